@@ -1,0 +1,63 @@
+"""The algebra of MRI reconstruction: real-isomorphism operators and the noise they shape."""
+
+from importlib.metadata import version
+
+from ammust.covariance import (
+    CoilCovariance,
+    CoilVoxelCovariance,
+    Covariance,
+    MatrixCovariance,
+    WhiteCovariance,
+)
+from ammust.errors import InputError, TooLargeError
+from ammust.operator import Composition, Operator
+from ammust.operators.column_unfolding import ColumnUnfolding
+from ammust.operators.diagonal import Diagonal
+from ammust.operators.encoding import SensitivityEncoding
+from ammust.operators.filters import KspaceFilter
+from ammust.operators.fourier import Fourier, InverseFourier
+from ammust.operators.least_squares import WeightedLeastSquares
+from ammust.operators.matrix import Matrix
+from ammust.operators.per_coil import PerCoil
+from ammust.operators.permutations import CoilPermutation, FoldPermutation, ShiftPermutation
+from ammust.operators.sampling import Crop, Sampling, ZeroFill
+from ammust.operators.smoothing import GaussianSmoothing
+from ammust.operators.unfolding import SenseUnfolding
+from ammust.operators.whitening import Whitening
+from ammust.space import Space
+from ammust.statistics.propagation import Propagation, propagate, propagate_steps
+
+__version__ = version("ammust")
+__all__ = [
+    "CoilCovariance",
+    "CoilPermutation",
+    "CoilVoxelCovariance",
+    "ColumnUnfolding",
+    "Composition",
+    "Covariance",
+    "Crop",
+    "Diagonal",
+    "FoldPermutation",
+    "Fourier",
+    "GaussianSmoothing",
+    "InputError",
+    "InverseFourier",
+    "KspaceFilter",
+    "Matrix",
+    "MatrixCovariance",
+    "Operator",
+    "PerCoil",
+    "Propagation",
+    "Sampling",
+    "SenseUnfolding",
+    "SensitivityEncoding",
+    "ShiftPermutation",
+    "Space",
+    "TooLargeError",
+    "WeightedLeastSquares",
+    "WhiteCovariance",
+    "Whitening",
+    "ZeroFill",
+    "propagate",
+    "propagate_steps",
+]

@@ -1,0 +1,251 @@
+"""The Operator contract, with transposition and composition."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import overload
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
+
+from ammust.arrays import Array, as_complex, hermitian
+from ammust.errors import InputError
+from ammust.isomorphism import MAX_MATRIX_BYTES, Sparse, check_entries, sparse_product
+from ammust.space import Space
+from ammust.stages import Along, Stage
+from ammust.threads import parallel_map
+
+# Frames pass through a whole chain in blocks of this size, so that they stay in the cache.
+_BLOCK_BYTES = 1_500_000
+
+
+class Operator(ABC):
+    """A real-linear map between complex arrays with named dimensions.
+
+    A subclass implements `_apply` and `_apply_transpose`, which get one leading batch dimension,
+    may be called from several threads, and must leave their argument unchanged. It implements
+    `_sparse` if it has a matrix.
+    """
+
+    # Keeps `array @ operator` from being tried element by element.
+    __array_ufunc__ = None
+
+    def __init__(self, input_space: Space, output_space: Space) -> None:
+        self.input_space = input_space
+        self.output_space = output_space
+
+    @abstractmethod
+    def _apply(self, data: Array) -> Array: ...
+
+    @abstractmethod
+    def _apply_transpose(self, data: Array) -> Array: ...
+
+    def _sparse(self, max_bytes: float) -> Sparse:
+        raise NotImplementedError(f"{self.name} has no sparse form.")
+
+    def _stages(self) -> list[Stage] | None:
+        """This operator in the forms that keep a covariance structured, if it has them."""
+        return None
+
+    def _fused_with(self, earlier: "Operator") -> Callable[[Array], Array] | None:
+        """A faster function for `earlier` followed by this operator, if there is one."""
+        return None
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of the real-isomorphism matrix."""
+        return 2 * self.output_space.size, 2 * self.input_space.size
+
+    @property
+    def steps(self) -> tuple["Operator", ...]:
+        """The operators of a chain, in the order in which they are applied."""
+        return (self,)
+
+    @property
+    def T(self) -> "Operator":
+        """The real transpose, which for a complex-linear operator is the adjoint."""
+        return Transposed(self)
+
+    @overload
+    def apply(self, values: xr.DataArray) -> xr.DataArray: ...  # type: ignore[overload-overlap]
+    @overload
+    def apply(self, values: ArrayLike) -> Array: ...
+    def apply(self, values: ArrayLike) -> Array | xr.DataArray:
+        """Apply to an array with any leading batch dimensions, or to a DataArray by name."""
+        if isinstance(values, xr.DataArray):
+            return self._apply_named(values)
+        data = as_complex(values)
+        batch = self.input_space.batch_shape(data)
+        if data.size == 0:
+            return np.zeros((*batch, *self.output_space.shape), data.dtype)
+        result = self._apply(data.reshape(-1, *self.input_space.shape))
+        result = result.astype(data.dtype, copy=np.may_share_memory(result, data))
+        return result.reshape(*batch, *self.output_space.shape)
+
+    def _apply_named(self, values: xr.DataArray) -> xr.DataArray:
+        if not set(self.input_space) <= set(values.dims):
+            raise InputError(f"{self.name} needs dimensions {self.input_space}, not {values.dims}.")
+        ordered = values.transpose(..., *self.input_space.dims)
+        batch = ordered.dims[: ordered.ndim - len(self.input_space)]
+        coords = {name: at for name, at in values.coords.items() if set(at.dims) <= set(batch)}
+        return xr.DataArray(self.apply(ordered.values), coords, (*batch, *self.output_space.dims))
+
+    def factors(self) -> tuple["Operator", ...]:
+        """Sparser operators that make up this one, in the order in which they are applied."""
+        return (self,)
+
+    def to_sparse(self, max_bytes: float = MAX_MATRIX_BYTES) -> Sparse:
+        """The real-isomorphism matrix. One that might exceed `max_bytes` is refused."""
+        return self._sparse(max_bytes)
+
+    def to_sparse_factors(self, max_bytes: float = MAX_MATRIX_BYTES) -> list[Sparse]:
+        """Sparse matrices whose product, read from left to right, is `to_sparse()`."""
+        return [factor.to_sparse(max_bytes) for factor in reversed(self.factors())]
+
+    def to_linear_operator(self) -> LinearOperator:
+        """A SciPy operator on real vectors that never forms the matrix."""
+
+        def on_columns(operator: Operator) -> Callable[[Array], Array]:
+            def multiply(columns: Array) -> Array:
+                data = operator.input_space.from_vector(columns.reshape(len(columns), -1).T)
+                return operator.output_space.to_vector(operator.apply(data)).T
+
+            return multiply
+
+        forward, backward = on_columns(self), on_columns(self.T)
+        return LinearOperator(
+            self.shape, forward, rmatvec=backward, matmat=forward, rmatmat=backward, dtype=float
+        )
+
+    def __matmul__(self, earlier: "Operator") -> "Composition":
+        if not isinstance(earlier, Operator):
+            raise TypeError("@ composes operators. Use apply() for an array.")
+        return Composition([earlier, self])
+
+    def __repr__(self) -> str:
+        return f"{self.name}: {self.input_space} → {self.output_space}"
+
+    def _check_entries(self, entries: float, max_bytes: float) -> None:
+        check_entries(entries, self.shape, max_bytes)
+
+
+class Transposed(Operator):
+    def __init__(self, operator: Operator) -> None:
+        super().__init__(operator.output_space, operator.input_space)
+        self.operator = operator
+
+    @property
+    def name(self) -> str:
+        return f"{self.operator.name}ᵀ"
+
+    @property
+    def T(self) -> Operator:
+        return self.operator
+
+    def factors(self) -> tuple[Operator, ...]:
+        return tuple(factor.T for factor in reversed(self.operator.factors()))
+
+    def _apply(self, data: Array) -> Array:
+        return self.operator._apply_transpose(data)
+
+    def _apply_transpose(self, data: Array) -> Array:
+        return self.operator._apply(data)
+
+    def _sparse(self, max_bytes: float) -> Sparse:
+        return self.operator.to_sparse(max_bytes).T.tocsr()
+
+    def _stages(self) -> list[Stage] | None:
+        stages = self.operator._stages()
+        if stages is None:
+            return None
+        transposed: list[Stage] = []
+        for stage in reversed(stages):
+            if not isinstance(stage, Along):
+                return None
+            conjugate = None if stage.conjugate is None else stage.conjugate.swapaxes(-1, -2)
+            transposed.append(Along(stage.axis, hermitian(stage.linear), conjugate))
+        return transposed
+
+
+class Composition(Operator):
+    """Operators applied one after another. `Composition([a, b])` is `b @ a`."""
+
+    def __init__(self, steps: Sequence[Operator]) -> None:
+        self._steps = tuple(inner for step in steps for inner in step.steps)
+        if not self._steps:
+            raise InputError("A composition needs at least one operator.")
+        for earlier, later in pairwise(self._steps):
+            if earlier.output_space != later.input_space:
+                raise InputError(
+                    f"{earlier.name} gives {earlier.output_space}, but {later.name} takes "
+                    f"{later.input_space}. Build each operator on the previous output_space."
+                )
+        super().__init__(self._steps[0].input_space, self._steps[-1].output_space)
+
+    @property
+    def steps(self) -> tuple[Operator, ...]:
+        return self._steps
+
+    @cached_property
+    def T(self) -> Operator:
+        return Composition([step.T for step in reversed(self._steps)])
+
+    def factors(self) -> tuple[Operator, ...]:
+        return tuple(factor for step in self._steps for factor in step.factors())
+
+    @cached_property
+    def _kernels(self) -> list[Callable[[Array], Array]]:
+        kernels: list[Callable[[Array], Array]] = []
+        unfused: Operator | None = None
+        for step in self._steps:
+            fused = step._fused_with(unfused) if unfused else None
+            if fused:
+                kernels[-1], unfused = fused, None
+            else:
+                kernels.append(step._apply)
+                unfused = step
+        return kernels
+
+    def _apply(self, data: Array) -> Array:
+        kernels = self._kernels
+        result = np.empty((len(data), *self.output_space.shape), data.dtype)
+        frames = max(1, _BLOCK_BYTES // data[0].nbytes)
+
+        def run(start: int) -> None:
+            block = data[start : start + frames]
+            for kernel in kernels:
+                block = kernel(block).astype(data.dtype, copy=False)
+            result[start : start + frames] = block
+
+        parallel_map(run, range(0, len(data), frames))
+        return result
+
+    def _apply_transpose(self, data: Array) -> Array:
+        return self.T._apply(data)
+
+    def _sparse(self, max_bytes: float) -> Sparse:
+        product = self._steps[0].to_sparse(max_bytes)
+        for step in self._steps[1:]:
+            product = sparse_product(step.to_sparse(max_bytes), product, max_bytes)
+        return product
+
+    def _stages(self) -> list[Stage] | None:
+        stages: list[Stage] = []
+        for step in self._steps:
+            own = step._stages()
+            if own is None:
+                return None
+            stages += own
+        return stages
+
+    def __repr__(self) -> str:
+        width = max(len(step.name) for step in self._steps)
+        lines = [f"  → {step.name:<{width}}  {step.output_space}" for step in self._steps]
+        return "\n".join([str(self.input_space), *lines])

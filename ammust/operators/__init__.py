@@ -1,0 +1,1 @@
+"""The built-in operators, one family to a module."""

@@ -1,0 +1,84 @@
+"""Centred, unitary Fourier transforms."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+import numpy as np
+from scipy import fft
+
+from ammust.arrays import Array
+from ammust.errors import InputError
+from ammust.isomorphism import Sparse
+from ammust.operator import Operator
+from ammust.operators.separable import Separable
+from ammust.space import TO_IMAGE, TO_KSPACE, Space
+from ammust.threads import thread_count
+
+
+def centred_fft(data: Array, axes: Sequence[int], *, inverse: bool = False) -> Array:
+    """The unitary transform with the origin at index N // 2 on both sides."""
+    transform = fft.ifftn if inverse else fft.fftn
+    shifted = fft.ifftshift(data, axes)
+    result = transform(shifted, axes=axes, norm="ortho", overwrite_x=True, workers=thread_count())
+    return fft.fftshift(result, axes)
+
+
+def fourier_matrix(size: int, *, inverse: bool = False) -> Array:
+    centred = np.arange(size) - size // 2
+    turns = np.outer(centred, centred) % size / size
+    return np.exp((2j if inverse else -2j) * np.pi * turns) / np.sqrt(size)
+
+
+class _CentredTransform(Separable):
+    _inverse: ClassVar[bool]
+    _names: ClassVar[dict[str, str]]
+
+    def __init__(self, space: Space, dims: Sequence[str] | None = None) -> None:
+        chosen = [dims] if isinstance(dims, str) else dims
+        self.dims = tuple(
+            [dim for dim in space if dim in self._names] if chosen is None else chosen
+        )
+        if not self.dims or not set(self.dims) <= set(self._names):
+            raise InputError(
+                f"{type(self).__name__} transforms dimensions named {', '.join(self._names)}, "
+                f"but was given {self.dims or space}. Rename the dimensions."
+            )
+        self._axes = [space.axis(dim) + 1 for dim in self.dims]
+        super().__init__(space, space.renamed({dim: self._names[dim] for dim in self.dims}))
+
+    def factors(self) -> tuple[Operator, ...]:
+        factors: list[Operator] = []
+        space = self.input_space
+        for dim in reversed(self.dims):
+            factors.append(type(self)(space, [dim]))
+            space = factors[-1].output_space
+        return tuple(factors)
+
+    def _apply(self, data: Array) -> Array:
+        return centred_fft(data, self._axes, inverse=self._inverse)
+
+    def _apply_transpose(self, data: Array) -> Array:
+        return centred_fft(data, self._axes, inverse=not self._inverse)
+
+    def _axis_matrices(self) -> dict[int, Sparse]:
+        space = self.input_space
+        return {
+            space.axis(dim): fourier_matrix(space[dim], inverse=self._inverse) for dim in self.dims
+        }
+
+
+class Fourier(_CentredTransform):
+    """Image to k-space: f[k] = Σ_n v[n] exp(−2πi k n / N) / √N, with k and n counted from N // 2.
+
+    `dims` defaults to all of z, y and x, which become kz, ky and kx.
+    """
+
+    _inverse = False
+    _names = TO_KSPACE
+
+
+class InverseFourier(_CentredTransform):
+    """K-space to image, Ω: the inverse and the transpose of `Fourier`."""
+
+    _inverse = True
+    _names = TO_IMAGE

@@ -1,0 +1,100 @@
+"""Generalised least squares by conjugate gradients."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from ammust.arrays import Array, along_axis, divide_or_zero
+from ammust.covariance import CoilVoxelCovariance
+from ammust.errors import InputError
+from ammust.isomorphism import Sparse
+from ammust.operator import Operator
+from ammust.operators.unfolding import check_tikhonov
+
+_MAX_ITERATIONS = 2000
+
+
+class WeightedLeastSquares(Operator):
+    """U = (Sᵀ(Ψ ⊗ Υ)⁻¹S + λI)⁻¹ Sᵀ(Ψ ⊗ Υ)⁻¹: Bruce's Eq. 19, with its missing inverse restored.
+
+    `encoding` is S, and `ridge` is λ, for covariances taken as E[n nᴴ]. A `preconditioner` close
+    to the inverse in the formula shortens the iteration.
+    """
+
+    def __init__(
+        self,
+        encoding: Operator,
+        noise: CoilVoxelCovariance,
+        ridge: float = 0.0,
+        preconditioner: Operator | None = None,
+    ) -> None:
+        super().__init__(encoding.output_space, encoding.input_space)
+        check_tikhonov(ridge)
+        self.encoding, self.noise = encoding, noise
+        self.ridge, self.preconditioner = ridge, preconditioner
+        self._weigh = noise.precision(self.input_space)
+
+    def _solve(self, right_side: Array, precision: np.dtype) -> Array:
+        def normal(image: Array) -> Array:
+            weighted = self._weigh(self.encoding._apply(image))
+            return self.encoding._apply_transpose(weighted) + self.ridge * image
+
+        precondition = self.preconditioner._apply if self.preconditioner else np.copy
+        tolerance = 1e-6 if precision == np.complex64 else 1e-13
+        return _conjugate_gradients(normal, precondition, right_side, tolerance)
+
+    def _apply(self, data: Array) -> Array:
+        projected = self.encoding._apply_transpose(self._weigh(data.astype(complex)))
+        return self._solve(projected, data.dtype)
+
+    def _apply_transpose(self, data: Array) -> Array:
+        # What the encoding cannot see has no solution, and no effect on the result.
+        visible = data.astype(complex) * self._visible
+        return self._weigh(self.encoding._apply(self._solve(visible, data.dtype)))
+
+    @property
+    def _visible(self) -> Array:
+        probe = np.random.default_rng(0).standard_normal(self.input_space.shape)
+        return self.encoding.T.apply(probe) != 0
+
+    def _sparse(self, max_bytes: float) -> Sparse:
+        self._check_entries(self.shape[1] * max(self.shape), max_bytes)
+        encoding = self.encoding.to_sparse(max_bytes).toarray()
+        covariance = 2 * self.noise.to_sparse(self.input_space).toarray()
+        weighted = encoding.T @ np.linalg.pinv(covariance, hermitian=True)
+        normal = weighted @ encoding + self.ridge * np.eye(self.shape[0])
+        return sparse.csr_array(np.linalg.pinv(normal, hermitian=True) @ weighted)
+
+
+def _conjugate_gradients(
+    multiply: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    right_side: Array,
+    tolerance: float,
+) -> Array:
+    """Solves a batch of systems at once, which SciPy's solver cannot."""
+
+    def dot(first: Array, second: Array) -> Array:
+        products = np.vecdot(first.reshape(len(first), -1), second.reshape(len(first), -1))
+        return along_axis(products.real, 0, first.ndim)
+
+    solution, residual = np.zeros_like(right_side), right_side.copy()
+    direction = precondition(residual)
+    error = dot(residual, direction)
+    goal = tolerance**2 * error
+    for _ in range(_MAX_ITERATIONS):
+        unsolved = error > goal
+        if not unsolved.any():
+            return solution
+        product = multiply(direction)
+        step = divide_or_zero(error * unsolved, dot(direction, product))
+        solution += step * direction
+        residual -= step * product
+        preconditioned = precondition(residual)
+        previous, error = error, dot(residual, preconditioned)
+        direction = preconditioned + divide_or_zero(error * unsolved, previous) * direction
+    raise InputError(
+        f"The weighted unfolding did not converge in {_MAX_ITERATIONS} iterations. Add Tikhonov "
+        "regularisation, or use a voxel covariance that is further from singular."
+    )

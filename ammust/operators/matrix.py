@@ -1,0 +1,44 @@
+"""A user's own matrix."""
+
+from typing import Any
+
+from scipy import sparse
+
+from ammust.arrays import Array, require_finite
+from ammust.errors import InputError
+from ammust.isomorphism import Sparse, real_matrix
+from ammust.operator import Operator
+from ammust.space import Space
+
+
+class Matrix(Operator):
+    """A dense or sparse matrix as an operator. Its shape says which kind it is.
+
+    An M × N matrix acts on the row-major complex array; a real 2M × 2N matrix acts on the real
+    vector, and so can be any real-linear map. The output space defaults to the input space.
+    """
+
+    def __init__(self, space: Space, matrix: Any, output_space: Space | None = None) -> None:
+        super().__init__(space, space if output_space is None else output_space)
+        given = sparse.csr_array(matrix, copy=True)
+        require_finite(given.data, "The entries of a matrix")
+        complex_shape = (self.output_space.size, space.size)
+        if given.shape == complex_shape:
+            self.matrix = real_matrix(self.output_space, space, given)
+        elif given.shape == self.shape and given.dtype.kind != "c":
+            self.matrix = given.astype(float)
+        else:
+            raise InputError(
+                f"A matrix from {space} to {self.output_space} has shape {complex_shape}, or "
+                f"{self.shape} as a real isomorphism. This one is {given.dtype} {given.shape}."
+            )
+
+    def _apply(self, data: Array) -> Array:
+        return self.output_space.from_vector((self.matrix @ self.input_space.to_vector(data).T).T)
+
+    def _apply_transpose(self, data: Array) -> Array:
+        return self.input_space.from_vector(self.output_space.to_vector(data) @ self.matrix)
+
+    def _sparse(self, max_bytes: float) -> Sparse:
+        self._check_entries(self.matrix.nnz, max_bytes)
+        return self.matrix.copy()

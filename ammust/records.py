@@ -1,0 +1,80 @@
+"""Operators and covariances as plain data, for storing them without pickles.
+
+A record is the class's name and its constructor's arguments, which each built-in class keeps in
+attributes of the same names. Arrays are kept apart, and referred to by their place in a list.
+"""
+
+import inspect
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+import ammust
+from ammust.arrays import Array
+from ammust.operator import Operator, Transposed
+from ammust.operators.matrix import Matrix
+from ammust.operators.unfolding import VoxelBlocks
+from ammust.operators.whitening import CoilMixing
+from ammust.space import Space
+
+_PUBLIC = [getattr(ammust, name) for name in ammust.__all__]
+_CLASSES = {
+    each.__name__: each
+    for each in [*_PUBLIC, CoilMixing, Transposed, VoxelBlocks]
+    if isinstance(each, type) and issubclass(each, Operator | ammust.Covariance)
+}
+
+
+def to_record(value: Any, arrays: list[Array]) -> Any:
+    """A JSON value. A user's own operator is recorded as its sparse matrix, if it has one."""
+    if isinstance(value, Space):
+        return {"space": list(value.items())}
+    if isinstance(value, Mapping):
+        return {"mapping": {key: to_record(item, arrays) for key, item in value.items()}}
+    if isinstance(value, list | tuple):
+        return [to_record(item, arrays) for item in value]
+    if sparse.issparse(value):
+        matrix = sparse.csr_array(value)
+        parts = to_record([matrix.data, matrix.indices, matrix.indptr], arrays)
+        return {"sparse": parts, "shape": [int(size) for size in matrix.shape]}
+    if isinstance(value, np.ndarray):
+        if not any(value is known for known in arrays):
+            arrays.append(value)
+        return {"array": [value is known for known in arrays].index(True)}
+    if isinstance(value, Operator | ammust.Covariance):
+        return _object_record(value, arrays)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _object_record(value: Operator | ammust.Covariance, arrays: list[Array]) -> Any:
+    if type(value) not in _CLASSES.values():
+        if not isinstance(value, Operator):
+            raise NotImplementedError(f"{type(value).__name__} has no stored form.")
+        value = Matrix(value.input_space, value.to_sparse(), value.output_space)
+    arguments = {
+        name: to_record(getattr(value, "input_space" if name == "space" else name), arrays)
+        for name in inspect.signature(type(value)).parameters
+    }
+    return {"class": type(value).__name__, "arguments": arguments}
+
+
+def from_record(record: Any, arrays: Sequence[Array]) -> Any:
+    match record:
+        case {"class": name, "arguments": arguments}:
+            values = {key: from_record(item, arrays) for key, item in arguments.items()}
+            return _CLASSES[name](**values)
+        case {"space": sizes}:
+            return Space(dict(sizes))
+        case {"mapping": items}:
+            return {key: from_record(item, arrays) for key, item in items.items()}
+        case {"sparse": parts, "shape": shape}:
+            matrix = sparse.csr_array(tuple(from_record(parts, arrays)), shape=tuple(shape))
+            matrix.check_format(full_check=True)
+            return matrix
+        case {"array": index}:
+            return arrays[index]
+        case list():
+            return [from_record(item, arrays) for item in record]
+    return record

@@ -1,0 +1,1 @@
+"""Propagation of a mean and a covariance through a chain of operators."""

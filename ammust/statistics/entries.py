@@ -1,0 +1,242 @@
+"""Four ways to get entries of Σ = O Γ Oᵀ, from the fastest exact one to sampling.
+
+Each gives the covariance E[y_j conj(y_k)] and the pseudo-covariance E[y_j y_k].
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import reduce
+
+import numpy as np
+
+from ammust.arrays import Array, divide_or_zero
+from ammust.covariance import Covariance
+from ammust.errors import TooLargeError
+from ammust.isomorphism import (
+    Sparse,
+    check_entries,
+    real_matrix,
+    scattered,
+    sparse_product,
+    split_parts,
+)
+from ammust.operator import Composition, Operator
+from ammust.space import Space
+from ammust.stages import Along, Stage
+from ammust.statistics.terms import Combined, Kronecker, Pairs, Term, Weighted
+
+_LONGEST_STRUCTURED_AXIS = 4096
+_MOST_TERMS = 64
+_SPARSE_BYTES = 4e8
+_LARGEST_DENSE_SIZE = 1024
+_BATCH_ELEMENTS = 1_000_000
+
+
+class Entries(ABC):
+    space: Space
+
+    @abstractmethod
+    def get(self, pairs: Sequence[Pairs]) -> tuple[Array, Array]:
+        """The covariance and pseudo-covariance at all combinations of each axis's pairs."""
+
+    def support(self, axis: int) -> Array:
+        """Which pairs of indices along an axis may be correlated."""
+        return np.ones((self.space.shape[axis],) * 2, bool)
+
+
+class Structured(Entries):
+    """Sums of structured terms. Exact, and fast at any size."""
+
+    def __init__(self, space: Space, covariance: list[Term], pseudo: list[Term]) -> None:
+        self.space, self.covariance, self.pseudo = space, covariance, pseudo
+
+    def get(self, pairs: Sequence[Pairs]) -> tuple[Array, Array]:
+        def total(terms: list[Term]) -> Array:
+            if not terms:
+                return np.broadcast_to(0j, [len(first) for first, _ in pairs])
+            return reduce(np.add, (term.entries(pairs) for term in terms))
+
+        return total(self.covariance), total(self.pseudo)
+
+    def support(self, axis: int) -> Array:
+        return np.any([term.supports[axis] for term in self.covariance + self.pseudo], axis=0)
+
+    def after(self, step: Operator) -> "Structured | None":
+        if not _axes_are_short(step.output_space) or (stages := step._stages()) is None:
+            return None
+        covariance, pseudo = self.covariance, self.pseudo
+        for stage in stages:
+            terms = covariance + pseudo
+            sums_coils = not isinstance(stage, Along) and stage.axis is not None
+            if sums_coils and not all(isinstance(term, Kronecker) for term in terms):
+                return None
+            if len(terms) > _MOST_TERMS:
+                return None
+            covariance, pseudo = _through(stage, covariance, pseudo)
+        return Structured(step.output_space, covariance, pseudo)
+
+    def to_sparse(self, max_bytes: float) -> Sparse:
+        def total(terms: list[Term]) -> Sparse:
+            return sum(self._sparse_term(term, max_bytes) for term in terms) / 2 if terms else None
+
+        return real_matrix(self.space, self.space, total(self.covariance), total(self.pseudo))
+
+    def _sparse_term(self, term: Term, max_bytes: float) -> Sparse:
+        size = self.space.size
+        entries = np.prod([float(support.sum()) for support in term.supports])
+        check_entries(4 * entries, (2 * size, 2 * size), max_bytes)
+        pairs = [(first, second) for first, second in map(np.nonzero, term.supports)]
+        return scattered(term.entries(pairs), *_flat_pairs(self.space, pairs), (size, size))
+
+
+def _through(
+    stage: Stage, covariance: list[Term], pseudo: list[Term]
+) -> tuple[list[Term], list[Term]]:
+    """With y = A x + B conj(x), expand E[y yᴴ] and E[y yᵀ] into terms L K Rᵀ."""
+
+    def sandwich(term: Term, left: Array, right: Array) -> Term:
+        if isinstance(stage, Along):
+            return term.transformed(stage.axis, left, right)
+        if stage.axis is None:
+            return Weighted(term, left, right)
+        assert isinstance(term, Kronecker)
+        return Combined(term, stage.axis, left, right)
+
+    def expand(own: list[Term], other: list[Term], right: Callable[[Array], Array]) -> list[Term]:
+        linear, conjugate = stage.linear, stage.conjugate
+        terms = [sandwich(term, linear, right(linear)) for term in own]
+        if conjugate is not None:
+            terms += [sandwich(term.conj(), conjugate, right(conjugate)) for term in own]
+            terms += [sandwich(term, linear, right(conjugate)) for term in other]
+            terms += [sandwich(term.conj(), conjugate, right(linear)) for term in other]
+        return terms
+
+    return expand(covariance, pseudo, np.conj), expand(pseudo, covariance, np.asarray)
+
+
+class _FromRealMatrix(Entries):
+    @abstractmethod
+    def _real_entries(self, rows: Array, columns: Array) -> Array: ...
+
+    def get(self, pairs: Sequence[Pairs]) -> tuple[Array, Array]:
+        first, second = _flat_pairs(self.space, pairs)
+        positions = self.space.vector_positions()
+        blocks = np.empty((first.size, 2, 2))
+        for row, column in np.ndindex(2, 2):
+            blocks[:, row, column] = self._real_entries(
+                positions[row, first.ravel()], positions[column, second.ravel()]
+            )
+        covariance, pseudo = split_parts(2 * blocks)
+        return covariance.reshape(first.shape), pseudo.reshape(first.shape)
+
+
+class FromSparse(_FromRealMatrix):
+    """Dot products of the rows of O Γ and O. Exact, where those are sparse."""
+
+    def __init__(self, operator: Operator, covariance: Sparse) -> None:
+        self.space = operator.output_space
+        self._right = operator.to_sparse(_SPARSE_BYTES)
+        self._left = sparse_product(self._right, covariance, _SPARSE_BYTES)
+
+    def _real_entries(self, rows: Array, columns: Array) -> Array:
+        step = max(1, _BATCH_ELEMENTS * self._left.shape[0] // max(self._left.nnz, 1))
+        pieces = [slice(start, start + step) for start in range(0, len(rows), step)]
+        return np.concatenate(
+            [(self._left[rows[at]] * self._right[columns[at]]).sum(axis=1) for at in pieces]
+        )
+
+
+class FromDense(_FromRealMatrix):
+    """The whole matrix, row by row. Exact, for small problems."""
+
+    def __init__(self, operator: Operator, noise: Covariance) -> None:
+        self.space, self.matrix = operator.output_space, np.empty((operator.shape[0],) * 2)
+        size = len(self.matrix)
+        step = max(1, _BATCH_ELEMENTS // max(operator.shape))
+        for start in range(0, size, step):
+            units = self.space.from_vector(np.eye(min(step, size - start), size, start))
+            rows = multiply_covariance(operator, noise, units)
+            self.matrix[start : start + step] = self.space.to_vector(rows)
+
+    def _real_entries(self, rows: Array, columns: Array) -> Array:
+        return self.matrix[rows, columns]
+
+
+class Sampled(Entries):
+    """Averages over random probes, the same ones at every call."""
+
+    def __init__(self, operator: Operator, noise: Covariance, probes: int) -> None:
+        self.space, self.operator, self.noise = operator.output_space, operator, noise
+        self.probes = probes
+        self._kept: list[tuple[Array, Array]] = []
+
+    def draws(self) -> Iterator[tuple[Array, Array]]:
+        if self._kept:
+            yield from self._kept
+            return
+        rng, source = np.random.default_rng(0), self.operator.input_space
+        step = max(1, 2 * _BATCH_ELEMENTS // max(self.operator.shape))
+        fits, kept = 16 * self.probes * self.space.size <= _SPARSE_BYTES, []
+        for start in range(0, self.probes, step):
+            first, second = self.noise._probes(source, min(step, self.probes - start), rng)
+            left = self.operator.apply(first.astype(np.complex64))
+            right = left if second is first else self.operator.apply(second.astype(np.complex64))
+            if fits:
+                kept.append((left, right))
+            yield left, right
+        self._kept = kept
+
+    def get(self, pairs: Sequence[Pairs]) -> tuple[Array, Array]:
+        first, second = _flat_pairs(self.space, pairs)
+        covariance, pseudo = np.zeros((2, *first.shape), complex)
+        for left, right in self.draws():
+            for one, other in zip(left, right, strict=True):
+                at_first, at_second = one.ravel()[first].astype(complex), other.ravel()[second]
+                covariance += at_first * at_second.conj()
+                pseudo += at_first * at_second
+        return covariance / self.probes, pseudo / self.probes
+
+    def relative_error(self) -> Array:
+        """The standard error of each element's variance, over that variance."""
+        total, squares = np.zeros((2, *self.space.shape))
+        for left, right in self.draws():
+            products = (left.astype(complex) * right.conj()).real
+            total += products.sum(axis=0)
+            squares += (products**2).sum(axis=0)
+        spread = divide_or_zero(self.probes * squares, total**2) - 1
+        return np.sqrt(spread.clip(0) / (self.probes - 1))
+
+
+def multiply_covariance(operator: Operator, noise: Covariance, data: Array) -> Array:
+    """O Γ Oᵀ times a batch of arrays: one transpose and one forward pass."""
+    return operator.apply(noise.apply(operator.input_space, operator.T.apply(data)))
+
+
+def best_entries(operator: Operator, noise: Covariance, probes: int) -> Entries:
+    space, remaining = operator.input_space, list(operator.steps)
+    state = None
+    if _axes_are_short(space) and (factors := noise._factors(space)):
+        covariance, pseudo = factors
+        state = Structured(space, [Kronecker(covariance)], [Kronecker(pseudo)] if pseudo else [])
+        while remaining and (advanced := state.after(remaining[0])):
+            state, remaining = advanced, remaining[1:]
+        if not remaining:
+            return state
+    if operator.output_space.size <= _LARGEST_DENSE_SIZE:
+        return FromDense(operator, noise)
+    with suppress(TooLargeError, NotImplementedError):
+        start = state.to_sparse(_SPARSE_BYTES) if state else noise.to_sparse(space, _SPARSE_BYTES)
+        return FromSparse(Composition(remaining), start)
+    return Sampled(operator, noise, probes)
+
+
+def _axes_are_short(space: Space) -> bool:
+    return max(space.shape) <= _LONGEST_STRUCTURED_AXIS
+
+
+def _flat_pairs(space: Space, pairs: Sequence[Pairs]) -> tuple[Array, Array]:
+    first, second = (
+        np.ravel_multi_index(np.ix_(*side), space.shape) for side in zip(*pairs, strict=True)
+    )
+    return np.asarray(first), np.asarray(second)

@@ -1,0 +1,165 @@
+"""What can be asked of a propagated covariance, and mixtures of several."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from ammust.arrays import Array, divide_or_zero
+from ammust.errors import InputError
+from ammust.space import Space
+from ammust.statistics.terms import Pairs
+
+# The quantity taken of the seed, and the one taken of every voxel.
+KINDS = {
+    "rr": ("real", "real"),
+    "ii": ("imag", "imag"),
+    "ri": ("real", "imag"),
+    "ir": ("imag", "real"),
+    "mag": ("mag", "mag"),
+    "mag2": ("mag2", "mag2"),
+}
+PARTS = ("complex", "real", "imag", "mag", "mag2")
+Seed = tuple[int, ...] | Mapping[str, int] | ArrayLike
+
+
+class Moments(ABC):
+    """Variance maps and seed maps. Every result says in `attrs["obtained"]` how it was obtained.
+
+    A seed is a tuple of indices, a mapping from dimensions to indices, or an array of weights,
+    in which case the seed is the weighted sum of the complex voxels.
+    """
+
+    space: Space
+
+    @abstractmethod
+    def _variance(self, part: str) -> Array: ...
+
+    @abstractmethod
+    def _seed_moments(self, weights: Array, kinds: Sequence[str]) -> list[tuple[Array, float]]:
+        """For each kind, the covariance with every voxel and the seed's own variance."""
+
+    @abstractmethod
+    def _relative_error(self) -> Array | None:
+        """The relative standard error of the complex variance, if that is sampled."""
+
+    @abstractmethod
+    def coupled_indices(self, dim: str) -> Array:
+        """A square table of which indices along `dim` may be correlated."""
+
+    @abstractmethod
+    def entries(self, pairs: Mapping[str, Pairs]) -> tuple[Array, Array]:
+        """E[y_j conj(y_k)] and E[y_j y_k] about the mean, for many pairs of voxels at once.
+
+        `pairs` gives the indices of j and of k along some dimensions; along the others j and k
+        are equal. The results have one axis per dimension, over its pairs.
+        """
+
+    def variance(self, part: str = "complex") -> xr.DataArray:
+        """The variance of each voxel: E|y − μ|², or that of its real, imag, mag or mag2 part."""
+        if part not in PARTS:
+            raise InputError(f"There is no part {part!r}. Choose from {', '.join(PARTS)}.")
+        values = self._variance(part)
+        return self._labelled(values, f"{part}_variance", self._error(values, part))
+
+    def covariance(self, seed: Seed, kind: str = "rr") -> xr.DataArray:
+        """A seed's row of the covariance. Kind `ri` pairs the seed's real part with each voxel's
+        imaginary part."""
+        [(values, _)] = self._seed_moments(self._weights(seed), _checked([kind]))
+        return self._labelled(values, f"{kind}_covariance", None, approximate=kind == "mag")
+
+    def correlation(self, seed: Seed, kind: str = "rr") -> xr.DataArray:
+        """The correlation of a seed with every voxel; zero where either has no variance."""
+        return self.correlations(seed, [kind])[kind]
+
+    def correlations(
+        self, seed: Seed, kinds: Sequence[str] = tuple(KINDS)
+    ) -> dict[str, xr.DataArray]:
+        """Several kinds of seed map for the cost of one."""
+        maps = {}
+        moments = self._seed_moments(self._weights(seed), _checked(kinds))
+        for kind, (covariance, seed_variance) in zip(kinds, moments, strict=True):
+            part = KINDS[kind][1]
+            scale = np.sqrt((seed_variance * self._variance(part)).clip(0))
+            values = divide_or_zero(covariance, scale).clip(-1, 1)
+            error = self._error(np.abs(values) / 2, part)
+            maps[kind] = self._labelled(values, f"{kind}_correlation", error, kind == "mag")
+        return maps
+
+    def _error(self, values: Array, part: str) -> Array | None:
+        relative = self._relative_error()
+        # One part of circular noise has half the degrees of freedom of both.
+        scale = 1.0 if part == "complex" else np.sqrt(2)
+        return None if relative is None else np.abs(values) * relative * scale
+
+    def _labelled(
+        self, values: Array, name: str, error: Array | None, approximate: bool = False
+    ) -> xr.DataArray:
+        obtained = "sampled" if error is not None else "linearised" if approximate else "exact"
+        coords = {} if error is None else {"standard_error": (self.space.dims, error)}
+        return xr.DataArray(np.array(values), coords, self.space.dims, name, {"obtained": obtained})
+
+    def _weights(self, seed: Seed) -> Array:
+        space = self.space
+        if isinstance(seed, Mapping):
+            if set(seed) != set(space):
+                raise InputError(f"Give the seed one index for each dimension of {space}.")
+            seed = tuple(seed[dim] for dim in space)
+        given = np.asarray(seed)
+        if not isinstance(seed, tuple) and given.shape == space.shape:
+            return given.astype(complex)
+        is_index = given.shape == (len(space),) and given.dtype.kind in "iu"
+        if not is_index or (given < 0).any() or (given >= space.shape).any():
+            raise InputError(f"The seed does not fit {space}. Give indices inside it, or weights.")
+        weights = np.zeros(space.shape, complex)
+        weights[tuple(given)] = 1
+        return weights
+
+
+class Mixture(Moments):
+    """The moments over frames that share a mean but pass through different chains, as when the
+    sampled lines change from frame to frame. `shares` are the frames that each chain takes."""
+
+    def __init__(self, parts: Sequence[Moments], shares: Sequence[float]) -> None:
+        if not parts or len(shares) != len(parts) or len({part.space for part in parts}) > 1:
+            raise InputError("A mixture needs one share for each part, and parts of one space.")
+        self.parts, self.space = tuple(parts), parts[0].space
+        self.shares = tuple(share / sum(shares) for share in shares)
+
+    def _average(self, values: Sequence[Array | float]) -> Array:
+        if len(values) == 1:
+            return np.asarray(values[0])
+        return np.asarray(sum(w * value for w, value in zip(self.shares, values, strict=True)))
+
+    def _variance(self, part: str) -> Array:
+        return self._average([each._variance(part) for each in self.parts])
+
+    def _seed_moments(self, weights: Array, kinds: Sequence[str]) -> list[tuple[Array, float]]:
+        by_kind = zip(*(part._seed_moments(weights, kinds) for part in self.parts), strict=True)
+        return [
+            (self._average([row for row, _ in each]), float(self._average([v for _, v in each])))
+            for each in by_kind
+        ]
+
+    def _relative_error(self) -> Array | None:
+        # The parts use the same probes, so their errors do not average out.
+        errors = [part._relative_error() for part in self.parts]
+        if all(error is None for error in errors):
+            return None
+        return self._average([0.0 if error is None else error for error in errors])
+
+    def coupled_indices(self, dim: str) -> Array:
+        return np.any([part.coupled_indices(dim) for part in self.parts], axis=0)
+
+    def entries(self, pairs: Mapping[str, Pairs]) -> tuple[Array, Array]:
+        covariances, pseudos = zip(*(part.entries(pairs) for part in self.parts), strict=True)
+        return self._average(covariances), self._average(pseudos)
+
+
+def _checked(kinds: Sequence[str]) -> Sequence[str]:
+    for kind in kinds:
+        if kind not in KINDS:
+            raise InputError(f"There is no kind {kind!r}. Choose from {', '.join(KINDS)}.")
+    return kinds

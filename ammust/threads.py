@@ -1,0 +1,29 @@
+"""Threads for work that releases the interpreter lock."""
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+_PREFIX = "ammust-worker"
+
+
+def thread_count() -> int:
+    """The cores this process may use, or OMP_NUM_THREADS where that is set."""
+    if threading.current_thread().name.startswith(_PREFIX):
+        return 1
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    if asked.isdecimal() and int(asked) > 0:
+        return int(asked)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    workers = min(thread_count(), len(items))
+    if workers <= 1:
+        return [function(item) for item in items]
+    with ThreadPoolExecutor(workers, thread_name_prefix=_PREFIX) as pool:
+        return list(pool.map(function, items))

@@ -1,0 +1,154 @@
+"""One contract for every operator. A new operator needs only an entry in OPERATORS."""
+
+import inspect
+import json
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import sparse
+
+import ammust as am
+from ammust.records import from_record, to_record
+from tests.support import assert_close, random_complex, random_covariance
+
+RNG = np.random.default_rng(1)
+KSPACE = am.Space(coil=3, ky=5, kx=4)
+COIL_IMAGES = am.Space(coil=3, y=5, x=4)
+IMAGE = am.Space(y=7, x=6)
+VOLUME = am.Space(slice=3, y=5, x=4)
+PSI = random_covariance(RNG, 3)
+NON_CIRCULAR = random_covariance(RNG, 6, real=True)
+MAPS = random_complex(RNG, 3, 10, 3)
+SLICE_MAPS = random_complex(RNG, 2, 3, 6, 5)
+MASKED_MAPS = MAPS * (RNG.random((10, 3)) > 0.3)
+VOXEL = {"y": random_covariance(RNG, 5), "x": random_covariance(RNG, 3)}
+
+
+def after_fourier(unfolding, dims):
+    space = unfolding.input_space.renamed({dim[1]: dim for dim in dims})
+    return unfolding @ am.InverseFourier(space, dims)
+
+
+OPERATORS = {
+    "fourier": am.Fourier(IMAGE),
+    "fourier along x": am.Fourier(COIL_IMAGES, ["x"]),
+    "inverse fourier": am.InverseFourier(KSPACE),
+    "sampling": am.Sampling(KSPACE, "ky", [4, 0, 2]),
+    "crop": am.Crop(IMAGE, "x", 3),
+    "zero fill": am.ZeroFill(KSPACE, "kx", 7),
+    "zero fill at": am.ZeroFill(KSPACE, "ky", 9, [0, 2, 4, 6, 7]),
+    "hann": am.KspaceFilter(KSPACE, "hann"),
+    "tukey": am.KspaceFilter(KSPACE, "tukey", 0.6),
+    "gaussian": am.KspaceFilter(KSPACE, "gaussian", 0.7, {"kx": [-0.5, 0, 0.5, 1]}),
+    "coil permutation": am.CoilPermutation(COIL_IMAGES),
+    "shift permutation": am.ShiftPermutation(am.Space(y=5, x=4, coil=3), 2),
+    "fold permutation": am.FoldPermutation(am.Space(slice=2, y=3, x=4, fold=3)),
+    "encoding": am.SensitivityEncoding(MAPS),
+    "aliased encoding": am.SensitivityEncoding(SLICE_MAPS, 3, 1),
+    "whitening": am.Whitening(KSPACE, PSI),
+    "non-circular whitening": am.Whitening(KSPACE, NON_CIRCULAR),
+    "unfolding": am.SenseUnfolding(MASKED_MAPS, 2, noise=PSI),
+    "regularised unfolding": am.SenseUnfolding(SLICE_MAPS, 3, 2, tikhonov=0.1),
+    "non-circular unfolding": am.SenseUnfolding(MAPS, 2, 0, NON_CIRCULAR),
+    "block unfolding": am.SenseUnfolding(MAPS, 2, 0, NON_CIRCULAR).factors()[2],
+    "column unfolding": am.ColumnUnfolding(MASKED_MAPS, [0, 3, 6, 9], PSI),
+    "column unfolding of slices": am.ColumnUnfolding(SLICE_MAPS, [0, 1, 4], tikhonov=0.1),
+    "weighted least squares": am.WeightedLeastSquares(
+        am.SensitivityEncoding(MASKED_MAPS, 2), am.CoilVoxelCovariance(PSI, VOXEL)
+    ),
+    "smoothing": am.GaussianSmoothing(IMAGE, 2.0),
+    "3d smoothing": am.GaussianSmoothing(VOLUME, {"slice": 1.5, "y": 2, "x": 3}, "variance"),
+    "diagonal": am.Diagonal(COIL_IMAGES, random_complex(RNG, 5, 4)),
+    "diagonal along y": am.Diagonal(IMAGE, random_complex(RNG, 7, 1)),
+    "per coil": am.PerCoil(am.Fourier(IMAGE) @ am.Diagonal(IMAGE, RNG.random((7, 6))), 3),
+    "complex matrix": am.Matrix(KSPACE, random_complex(RNG, 42, 60), IMAGE),
+    "real matrix": am.Matrix(KSPACE, sparse.random_array((120, 120), density=0.2, random_state=1)),
+    "fused": after_fourier(am.SenseUnfolding(MAPS, 2, 1, PSI), ["ky", "kx"]),
+    "fused slices": after_fourier(am.SenseUnfolding(SLICE_MAPS, 3, 0), ["ky", "kx"]),
+    "fused along y": after_fourier(am.SenseUnfolding(SLICE_MAPS, 2), ["ky"]),
+    "fused along x": after_fourier(am.SenseUnfolding(MAPS, 2), ["kx"]),
+    "thesis form": am.Composition(am.SenseUnfolding(SLICE_MAPS, 2, noise=PSI).factors()),
+}
+OPERATORS |= {f"{name}, transposed": each.T for name, each in OPERATORS.items()}
+
+
+@pytest.fixture(params=OPERATORS)
+def operator(request):
+    return OPERATORS[request.param]
+
+
+def random_input(space, *batch):
+    return random_complex(np.random.default_rng(2), *batch, *space.shape)
+
+
+def test_every_public_operator_is_covered():
+    public = [getattr(am, name) for name in am.__all__]
+    classes = {each for each in public if inspect.isclass(each) and issubclass(each, am.Operator)}
+    assert classes - {type(each) for each in OPERATORS.values()} == {am.Operator}
+
+
+def test_dot_product(operator):
+    x, y = random_input(operator.input_space), random_input(operator.output_space, 2)[1]
+    forward, backward = np.vdot(y, operator.apply(x)).real, np.vdot(operator.T.apply(y), x).real
+    assert forward == pytest.approx(backward, rel=1e-10)
+
+
+def test_sparse_matrix_equals_action(operator):
+    x, matrix = random_input(operator.input_space), operator.to_sparse()
+    expected = operator.output_space.to_vector(operator.apply(x))
+    vector = operator.input_space.to_vector(x)
+    assert isinstance(matrix, sparse.sparray)
+    assert (matrix.shape, matrix.dtype) == (operator.shape, np.float64)
+    assert_close(matrix @ vector, expected)
+    assert_close(operator.to_linear_operator() @ vector, expected)
+    assert_close(operator.to_linear_operator().T @ expected, matrix.T @ expected)
+    for factor in reversed(operator.to_sparse_factors()):
+        vector = factor @ vector
+    assert_close(vector, expected)
+
+
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_batches_keep_precision_and_leave_input_alone(operator, dtype):
+    x = random_input(operator.input_space, 2, 3).astype(dtype)
+    x.flags.writeable = False
+    result = operator.apply(x)
+    assert (result.dtype, result.shape) == (dtype, (2, 3, *operator.output_space.shape))
+    assert not np.shares_memory(result, x)
+    assert_close(result[1, 2], operator.apply(x[1, 2].astype(complex)), 1e-5)
+
+
+def test_named_dimensions_may_come_in_any_order(operator):
+    x = random_input(operator.input_space, 2)
+    named = xr.DataArray(x, {"time": [0.0, 2.0]}, ("time", *operator.input_space.dims))
+    result = operator.apply(named.T)
+    assert result.dims == ("time", *operator.output_space.dims)
+    assert list(result.time) == [0, 2]
+    assert_close(result.values, operator.apply(x))
+
+
+def test_propagated_covariance_equals_dense_product(operator):
+    source, space = operator.input_space, operator.output_space
+    domain = "kspace" if "ky" in source or "kx" in source else "image"
+    if "coil" in source and not ({"ky", "x"} <= set(source) or {"y", "kx"} <= set(source)):
+        noise = am.CoilCovariance.from_real(NON_CIRCULAR, domain)
+    else:
+        noise = am.WhiteCovariance(1.7, domain)
+    matrix = operator.to_sparse().toarray()
+    expected = matrix @ noise.to_sparse(source) @ matrix.T
+    result = am.propagate(operator, noise)
+    variances = space.from_vector(np.diag(expected))
+    assert_close(result.dense(), expected)
+    assert_close(result.variance("real") + 1j * result.variance("imag"), variances)
+
+
+def test_record_rebuilds_the_operator(operator):
+    arrays = []
+    rebuilt = from_record(json.loads(json.dumps(to_record(operator, arrays))), arrays)
+    x = random_input(operator.input_space)
+    assert_close(rebuilt.apply(x), operator.apply(x), 1e-12)
+
+
+def test_large_matrix_is_refused_with_its_size(operator):
+    with pytest.raises(am.TooLargeError, match=r"would take up to \d"):
+        operator.to_sparse(max_bytes=10)
