@@ -1,0 +1,29 @@
+"""From images and an operator to answers: maps, NIfTI files, plots and the report."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from analysis.auditing import Audit, audit
+    from analysis.output.saved import SavedAudit, load
+    from analysis.seeds import SeedMaps
+
+__all__ = ["Audit", "SavedAudit", "SeedMaps", "audit", "load"]
+# Imported at first use, so that `ammust --help` does not wait for NumPy.
+_MODULES = {
+    "Audit": "analysis.auditing",
+    "audit": "analysis.auditing",
+    "SavedAudit": "analysis.output.saved",
+    "load": "analysis.output.saved",
+    "SeedMaps": "analysis.seeds",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'analysis' has no attribute {name!r}")
+    return getattr(import_module(_MODULES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

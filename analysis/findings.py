@@ -1,0 +1,116 @@
+"""An audit in figures and in plain words."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ammust.arrays import Array, divide_or_zero
+from analysis.seeds import FEWEST_FRAMES
+
+if TYPE_CHECKING:
+    from analysis.auditing import Audit
+
+# A correlation that connectivity studies commonly report.
+NOTABLE = 0.2
+_LOW_SNR = 3.0
+
+
+def _rounded(value: Any) -> float:
+    return float(f"{float(value):.4g}")
+
+
+def audit_figures(audit: "Audit") -> dict[str, Any]:
+    """Figures over the object."""
+    field, partners = audit._field, audit._partners
+    mask, std = field.mask, audit.thermal_std.values
+    if not mask.any():
+        mask = ~mask
+    magnitude = np.abs(partners.magnitude[mask])
+    snr = divide_or_zero(np.abs(field.mean), std)[mask]
+    figures: dict[str, Any] = {
+        "object_voxels": int(field.mask.sum()),
+        "distant_from_voxels": audit._distance,
+        "strongest_correlation_median": _rounded(np.median(partners.modulus[mask])),
+        "strongest_correlation_p95": _rounded(np.percentile(partners.modulus[mask], 95)),
+        "magnitude_correlation_median": _rounded(np.median(magnitude)),
+        "magnitude_correlation_max": _rounded(magnitude.max()),
+        "share_above_0.2": _rounded((magnitude > NOTABLE).mean()),
+        "thermal_std_median": _rounded(np.median(std[mask])),
+        "snr_median": _rounded(np.median(snr)),
+        "share_below_snr_3": _rounded((snr < _LOW_SNR).mean()),
+    }
+    if audit.gfactor is not None:
+        values = audit.gfactor.values[mask]
+        figures |= {"gfactor_mean": _rounded(values.mean()), "gfactor_max": _rounded(values.max())}
+    if (frames := field.series.frames) >= FEWEST_FRAMES:
+        ratio = np.median(divide_or_zero(audit._series.magnitude_std, std)[mask])
+        # The median of a sample variance lies below the variance; this is Wilson and Hilferty's.
+        figures["observed_over_predicted_std"] = _rounded(
+            ratio / (1 - 2 / (9 * (frames - 1))) ** 1.5
+        )
+    return figures
+
+
+def finding(scan: dict[str, Any], figures: dict[str, Any]) -> str:
+    acceleration, share = scan["acceleration"], figures["share_above_0.2"]
+    setting = f"At {acceleration}-fold acceleration" if acceleration > 1 else "Without acceleration"
+    if figures["strongest_correlation_p95"] < 0.05:
+        sentences = [
+            f"{setting}, this reconstruction puts almost no correlation between distant voxels "
+            "(below 0.05 in 95% of the object)."
+        ]
+    else:
+        sentences = [
+            f"{setting}, this reconstruction correlates the noise of distant voxels.",
+            f"The median voxel's noise correlates at {figures['strongest_correlation_median']:.2f} "
+            "with a distant voxel along the phase-encoding direction.",
+            f"In the magnitude images, thermal noise alone would link {share:.0%} of the object's "
+            f"voxels to a distant part of the object at above {NOTABLE}.",
+        ]
+    if "gfactor_mean" in figures:
+        sentences.append(f"The mean g-factor is {figures['gfactor_mean']:.2f}.")
+    return " ".join(sentences)
+
+
+def audit_warnings(audit: "Audit", figures: dict[str, Any]) -> list[str]:
+    warnings = []
+    ratio = figures.get("observed_over_predicted_std", 1.0)
+    if ratio < 0.9:
+        warnings.append(
+            f"The series varies only {ratio:.2f} times as much as its predicted thermal noise, which "
+            "should be the floor. The noise covariance is too large: check its source and scale."
+        )
+    elif ratio > 1.15:
+        warnings.append(
+            f"The series varies {ratio:.2f} times as much as its predicted thermal noise. Physiology, "
+            "motion or drift would dilute the induced correlations; or the noise is underestimated."
+        )
+    if figures["share_below_snr_3"] > 0.05:
+        warnings.append(
+            f"The SNR is below {_LOW_SNR:g} in {figures['share_below_snr_3']:.0%} of the object. There "
+            "the magnitude statistics depend on a mean that is itself noisy, and the summary's "
+            "magnitude correlations, which assume high SNR, are too large."
+        )
+    if audit.thermal_std.attrs["obtained"] == "sampled":
+        error = divide_or_zero(audit.thermal_std.standard_error.values, audit.thermal_std.values)
+        warnings.append(
+            "This chain has no structure that gives exact variances, so they are sampled "
+            f"(standard deviations to {np.median(error[error > 0]):.1%}). The strongest correlation, "
+            "a maximum of sampled values, is too high where it is small."
+        )
+    if (lost := _lost_to_phase(audit)) > 0.05:
+        warnings.append(
+            f"Smoothing cancels over a tenth of the signal in {lost:.0%} of the object, because the "
+            "image's phase varies there. Use sensitivities that carry the object's phase."
+        )
+    return warnings
+
+
+def _lost_to_phase(audit: "Audit") -> float:
+    coherent: Array = np.abs(audit._reconstruction.smooth(np.abs(audit._unsmoothed_mean)))
+    inside = coherent > 0.3 * np.percentile(coherent, 99)
+    return (
+        float(np.mean(np.abs(audit._field.mean[inside]) < 0.9 * coherent[inside]))
+        if inside.any()
+        else 0.0
+    )

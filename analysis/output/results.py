@@ -1,0 +1,132 @@
+"""Writing a series, or a whole audit, to a folder."""
+
+import json
+from collections.abc import Iterable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+import ammust
+from ammust.arrays import Array
+from ammust.threads import parallel_map
+from analysis.output import names
+from analysis.output.model_file import write_model
+from analysis.output.nifti import NiftiStream, write_map
+from analysis.reconstruction import Progress, Reconstruction
+from analysis.seeds import SeedMaps
+from recon.scan import Geometry
+from recon.staging import staged
+
+if TYPE_CHECKING:
+    from analysis.auditing import Audit
+
+SEED_FORMAT_VERSION = 1
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    path.write_text(
+        json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n", "utf-8"
+    )
+
+
+def save_series(
+    reconstruction: Reconstruction, folder: Path, overwrite: bool, progress: Progress | None = None
+) -> Path:
+    stem = names.stem_of(reconstruction.scan.name)
+    with staged(folder, names.owned_by(stem), overwrite) as stage:
+        blocks = (smoothed for _, smoothed in reconstruction.blocks(progress))
+        _write_series(stage, stem, reconstruction, blocks)
+        write_json(stage / f"{stem}_summary.json", reconstruction.summary())
+    return folder / names.series_name(stem, "mag")
+
+
+def save_audit(audit: "Audit", folder: Path, overwrite: bool) -> Path:
+    # Imported here so that `recon` does not wait for Matplotlib.
+    from analysis.report.page import render_report
+
+    reconstruction, field = audit._reconstruction, audit._field
+    stem = names.stem_of(reconstruction.scan.name)
+    with staged(folder, names.owned_by(stem), overwrite) as stage:
+        _write_series(stage, stem, reconstruction, field.series.blocks())
+        results = {
+            "mask": audit.mask,
+            "gfactor": audit.gfactor,
+            "desc-thermal_std": audit.thermal_std,
+            "desc-strongest_corr": audit.strongest,
+        }
+        for suffix, result in results.items():
+            if result is not None:
+                _write_result(stage, f"{stem}_{suffix}", result, "standard_error", field.geometry)
+        seeds = list(audit.seeds) or [audit.seed()]
+        summary = {**audit.summary}
+        summary["seeds"] = [write_seed(stage, stem, n, seed) for n, seed in enumerate(seeds, 1)]
+        try:
+            write_model(stage / f"{stem}_{names.MODEL}", field)
+        except (NotImplementedError, ammust.TooLargeError) as error:
+            reason = f"No model file was written, so `ammust seed` cannot add maps: {error}"
+            summary["warnings"] = [*summary["warnings"], reason]
+        pictures = [(stage / f"{stem}_seed-{n}.png").read_bytes() for n in range(1, len(seeds) + 1)]
+        (stage / f"{stem}_report.html").write_text(render_report(audit, summary, pictures), "utf-8")
+        write_json(stage / f"{stem}_summary.json", summary)
+    return folder / f"{stem}_report.html"
+
+
+def write_seed(folder: Path, stem: str, number: int, seed: SeedMaps) -> dict[str, Any]:
+    from analysis.report.plots import as_png
+
+    prefix, geometry = f"{stem}_seed-{number}", seed._field.geometry
+    for kind, induced in seed.induced.items():
+        name = f"{prefix}_stat-{kind}_desc-"
+        _write_result(folder, f"{name}induced_corr", induced, f"{kind}_standard_error", geometry)
+        if seed.observed is not None:
+            write_map(folder / f"{name}observed_corr.nii.gz", seed.observed[kind].values, geometry)
+    (folder / f"{prefix}.png").write_bytes(as_png(seed.plot()))
+    description = {
+        "number": number,
+        "voxel": list(seed.voxel),
+        "mm": seed.mm and list(seed.mm),
+        "in_object": bool(seed._field.mask[seed.voxel[::-1]]),
+        "obtained": {kind: each.attrs["obtained"] for kind, each in seed.induced.items()},
+    }
+    write_json(folder / f"{prefix}.json", {"format_version": SEED_FORMAT_VERSION, **description})
+    return description
+
+
+def _write_result(
+    folder: Path, name: str, result: xr.DataArray, error: str, geometry: Geometry
+) -> None:
+    write_map(folder / f"{name}.nii.gz", result.values, geometry)
+    if error in result.coords:
+        write_map(folder / f"{name}_se.nii.gz", result[error].values, geometry)
+
+
+def _write_series(
+    folder: Path, stem: str, reconstruction: Reconstruction, blocks: Iterable[Array]
+) -> None:
+    scan = reconstruction.scan
+    shape, period = (scan.frames, *scan.image_space.shape), scan.repetition_time
+    parts = {"mag": (np.abs, "arbitrary"), "phase": (np.angle, "rad")}
+    with ExitStack() as stack:
+        streams = {}
+        for part in parts:
+            file = stack.enter_context((folder / names.series_name(stem, part)).open("wb"))
+            streams[part] = NiftiStream(file, shape, np.dtype(np.float32), scan.geometry, period)
+        for block in blocks:
+            jobs = [(streams[part], take, block) for part, (take, _) in parts.items()]
+            parallel_map(lambda job: job[0].write(job[1](job[2])), jobs)
+        for stream in streams.values():
+            stream.finish()
+    for part, (_, units) in parts.items():
+        sidecar = {
+            "RepetitionTime": period,
+            "Units": units,
+            "ParallelReductionFactorInPlane": scan.acceleration,
+            "PhaseEncodingAxis": "j",
+            "ReconstructionMethod": reconstruction.model.method.name,
+            "GeneratedBy": [{"Name": "ammust", "Version": ammust.__version__}],
+        }
+        known = {key: value for key, value in sidecar.items() if value is not None}
+        write_json(folder / f"{stem}_part-{part}_bold.json", known)

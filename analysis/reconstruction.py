@@ -1,0 +1,93 @@
+"""A fitted model, a scan and the smoothing that follows: the series that gets written."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import ammust
+from ammust import Operator
+from ammust.arrays import Array
+from analysis.smoothing import Smoothing
+from recon import Model, Scan
+
+SUMMARY_FORMAT_VERSION = 1
+Progress = Callable[[int], None]
+
+
+def describe_scan(scan: Scan) -> dict[str, Any]:
+    grid, affine = scan.grid, scan.geometry.affine
+    return {
+        "file": scan.name,
+        "format": scan.format,
+        "matrix": [grid.image_columns, grid.image_rows],
+        "encoded_matrix": [grid.columns, grid.rows],
+        "slices": scan.slices,
+        "frames": scan.frames,
+        "coils": scan.coils,
+        "acceleration": scan.acceleration,
+        "lines_per_frame": len(scan.patterns[0].lines),
+        "samples_per_line": grid.samples,
+        "calibration_lines": len(scan.available_calibration_lines),
+        "noise_scan_samples": 0 if scan.noise_samples is None else scan.noise_samples.shape[1],
+        "voxel_size_mm": scan.geometry.voxel_size
+        and [round(each, 5) for each in scan.geometry.voxel_size],
+        "affine": None if affine is None else (affine.round(5) + 0.0).tolist(),
+        "repetition_time_s": scan.repetition_time,
+    }
+
+
+def scan_warnings(scan: Scan) -> list[str]:
+    warnings = list(scan.warnings)
+    if scan.geometry.affine is None:
+        unknown = "position and orientation" if scan.geometry.voxel_size else "geometry"
+        warnings.append(f"The scanner {unknown} is unknown, so the NIfTI files claim none.")
+    if scan.repetition_time is None and scan.frames > 1:
+        warnings.append("The repetition time is unknown, so none is written. Give it with --tr.")
+    return warnings
+
+
+@dataclass(frozen=True, eq=False)
+class Reconstruction:
+    scan: Scan
+    model: Model
+    smoothing: Smoothing
+
+    @cached_property
+    def smoother(self) -> Operator | None:
+        return self.smoothing.operator(self.scan)
+
+    def smoothed(self, operator: Operator) -> Operator:
+        return self.smoother @ operator if self.smoother else operator
+
+    def smooth(self, images: Array) -> Array:
+        return self.smoother.apply(images) if self.smoother else images
+
+    def blocks(self, progress: Progress | None = None) -> Iterator[tuple[Array, Array]]:
+        """The frames before and after smoothing."""
+        for block in self.model.blocks(self.scan):
+            yield block, self.smooth(block)
+            if progress:
+                progress(len(block))
+
+    def summary(self) -> dict[str, Any]:
+        scan, model = self.scan, self.model
+        return {
+            "format_version": SUMMARY_FORMAT_VERSION,
+            "ammust_version": ammust.__version__,
+            "input": describe_scan(scan),
+            "method": model.method.name,
+            "settings": model.method.settings(),
+            "smoothing": asdict(self.smoothing) | {"fwhm": float(self.smoothing.fwhm)},
+            "noise": {
+                "source": model.noise.source,
+                "samples": model.noise.samples,
+                "independent_channels": model.noise.covariance.rank,
+            },
+            "assumptions": [
+                *scan.assumptions,
+                *model.assumptions,
+                *self.smoothing.assumptions(scan),
+            ],
+            "warnings": [*scan_warnings(scan), *model.warnings, *self.smoothing.warnings(scan)],
+        }

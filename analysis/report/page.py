@@ -1,0 +1,53 @@
+"""The report: one HTML file that needs no network."""
+
+import base64
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+import numpy as np
+
+from analysis.report import plots
+
+if TYPE_CHECKING:
+    from analysis.auditing import Audit
+
+
+def render_report(audit: "Audit", summary: dict[str, Any], seed_pictures: Sequence[bytes]) -> str:
+    geometry, mask = audit._field.geometry, audit._field.mask
+    mean, std = audit._series.mean_magnitude, audit.thermal_std.values
+
+    def top(values: Any) -> float:
+        return float(np.percentile(values[mask] if mask.any() else values, 99.5))
+
+    figures = {
+        "mean": plots.map_figure(mean, geometry, "mean magnitude", "gray", (0, top(mean))),
+        "strongest": plots.map_figure(
+            audit.strongest.values, geometry, "modulus of the correlation", "magma", (0, 1), mask
+        ),
+        "thermal_std": plots.map_figure(
+            std, geometry, "standard deviation", "cividis", (0, top(std)), mask
+        ),
+        "coils": plots.coil_figure(audit._reconstruction.model.noise.covariance),
+    }
+    if audit.gfactor is not None:
+        values = audit.gfactor.values
+        limits = (float(values[mask].min(initial=1.0)), max(top(values), 1.1))
+        figures["gfactor"] = plots.map_figure(values, geometry, "g-factor", "viridis", limits, mask)
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("analysis.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    return environment.get_template("report.html").render(
+        summary,
+        pictures={name: _data_url(plots.as_png(figure)) for name, figure in figures.items()},
+        seed_pictures=[_data_url(picture) for picture in seed_pictures],
+        has_observed=audit.seeds[0].observed is not None,
+        chain_text=repr(audit.operator),
+    )
+
+
+def _data_url(png: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(png).decode()

@@ -1,0 +1,142 @@
+"""Coil sensitivities: estimated from the calibration lines, or the user's own."""
+
+from itertools import permutations
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ammust import CoilCovariance, InputError
+from ammust.arrays import Array, divide_or_zero, multiply_axis, require_finite
+from ammust.operators.filters import window_weights
+from ammust.operators.fourier import centred_fft
+from ammust.operators.sampling import central_indices
+from recon.calibration.espirit import REGION, espirit
+from recon.readers.array_files import StoredArray, open_auxiliary
+from recon.readers.axes import NamedArray
+from recon.scan import Scan
+
+SensitivitySource = str | Path | ArrayLike
+ESTIMATORS = ("espirit", "rss", "average")
+FEWEST_CALIBRATION_LINES = 8
+
+
+def is_estimated(source: SensitivitySource) -> bool:
+    return isinstance(source, str) and source in ESTIMATORS
+
+
+def check_calibration_lines(scan: Scan) -> None:
+    count = len(scan.available_calibration_lines)
+    if count < min(FEWEST_CALIBRATION_LINES, scan.grid.rows):
+        raise InputError(
+            f"{scan.name} has {count} adjacent calibration lines, and at least "
+            f"{FEWEST_CALIBRATION_LINES} are needed to estimate sensitivities. Acquire more, raise "
+            "--calibration-lines if you undersample, or give --maps."
+        )
+
+
+def find_sensitivities(
+    scan: Scan, source: SensitivitySource, noise: CoilCovariance, axes: str | None = None
+) -> tuple[Array, list[str]]:
+    """Maps as (slice, coil, grid row, image column), and any warnings about them."""
+    warnings = []
+    count = len(scan.available_calibration_lines)
+    if is_estimated(source):
+        check_calibration_lines(scan)
+        maps = np.stack(
+            [_estimate(scan, index, str(source), noise) for index in range(scan.slices)]
+        )
+        if count < min(16, scan.grid.rows):
+            warnings.append(f"The sensitivities rest on only {count} calibration lines.")
+    else:
+        maps = _given(scan, source, axes)
+    if not maps.any():
+        raise InputError(
+            f"The sensitivities of {scan.name} are zero everywhere. Check --axes and --domain, "
+            "or give other --maps."
+        )
+    if count >= FEWEST_CALIBRATION_LINES and (share := _unexplained(scan, maps, noise)) > 0.1:
+        warnings.append(
+            f"The sensitivities leave {share:.0%} of the calibration signal unexplained. Expect "
+            "residual aliasing: check the maps, their axes and the field of view."
+        )
+    return maps, warnings
+
+
+def low_resolution(scan: Scan, index: int, extent: int) -> Array:
+    """Coil images of one slice from at most `extent` central lines, tapered alike along x."""
+    calibration, grid = scan.calibration, scan.grid
+    offsets = calibration.lines - grid.rows // 2
+    half = min(extent // 2, max(-offsets[0], offsets[-1])) + 1
+    columns = np.arange(grid.image_columns) - grid.image_columns // 2
+    across = max(half * grid.image_columns / grid.rows, half)
+    window = np.outer(*(window_weights("hann", at, 1) for at in (offsets / half, columns / across)))
+    kspace = np.zeros((scan.coils, grid.rows, grid.image_columns), complex)
+    is_whole = extent >= grid.rows and len(offsets) == grid.rows
+    kspace[:, calibration.lines] = calibration.kspace[index] * (1 if is_whole else window)
+    return centred_fft(kspace, (-2, -1), inverse=True)
+
+
+def _estimate(scan: Scan, index: int, estimator: str, noise: CoilCovariance) -> Array:
+    if estimator != "espirit":
+        images = low_resolution(scan, index, scan.grid.rows)
+        reference = np.linalg.norm(images, axis=0) if estimator == "rss" else images.mean(axis=0)
+        return divide_or_zero(images, reference).astype(np.complex64)
+    calibration, images = scan.calibration, low_resolution(scan, index, REGION)
+    nearest = np.sort(np.argsort(np.abs(calibration.lines - scan.grid.rows // 2 + 0.25))[:REGION])
+    columns = central_indices(min(REGION, scan.grid.image_columns), scan.grid.image_columns)
+    region = calibration.kspace[index][:, nearest][..., columns]
+    if not region.any():
+        return np.zeros(images.shape, np.complex64)
+    whitener, _ = noise.circular().whitener()
+    white = espirit(multiply_axis(whitener, region, 0), multiply_axis(whitener, images, 0))
+    maps = multiply_axis(noise.matrix @ whitener.conj().T, white, 0)
+    # The maps take the object's smooth phase, so that smoothing complex images keeps their signal.
+    phase = np.exp(1j * np.angle((maps.conj() * images).sum(axis=0)))
+    return divide_or_zero(maps * phase, np.linalg.norm(maps, axis=0)).astype(np.complex64)
+
+
+def _unexplained(scan: Scan, maps: Array, noise: CoilCovariance) -> float:
+    """The share of the strong calibration signal that lies outside the span of the maps."""
+    whitener, _ = noise.circular().whitener()
+    total = explained = 0.0
+    for index in range(scan.slices):
+        images = multiply_axis(whitener, low_resolution(scan, index, REGION), 0)
+        white = multiply_axis(whitener, maps[index], 0)
+        power = np.linalg.norm(images, axis=0) ** 2
+        along = divide_or_zero(
+            np.abs(np.vecdot(white, images, axis=0)), np.linalg.norm(white, axis=0)
+        )
+        strong = power > 0.05 * np.quantile(power, 0.99)
+        total, explained = total + power[strong].sum(), explained + (along[strong] ** 2).sum()
+    return 1 - explained / total if total else 0.0
+
+
+def _given(scan: Scan, source: SensitivitySource, axes: str | None) -> Array:
+    wanted = {
+        "slice": scan.slices,
+        "coil": scan.coils,
+        "y": scan.grid.rows,
+        "x": scan.grid.image_columns,
+    }
+    sizes = {name: size for name, size in wanted.items() if size > 1}
+    if isinstance(source, str | Path):
+        name, stored = Path(source).name, open_auxiliary(source, "sensitivities")
+        usual = tuple(each for each in scan.axes if each != "time")
+    else:
+        name, stored, usual = "the sensitivities", StoredArray.in_memory(source), tuple(sizes)
+    shape = tuple(size for size in stored.shape if size > 1)
+    fitting = [order for order in permutations(sizes) if tuple(map(sizes.get, order)) == shape]
+    found = None
+    if axes or stored.axes:
+        found = NamedArray(name, stored, axes, "--maps-axes")
+    elif fitting:
+        order = usual if usual in fitting else fitting[0] if len(fitting) == 1 else None
+        found = NamedArray(name, stored, order, "--maps-axes")
+    if found is None or found.sizes != {"time": 1, **wanted}:
+        described = ", ".join(f"{each} {size}" for each, size in sizes.items())
+        raise InputError(
+            f"The shape {stored.shape} of {name} does not fit the scan, which needs {described}. "
+            "Give maps of that size, and name their axes with --maps-axes."
+        )
+    return require_finite(found.frames(0, 1)[0], "Sensitivities").astype(np.complex64)

@@ -1,0 +1,60 @@
+"""Pieces that the chains of several methods share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ammust import Composition, Crop, InverseFourier, KspaceFilter, Operator, Space, ZeroFill
+from ammust.arrays import Array
+from recon.sampling import Pattern
+from recon.scan import Scan
+
+
+class ChainBuilder:
+    """Appends operators, each built on the output of the one before."""
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+        self._steps: list[Operator] = []
+
+    def append(self, operator: Operator) -> None:
+        self._steps.append(operator)
+        self.space = operator.output_space
+
+    def add(self, kind: Callable[..., Operator], *arguments: Any) -> None:
+        self.append(kind(self.space, *arguments))
+
+    def crop(self, dim: str, size: int) -> None:
+        if size < self.space[dim]:
+            self.add(Crop, dim, size)
+
+    def zero_fill(self, dim: str, size: int, indices: Array) -> None:
+        if size > self.space[dim]:
+            self.add(ZeroFill, dim, size, indices)
+
+    def build(self) -> Composition:
+        return Composition(self._steps)
+
+
+def kspace_filter(scan: Scan, pattern: Pattern, window: str, width: float) -> Operator:
+    """A window over the acquired part of k-space, the same for every pattern of the scan."""
+    grid = scan.grid
+    acquired = np.abs(scan.lines_of(range(scan.frames)) - grid.rows // 2).max() + scan.acceleration
+    readout = grid.sample_indices - grid.columns // 2
+    positions = {
+        "ky": (pattern.indices - grid.rows // 2) / min(acquired, grid.rows / 2),
+        "kx": readout / min(np.abs(readout).max() + 1, grid.columns / 2),
+    }
+    return KspaceFilter(scan.frame_space(pattern), window, width, positions)
+
+
+def add_coil_images(chain: ChainBuilder, scan: Scan, rows: int, places: Array) -> None:
+    """From acquired samples to coil images, with the lines at `places` among `rows`."""
+    grid = scan.grid
+    chain.zero_fill("kx", grid.columns, grid.sample_indices)
+    if grid.image_columns < grid.columns:
+        chain.add(InverseFourier, ["kx"])
+        chain.crop("x", grid.image_columns)
+    chain.zero_fill("ky", rows, places)
+    chain.add(InverseFourier)

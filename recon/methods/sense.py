@@ -1,0 +1,200 @@
+"""SENSE (Pruessmann and others, 1999), as Bruce's chain of operators."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+import ammust as am
+from ammust import InputError, Operator
+from ammust.arrays import Array, multiply_axis
+from ammust.operators.filters import window_weights
+from ammust.operators.unfolding import check_tikhonov, ridge
+from ammust.operators.whitening import CoilMixing
+from recon.calibration.noise import NoiseEstimate, NoiseSource, estimate_noise, given_noise
+from recon.calibration.sensitivities import (
+    SensitivitySource,
+    check_calibration_lines,
+    find_sensitivities,
+    is_estimated,
+)
+from recon.chains import ChainBuilder, add_coil_images, kspace_filter
+from recon.limits import check_loadable
+from recon.method import Method, Model, setting
+from recon.readers.array_files import open_auxiliary
+from recon.sampling import Pattern
+from recon.scan import Scan
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Sense(Method):
+    """Exact least-squares unfolding, for any acceleration, line offset and matrix.
+
+    `noise` is the true noise, which the audit propagates. `assumed_noise` and `voxel_covariance`
+    only weight the fit.
+    """
+
+    name: ClassVar[str] = "sense"
+    sensitivities: SensitivitySource = setting("espirit", "espirit, rss, average, or a file")
+    sensitivity_axes: str | None = setting(None, "the axes of a file of sensitivities")
+    assumed_noise: NoiseSource | None = setting(
+        None, "the noise that weights the fit: true, white, or a file"
+    )
+    tikhonov: float = setting(0.0, "regularisation, as a share of the mean diagonal of SᴴΨ⁻¹S")
+    voxel_covariance: Any = setting(
+        None, "a file with the assumed covariance of the aliased voxels (Bruce's Eq. 19)"
+    )
+    filter: str | None = setting(None, "a k-space window: hann, tukey or gaussian")
+    filter_width: float = setting(
+        0.5, "the share of k-space in Tukey's taper or the Gaussian's FWHM"
+    )
+
+    def __post_init__(self) -> None:
+        check_tikhonov(self.tikhonov)
+        window_weights(self.filter or "gaussian", np.zeros(1), self.filter_width)
+
+    def check(self, scan: Scan) -> None:
+        if scan.slice_groups or any(pattern.reversed_lines for pattern in set(scan.patterns)):
+            raise InputError(f"{scan.name} is EPI or multiband, which is not supported yet.")
+        if scan.acceleration > scan.coils:
+            raise InputError(
+                f"{scan.name} is accelerated {scan.acceleration}-fold, more than its {scan.coils} "
+                "coils can unfold. Check --axes, or acquire with more coils."
+            )
+        if is_estimated(self.sensitivities):
+            check_calibration_lines(scan)
+
+    def fit(self, scan: Scan) -> "SenseModel":
+        self.check(scan)
+        return SenseModel(self, scan, estimate_noise(scan, self.noise))
+
+
+class SenseModel(Model):
+    method: Sense
+
+    def __init__(self, method: Sense, scan: Scan, noise: NoiseEstimate) -> None:
+        super().__init__(method, scan, noise)
+        self.assumed_noise = self._assumed_noise()
+        if scan.acceleration > (rank := self.assumed_noise.rank):
+            raise InputError(
+                f"{scan.name} has only {rank} independent channels, too few for an acceleration of "
+                f"{scan.acceleration}. Check the noise and the coils, or lower the acceleration."
+            )
+        self.sensitivities, warnings = find_sensitivities(
+            scan, method.sensitivities, noise.weighting, method.sensitivity_axes
+        )
+        self.warnings += warnings
+        self.assumptions.append("The sensitivities are fixed during the run, so they add no noise.")
+        if method.tikhonov:
+            self.warnings.append(
+                "Regularisation lowers the noise by letting signal leak between aliased voxels. "
+                "The maps show the noise only."
+            )
+        self._chains: dict[Pattern, Operator] = {}
+        self.linearise(scan.patterns[0])
+
+    def _assumed_noise(self) -> am.CoilCovariance:
+        source = self.method.assumed_noise
+        if source is None:
+            if self.noise.is_rough:
+                self.assumptions.append(
+                    "The noise estimate is too rough to weight the fit, which takes the coils as "
+                    "equal and independent. The maps use the estimate."
+                )
+            return self.noise.weighting
+        if isinstance(source, str) and source == "true":
+            return self.noise.covariance.circular()
+        self.assumptions.append(
+            "The fit is weighted by an assumed noise; the maps use the true one."
+        )
+        if isinstance(source, str) and source == "white":
+            return self.noise.white
+        return given_noise(self.scan, source).covariance
+
+    def linearise(self, pattern: Pattern, frame: Array | None = None) -> Operator:
+        if pattern not in self._chains:
+            method = self.method
+            self._chains[pattern] = self._chain(pattern, method.tikhonov, method.voxel_covariance)
+        return self._chains[pattern]
+
+    def unaccelerated(self, pattern: Pattern) -> Operator:
+        return self._chain(pattern.unaccelerated(self.scan.grid.rows), 0.0, None)
+
+    def _chain(self, pattern: Pattern, tikhonov: float, voxel_covariance: Any) -> Operator:
+        scan, maps, noise = self.scan, self.sensitivities, self.assumed_noise
+        rows, step = scan.grid.rows, pattern.step
+        chain = ChainBuilder(scan.frame_space(pattern))
+        if self.method.filter:
+            chain.append(kspace_filter(scan, pattern, self.method.filter, self.method.filter_width))
+        lines = pattern.zero_filled(rows)
+        unfolding: Operator
+        if pattern.is_regular and rows % step == 0:
+            add_coil_images(chain, scan, len(lines), pattern.indices // step)
+            encoding: Operator = am.SensitivityEncoding(maps, step, int(lines[0]))
+            unfolding = am.SenseUnfolding(maps, step, int(lines[0]), noise, tikhonov)
+        else:
+            solved = np.append(lines, self._edge_lines_to_zero(pattern, lines))
+            unfolding = am.ColumnUnfolding(maps, solved, noise, tikhonov)
+            if voxel_covariance is None:
+                add_coil_images(chain, scan, rows, pattern.indices)
+            else:
+                add_coil_images(chain, scan, len(lines), np.searchsorted(lines, pattern.lines))
+                fold = _folding(unfolding.input_space, lines)
+                encoding, unfolding = fold @ am.SensitivityEncoding(maps), unfolding @ fold.T
+        if voxel_covariance is not None:
+            unfolding = self._voxel_weighted(encoding, unfolding, voxel_covariance)
+        chain.append(unfolding)
+        chain.crop("y", scan.grid.image_rows)
+        return chain.build()
+
+    def _edge_lines_to_zero(self, pattern: Pattern, lines: Array) -> Array:
+        """K-space wraps around, so its two edges can leave a gap of up to 2R − 1 lines.
+
+        Solving across it is exact, but on real data it multiplies the error up to fourfold. So
+        its middle line is taken as zero where the exact solution fills it with amplified noise.
+        """
+        scan, rows = self.scan, self.scan.grid.rows
+        gap = rows - lines[-1] + lines[0]
+        middle = np.array([(lines[-1] + (gap + 1) // 2) % rows])
+        if gap <= pattern.step:
+            return middle[:0]
+        if len(lines) == len(pattern.lines) and pattern in scan.patterns:
+            index = scan.slices // 2
+            maps = self.sensitivities[index]
+            chain = ChainBuilder(scan.frame_space(pattern).without("slice"))
+            add_coil_images(chain, scan, rows, lines)
+            chain.append(am.ColumnUnfolding(maps, lines, self.assumed_noise))
+            chain.append(am.SensitivityEncoding(maps))
+            chain.add(am.Fourier, ["y"])
+            frame = scan.kspace(scan.patterns.index(pattern)).values[index]
+            energy = (np.abs(chain.build().apply(frame)).astype(float) ** 2).sum(axis=(0, 2))
+            if energy[middle[0]] < 2 * energy[lines[[0, -1]]].max():
+                return middle[:0]
+        note = "One line at the edge of k-space, too far from any acquired line, is taken as zero."
+        if note not in self.assumptions:
+            self.assumptions.append(note)
+        return middle
+
+    def _voxel_weighted(self, encoding: Operator, plain: Operator, voxel: Any) -> Operator:
+        if isinstance(voxel, str | Path):
+            stored = open_auxiliary(voxel, "voxel_covariance")
+            check_loadable(Path(voxel).name, 16 * np.prod(stored.shape, dtype=float))
+            voxel = stored.get((slice(None),) * len(stored.shape)).squeeze()
+        noise, aliased = self.assumed_noise, plain.input_space
+        white = multiply_axis(noise.circular().whitener()[0], self.sensitivities, 1)
+        diagonal = (np.abs(white) ** 2).sum(axis=1) * aliased["y"] / self.scan.grid.rows
+        # U Ψ Uᵀ of the plain unfolding is the inverse of the normal matrix where Υ = I.
+        preconditioner = plain @ CoilMixing(aliased, noise.matrix, noise.pseudo) @ plain.T
+        covariance = am.CoilVoxelCovariance(noise, voxel)
+        penalty = ridge(self.method.tikhonov, diagonal)
+        return am.WeightedLeastSquares(encoding, covariance, penalty, preconditioner)
+
+
+def _folding(coil_images: am.Space, lines: Array) -> Operator:
+    """From whole coil images to the aliased ones that some lines give."""
+    chain = ChainBuilder(coil_images)
+    chain.add(am.Fourier, ["y"])
+    chain.add(am.Sampling, "ky", lines)
+    chain.add(am.InverseFourier)
+    return chain.build()

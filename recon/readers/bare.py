@@ -1,0 +1,127 @@
+"""A Scan from a bare array, whose zeros tell what was sampled."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ammust import InputError
+from ammust.arrays import Array
+from ammust.operators.fourier import centred_fft
+from recon.limits import check_size
+from recon.readers.array_files import StoredArray
+from recon.readers.axes import NamedArray
+from recon.readers.frames import with_frames
+from recon.sampling import Grid, Pattern
+from recon.scan import Scan, not_finite
+
+_BLOCK_SAMPLES = 4_000_000
+
+
+def scan_from_array(
+    name: str, stored: StoredArray, axes: str | Sequence[str] | None, domain: str | None
+) -> Scan:
+    if domain not in (None, "kspace", "image"):
+        raise InputError(f"--domain is kspace or image, not {domain!r}.")
+    array = NamedArray(name, stored, axes, "--axes")
+    frames, slices, coils, rows, columns = array.sizes.values()
+    check_size(name, rows, columns, coils, slices)
+
+    def raw(start: int, stop: int) -> Array:
+        values = array.frames(start, stop)
+        if domain != "image" and not np.iscomplexobj(values):
+            raise InputError(
+                f"{name} holds real numbers, but k-space is complex. Combine the real and "
+                "imaginary parts, or add --domain image if these are coil images."
+            )
+        with np.errstate(over="ignore"):
+            return values.astype(np.complex64, copy=False)
+
+    lines, samples = _occupied(
+        name, raw, frames, max(1, _BLOCK_SAMPLES * frames // np.prod(stored.shape))
+    )
+    if domain == "image":
+        lines, samples = np.ones_like(lines), np.ones_like(samples)
+    held = np.flatnonzero(samples)
+    grid = Grid(rows, columns, rows, columns, int(held[0]), int(held[-1] - held[0] + 1))
+
+    def load(chosen: Sequence[int], wanted: Array) -> Array:
+        runs = np.split(np.asarray(chosen), np.flatnonzero(np.diff(chosen) != 1) + 1)
+        blocks = [raw(run[0], run[-1] + 1) for run in runs]
+        values = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+        if domain == "image":
+            values = centred_fft(values, (-2, -1))
+        return values[..., held[0] : held[-1] + 1].take(wanted, -2)
+
+    warnings = [] if domain == "image" else _check_kspace(name, raw(0, 1)[0], samples, domain)
+    scan = Scan(
+        name, stored.format, grid, coils, slices, (Pattern((0, 1)),), load,
+        axes=array.axes, warnings=tuple(warnings),
+    )  # fmt: skip
+    return with_frames(scan, lines)
+
+
+def _occupied(
+    name: str, raw: Callable[[int, int], Array], frames: int, step: int
+) -> tuple[Array, Array]:
+    """Which lines of each frame and slice, and which readout samples, are not zero."""
+    lines, samples = [], []
+    for start in range(0, frames, step):
+        values = raw(start, start + step)
+        finite = np.isfinite(values).all(axis=(1, 2, 3, 4))
+        if not finite.all():
+            raise not_finite(name, f"frame {start + int(np.argmin(finite))}")
+        occupied = values.any(axis=2)
+        lines.append(occupied.any(axis=-1))
+        samples.append(occupied.any(axis=(0, 1, 2)))
+    if not np.any(samples):
+        raise InputError(f"{name} holds only zeros. Check the file, or --variable.")
+    return np.concatenate(lines), np.any(samples, axis=0)
+
+
+def _concentration(power: Array) -> float:
+    """The share of the energy in the strongest hundredth of the samples."""
+    ordered = np.sort(power.ravel())[::-1]
+    return float(ordered[: max(1, len(ordered) // 100)].sum() / ordered.sum())
+
+
+def _check_kspace(name: str, frame: Array, samples: Array, domain: str | None) -> list[str]:
+    """Refuse what is plainly not Cartesian k-space, and warn of what may not be."""
+    data = frame[int(np.argmax(np.abs(frame).max(axis=(1, 2, 3))))].astype(complex)
+    power = (np.abs(data) ** 2).sum(axis=0)
+    if not power.any():
+        return []
+    if (np.diff(np.flatnonzero(samples)) > 1).sum() > 2:
+        raise InputError(
+            f"{name} is undersampled along x, the readout. If that axis is the phase encoding, swap "
+            "x and y in --axes. Undersampling in two directions is not supported."
+        )
+    lines = power.any(axis=1)
+    holes = (power[np.ix_(lines, samples)] == 0)[:, samples.sum() // 4 : -(samples.sum() // 4)]
+    if domain is None:
+        transformed = (np.abs(centred_fft(data, (-2, -1))) ** 2).sum(axis=0)
+        if _concentration(transformed) > max(0.5, 2 * _concentration(power)):
+            raise InputError(
+                f"{name} looks like coil images, not k-space. "
+                "Add --domain image, or --domain kspace if it is k-space."
+            )
+        per_line, per_sample = power[lines].sum(axis=1), power[:, samples].sum(axis=0)
+        if per_line.max() < 3 * np.median(per_line) and per_sample.max() > 30 * np.median(
+            per_sample
+        ):
+            raise InputError(
+                f"Every line of {name} passes through the centre of k-space, as in non-Cartesian "
+                "(radial or spiral) data, which is not supported. If it is Cartesian, check --axes "
+                "and add --domain kspace."
+            )
+    if holes.size and holes.mean() > 0.3:
+        raise InputError(
+            f"The lines of {name} have gaps. Undersampling in two directions is not supported: "
+            "give whole readouts, or check --axes."
+        )
+    peak = np.array(np.unravel_index(np.argmax(power), power.shape))
+    if (np.abs(peak / power.shape - 0.5) > 0.2).any():
+        return [
+            f"K-space peaks at line {peak[0]}, sample {peak[1]} of {power.shape}, far from the "
+            "centre. It is taken as centred: apply fftshift or zero fill it if it is not."
+        ]
+    return []

@@ -1,0 +1,40 @@
+"""Methods by name, with settings given as text."""
+
+from collections.abc import Mapping
+from dataclasses import Field, fields
+from typing import Any
+
+from ammust import InputError
+from recon.method import Method
+from recon.methods import METHODS
+
+
+def make_method(name: str, settings: Mapping[str, str]) -> Method:
+    if name not in METHODS:
+        raise InputError(f"There is no method {name!r}. Choose from: {', '.join(METHODS)}.")
+    known = {each.name: each for each in fields(METHODS[name])}
+    values = {}
+    for typed, text in settings.items():
+        key = typed.strip().lower().replace("-", "_")
+        if key not in known:
+            raise InputError(
+                f"{name} has no setting {typed!r}. Its settings are: {', '.join(known)}."
+            )
+        values[key] = _parsed(known[key], text.strip())
+    return METHODS[name](**values)
+
+
+def describe_settings(method: Method) -> dict[str, str]:
+    return {each.name: each.metadata.get("about", "") for each in fields(method)}
+
+
+def _parsed(setting: Field[Any], text: str) -> Any:
+    for kind, wording in ((int, "a whole number"), (float, "a number, such as 0.01")):
+        if setting.type in (kind, kind | None):
+            try:
+                return kind(text)
+            except ValueError:
+                raise InputError(
+                    f"The setting {setting.name} takes {wording}, not {text!r}."
+                ) from None
+    return text
