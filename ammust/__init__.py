@@ -2,13 +2,10 @@
 
 from importlib.metadata import version
 
-from ammust.covariance import (
-    CoilCovariance,
-    CoilVoxelCovariance,
-    Covariance,
-    MatrixCovariance,
-    WhiteCovariance,
-)
+from ammust.covariances.base import Covariance, WhiteCovariance
+from ammust.covariances.coil import CoilCovariance
+from ammust.covariances.coil_voxel import CoilVoxelCovariance
+from ammust.covariances.matrix import MatrixCovariance
 from ammust.errors import InputError, TooLargeError
 from ammust.operator import Composition, Operator
 from ammust.operators.column_unfolding import ColumnUnfolding

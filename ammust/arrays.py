@@ -41,6 +41,14 @@ def multiply_axis(matrix: Any, data: Array, axis: int) -> Array:
     return np.moveaxis(product.reshape(matrix.shape[0], *moved.shape[1:]), 0, axis)
 
 
+def mix_along(data: Array, axis: int, linear: Array, conjugate: Array | None) -> Array:
+    """A x + B conj(x) along one axis of complex data, in the precision of the data."""
+    result = multiply_axis(in_precision_of(data, linear), data, axis)
+    if conjugate is not None:
+        result += multiply_axis(in_precision_of(data, conjugate), data.conj(), axis)
+    return result
+
+
 def hermitian(matrices: Array) -> Array:
     return matrices.conj().swapaxes(-1, -2)
 

@@ -67,7 +67,8 @@ Noise = Annotated[
     Option(
         "--noise",
         metavar="FILE|NAME",
-        help="Noise samples or a covariance, or auto (default), scan, background, series, eq23, corners, white.",
+        help="Noise samples or a covariance, or auto (default), scan, background, series, eq23, "
+        "corners, white.",
     ),
 ]
 Settings = Annotated[
@@ -75,7 +76,8 @@ Settings = Annotated[
     Option(
         "--set",
         metavar="NAME=VALUE",
-        help="A setting of the method, such as tikhonov=0.01, assumed_noise=white or filter=hann. Repeatable; `ammust info` lists them.",
+        help="A setting of the method, such as tikhonov=0.01, assumed_noise=white or "
+        "filter=hann. Repeatable; `ammust info` lists them.",
     ),
 ]
 Fwhm = Annotated[float, Option("--fwhm", metavar="MM", help="Gaussian smoothing.")]

@@ -15,6 +15,7 @@ from analysis.output import names
 from analysis.output.results import save_series
 from analysis.output.saved import load
 from analysis.reconstruction import Progress, Reconstruction, describe_scan, scan_warnings
+from analysis.run_noise import RunNoise
 from analysis.seeds import locate_seed
 from analysis.smoothing import Smoothing
 from recon.registry import describe_settings, make_method
@@ -24,7 +25,7 @@ Options = SimpleNamespace
 
 
 def demo(options: Options) -> None:
-    folder, settings = options.output, recon.Simulation(frames=200, acceleration=4)
+    folder, settings = options.output, recon.Simulation(frames=200)
     raw = r"demo\.h5|demo_truth\.npz"
     with staged(folder, f"{raw}|{names.owned_by('demo')}", options.overwrite) as stage:
         with _progress("Simulating", settings.frames) as progress:
@@ -32,7 +33,7 @@ def demo(options: Options) -> None:
         scan = recon.read(stage / "demo.h5")
         result = _audited(Reconstruction(scan, make_method("sense", {}).fit(scan), Smoothing(5.0)))
         result.seed()
-        result.seed(mm=(-45, 15, 0))
+        result.seed(mm=(-55, -15, 0))
         report = result.save(stage)
     _conclude(result, folder / report.name)
 
@@ -164,7 +165,7 @@ def _reconstruction(options: Options, seeds: Sequence[dict[str, Any]]) -> Recons
 
 def _audited(reconstruction: Reconstruction) -> Audit:
     with _progress("Reconstructing", reconstruction.scan.frames) as progress:
-        return Audit(reconstruction, progress)
+        return Audit(RunNoise(reconstruction, progress))
 
 
 def _conclude(result: Audit, report: Path) -> None:

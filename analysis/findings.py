@@ -1,35 +1,49 @@
 """An audit in figures and in plain words."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ammust.arrays import Array, divide_or_zero
+from analysis.run_noise import RunNoise
 from analysis.seeds import FEWEST_FRAMES
-
-if TYPE_CHECKING:
-    from analysis.auditing import Audit
 
 # A correlation that connectivity studies commonly report.
 NOTABLE = 0.2
 _LOW_SNR = 3.0
 
 
+def summarise(run: RunNoise) -> dict[str, Any]:
+    summary, figures = run.reconstruction.summary(), _figures(run)
+    summary["warnings"] += _warnings(run, figures)
+    summary["assumptions"].append(
+        "Thermal noise is Gaussian, steady, and independent between samples and frames."
+    )
+    results = [each for each in (run.gfactor, run.thermal_std, run.strongest) if each is not None]
+    return {
+        "finding": _finding(summary["input"], figures),
+        "figures": figures,
+        "obtained": {each.name: each.attrs["obtained"] for each in results},
+        "chain": [step.name for step in run.chains[0].steps],
+        **summary,
+    }
+
+
 def _rounded(value: Any) -> float:
     return float(f"{float(value):.4g}")
 
 
-def audit_figures(audit: "Audit") -> dict[str, Any]:
+def _figures(run: RunNoise) -> dict[str, Any]:
     """Figures over the object."""
-    field, partners = audit._field, audit._partners
-    mask, std = field.mask, audit.thermal_std.values
+    field, partners = run.field, run.partners
+    mask, std = field.mask, run.thermal_std.values
     if not mask.any():
         mask = ~mask
     magnitude = np.abs(partners.magnitude[mask])
     snr = divide_or_zero(np.abs(field.mean), std)[mask]
     figures: dict[str, Any] = {
         "object_voxels": int(field.mask.sum()),
-        "distant_from_voxels": audit._distance,
+        "distant_from_voxels": run.distance,
         "strongest_correlation_median": _rounded(np.median(partners.modulus[mask])),
         "strongest_correlation_p95": _rounded(np.percentile(partners.modulus[mask], 95)),
         "magnitude_correlation_median": _rounded(np.median(magnitude)),
@@ -39,11 +53,11 @@ def audit_figures(audit: "Audit") -> dict[str, Any]:
         "snr_median": _rounded(np.median(snr)),
         "share_below_snr_3": _rounded((snr < _LOW_SNR).mean()),
     }
-    if audit.gfactor is not None:
-        values = audit.gfactor.values[mask]
+    if run.gfactor is not None:
+        values = run.gfactor.values[mask]
         figures |= {"gfactor_mean": _rounded(values.mean()), "gfactor_max": _rounded(values.max())}
     if (frames := field.series.frames) >= FEWEST_FRAMES:
-        ratio = np.median(divide_or_zero(audit._series.magnitude_std, std)[mask])
+        ratio = np.median(divide_or_zero(run.series.magnitude_std, std)[mask])
         # The median of a sample variance lies below the variance; this is Wilson and Hilferty's.
         figures["observed_over_predicted_std"] = _rounded(
             ratio / (1 - 2 / (9 * (frames - 1))) ** 1.5
@@ -51,7 +65,7 @@ def audit_figures(audit: "Audit") -> dict[str, Any]:
     return figures
 
 
-def finding(scan: dict[str, Any], figures: dict[str, Any]) -> str:
+def _finding(scan: dict[str, Any], figures: dict[str, Any]) -> str:
     acceleration, share = scan["acceleration"], figures["share_above_0.2"]
     setting = f"At {acceleration}-fold acceleration" if acceleration > 1 else "Without acceleration"
     if figures["strongest_correlation_p95"] < 0.05:
@@ -72,45 +86,47 @@ def finding(scan: dict[str, Any], figures: dict[str, Any]) -> str:
     return " ".join(sentences)
 
 
-def audit_warnings(audit: "Audit", figures: dict[str, Any]) -> list[str]:
+def _warnings(run: RunNoise, figures: dict[str, Any]) -> list[str]:
     warnings = []
     ratio = figures.get("observed_over_predicted_std", 1.0)
     if ratio < 0.9:
         warnings.append(
-            f"The series varies only {ratio:.2f} times as much as its predicted thermal noise, which "
-            "should be the floor. The noise covariance is too large: check its source and scale."
+            f"The series varies only {ratio:.2f} times as much as its predicted thermal noise, "
+            "which should be the floor. The noise covariance is too large: check its source and "
+            "scale."
         )
     elif ratio > 1.15:
         warnings.append(
-            f"The series varies {ratio:.2f} times as much as its predicted thermal noise. Physiology, "
-            "motion or drift would dilute the induced correlations; or the noise is underestimated."
+            f"The series varies {ratio:.2f} times as much as its predicted thermal noise. "
+            "Physiology, motion or drift would dilute the induced correlations; or the noise is "
+            "underestimated."
         )
     if figures["share_below_snr_3"] > 0.05:
         warnings.append(
-            f"The SNR is below {_LOW_SNR:g} in {figures['share_below_snr_3']:.0%} of the object. There "
-            "the magnitude statistics depend on a mean that is itself noisy, and the summary's "
-            "magnitude correlations, which assume high SNR, are too large."
+            f"The SNR is below {_LOW_SNR:g} in {figures['share_below_snr_3']:.0%} of the object. "
+            "There the magnitude statistics depend on a mean that is itself noisy, and the "
+            "summary's magnitude correlations, which assume high SNR, are too large."
         )
-    if audit.thermal_std.attrs["obtained"] == "sampled":
-        error = divide_or_zero(audit.thermal_std.standard_error.values, audit.thermal_std.values)
+    if run.thermal_std.attrs["obtained"] == "sampled":
+        error = divide_or_zero(run.thermal_std.standard_error.values, run.thermal_std.values)
         warnings.append(
             "This chain has no structure that gives exact variances, so they are sampled "
-            f"(standard deviations to {np.median(error[error > 0]):.1%}). The strongest correlation, "
-            "a maximum of sampled values, is too high where it is small."
+            f"(standard deviations to {np.median(error[error > 0]):.1%}). The strongest "
+            "correlation, a maximum of sampled values, is too high where it is small."
         )
-    if (lost := _lost_to_phase(audit)) > 0.05:
+    if (lost := _lost_to_phase(run)) > 0.05:
         warnings.append(
-            f"Smoothing cancels over a tenth of the signal in {lost:.0%} of the object, because the "
-            "image's phase varies there. Use sensitivities that carry the object's phase."
+            f"Smoothing cancels over a tenth of the signal in {lost:.0%} of the object, because "
+            "the image's phase varies there. Use sensitivities that carry the object's phase."
         )
     return warnings
 
 
-def _lost_to_phase(audit: "Audit") -> float:
-    coherent: Array = np.abs(audit._reconstruction.smooth(np.abs(audit._unsmoothed_mean)))
+def _lost_to_phase(run: RunNoise) -> float:
+    coherent: Array = np.abs(run.reconstruction.smooth(np.abs(run.unsmoothed_mean)))
     inside = coherent > 0.3 * np.percentile(coherent, 99)
     return (
-        float(np.mean(np.abs(audit._field.mean[inside]) < 0.9 * coherent[inside]))
+        float(np.mean(np.abs(run.field.mean[inside]) < 0.9 * coherent[inside]))
         if inside.any()
         else 0.0
     )

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
+from scipy import ndimage
 
 from ammust.arrays import Array, divide_or_zero
 from ammust.statistics.moments import Moments
@@ -53,12 +54,16 @@ class Partners:
     row: Array
 
 
-def strongest_partners(moments: Moments, mean: Array, mask: Array, distance: int) -> Partners:
-    """Search the phase-encoding direction, along which aliases lie, from `distance` rows on."""
-    slices, rows, columns = moments.space.shape
+def strongest_partners(
+    moments: Moments, mean: Array, mask: Array, distance: int, period: int
+) -> Partners:
+    """Search the phase-encoding direction, along which aliases lie, from `distance` rows on.
+
+    The encoded field of view wraps around after `period` rows.
+    """
+    slices, _, columns = moments.space.shape
     first, second = np.nonzero(np.triu(moments.coupled_indices("y"), 1))
-    # The image wraps around, so its first and last rows are neighbours.
-    distant = np.minimum(second - first, rows - (second - first)) >= distance
+    distant = np.minimum(second - first, period - (second - first)) >= distance
     first, second = first[distant], second[distant]
     result = Partners(np.zeros(mean.shape), np.zeros(mean.shape), np.zeros(mean.shape, int))
     if not len(first):
@@ -86,12 +91,15 @@ def strongest_partners(moments: Moments, mean: Array, mask: Array, distance: int
 
 
 def typical_seed(partners: Partners, mask: Array) -> tuple[int, int, int]:
-    """A voxel (slice, y, x) near the middle of the object that has an alias in the object."""
+    """A voxel (slice, y, x) of a central slice whose alias is of at least median strength, and
+    which lies, with that alias, as deep in the object as any."""
     strength = np.abs(partners.magnitude) * mask
     coupled = strength > _NEGLIGIBLE
-    candidates = np.argwhere(strength >= np.median(strength[coupled]) if coupled.any() else mask)
-    if not len(candidates):
-        candidates = np.argwhere(~mask)
-    distances = ((candidates - (np.array(mask.shape) - 1) / 2) ** 2).sum(axis=1)
-    index, row, column = candidates[np.argmin(distances)].tolist()
-    return index, row, column
+    candidates = strength >= np.median(strength[coupled]) if coupled.any() else mask
+    holding = np.flatnonzero(candidates.any(axis=(1, 2)))
+    index = int(holding[len(holding) // 2]) if len(holding) else len(mask) // 2
+    depth = ndimage.distance_transform_edt(np.pad(mask[index], 1))[1:-1, 1:-1]
+    if coupled.any():
+        depth = np.minimum(depth, np.take_along_axis(depth, partners.row[index], 0))
+    row, column = np.unravel_index(np.argmax(depth * candidates[index]), depth.shape)
+    return index, int(row), int(column)

@@ -61,8 +61,8 @@ class NoiseField:
         located = locate_seed(self.moments.space, self.geometry, voxel, mm)
         if not self.moments.variance().values[located[::-1]] > 0:
             raise InputError(
-                f"The seed at voxel {','.join(map(str, located))} lies outside the sensitivity maps, "
-                "where the image is zero. Choose a voxel in the object."
+                f"The seed at voxel {','.join(map(str, located))} lies outside the sensitivity "
+                "maps, where the image is zero. Choose a voxel in the object."
             )
         return SeedMaps(self, located)
 

@@ -25,7 +25,7 @@ def frames_per_block(space: Space) -> int:
 
 
 class SpooledSeries:
-    """Frames kept in a temporary file, with their running mean and the spread of their magnitude."""
+    """Frames kept in a temporary file, with their mean and the spread of their magnitude."""
 
     def __init__(self, space: Space) -> None:
         self.space, self.frames = space, 0

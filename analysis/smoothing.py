@@ -41,6 +41,7 @@ class Smoothing:
     def warnings(self, scan: Scan) -> list[str]:
         if self.fwhm and scan.geometry.voxel_size is None:
             return [
-                f"The voxel size is unknown, so --fwhm {self.fwhm:g} was taken in voxels. Give --voxel-size to use mm."
+                f"The voxel size is unknown, so --fwhm {self.fwhm:g} was taken in voxels. Give "
+                "--voxel-size to use mm."
             ]
         return []

@@ -2,7 +2,7 @@
 
 from recon.calibration.noise import estimate_noise
 from recon.method import Method, Model
-from recon.methods import Sense
+from recon.methods.sense import Sense
 from recon.readers import read
 from recon.scan import Scan
 from recon.simulation.run import Simulation

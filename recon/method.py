@@ -11,7 +11,8 @@ import xarray as xr
 
 from ammust import InputError, Operator
 from ammust.arrays import Array
-from recon.calibration.noise import NoiseEstimate, NoiseSource
+from recon.calibration.noise import NoiseSource
+from recon.calibration.noise_estimators import NoiseEstimate
 from recon.sampling import Pattern
 from recon.scan import Scan
 
@@ -26,7 +27,9 @@ class Method(ABC):
     """A way to reconstruct. Its fields are its settings."""
 
     name: ClassVar[str] = "custom"
-    noise: NoiseSource = setting("auto", "the true coil noise: a source by name, or a file")
+    noise: NoiseSource = field(
+        default="auto", metadata={"about": "the true coil noise: a source by name, or a file"}
+    )
 
     @abstractmethod
     def fit(self, scan: Scan) -> "Model":

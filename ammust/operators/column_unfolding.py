@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ammust.arrays import Array, hermitian, multiply_axis
-from ammust.covariance import CoilCovariance, as_coil_covariance
+from ammust.covariances.coil import CoilCovariance, as_coil_covariance
 from ammust.isomorphism import (
     Sparse,
     check_bytes,

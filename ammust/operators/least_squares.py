@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ammust.arrays import Array, along_axis, divide_or_zero
-from ammust.covariance import CoilVoxelCovariance
+from ammust.covariances.coil_voxel import CoilVoxelCovariance
 from ammust.errors import InputError
 from ammust.isomorphism import Sparse
 from ammust.operator import Operator

@@ -28,7 +28,7 @@ def central_indices(part: int, whole: int) -> Array:
 
 def _insert(data: Array, axis: int, indices: Array, size: int) -> Array:
     result = np.zeros((*data.shape[:axis], size, *data.shape[axis + 1 :]), data.dtype)
-    result[(*[slice(None)] * axis, indices)] = data
+    np.moveaxis(result, axis, 0)[indices] = np.moveaxis(data, axis, 0)
     return result
 
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 from ammust.arrays import Array, along_axis, hermitian, in_precision_of
-from ammust.covariance import CoilCovariance, as_coil_covariance
+from ammust.covariances.coil import CoilCovariance, as_coil_covariance
 from ammust.errors import InputError
 from ammust.isomorphism import (
     Sparse,

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ammust.arrays import Array, hermitian, in_precision_of, multiply_axis, require_finite
-from ammust.covariance import CoilCovariance, as_coil_covariance
+from ammust.arrays import Array, hermitian, mix_along, require_finite
+from ammust.covariances.coil import CoilCovariance, as_coil_covariance
 from ammust.errors import InputError
 from ammust.isomorphism import Sparse, on_axis, real_matrix
 from ammust.operator import Operator
@@ -23,18 +23,12 @@ class CoilMixing(Operator):
             raise InputError(f"Coil weights of shape {self.linear.shape} do not fit {space}.")
         super().__init__(space, space.resized("coil", len(self.linear)))
 
-    def _mix(self, data: Array, linear: Array, conjugate: Array | None) -> Array:
-        result = multiply_axis(in_precision_of(data, linear), data, self._axis + 1)
-        if conjugate is not None:
-            result += multiply_axis(in_precision_of(data, conjugate), data.conj(), self._axis + 1)
-        return result
-
     def _apply(self, data: Array) -> Array:
-        return self._mix(data, self.linear, self.conjugate)
+        return mix_along(data, self._axis + 1, self.linear, self.conjugate)
 
     def _apply_transpose(self, data: Array) -> Array:
         conjugate = None if self.conjugate is None else self.conjugate.T
-        return self._mix(data, hermitian(self.linear), conjugate)
+        return mix_along(data, self._axis + 1, hermitian(self.linear), conjugate)
 
     def _sparse(self, max_bytes: float) -> Sparse:
         self._check_entries(4 * self.input_space.size * len(self.linear), max_bytes)

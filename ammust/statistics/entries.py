@@ -11,7 +11,7 @@ from functools import reduce
 import numpy as np
 
 from ammust.arrays import Array, divide_or_zero
-from ammust.covariance import Covariance
+from ammust.covariances.base import Covariance
 from ammust.errors import TooLargeError
 from ammust.isomorphism import (
     Sparse,

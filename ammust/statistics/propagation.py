@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ammust.arrays import Array
-from ammust.covariance import Covariance
+from ammust.covariances.base import Covariance
 from ammust.errors import InputError
 from ammust.isomorphism import MAX_MATRIX_BYTES, check_bytes, join_parts
 from ammust.operator import Composition, Operator

@@ -1,10 +1,10 @@
 """Writing a series, or a whole audit, to a folder."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,12 +16,10 @@ from analysis.output import names
 from analysis.output.model_file import write_model
 from analysis.output.nifti import NiftiStream, write_map
 from analysis.reconstruction import Progress, Reconstruction
-from analysis.seeds import SeedMaps
+from analysis.run_noise import RunNoise
+from analysis.seeds import NoiseField, SeedMaps
 from recon.scan import Geometry
 from recon.staging import staged
-
-if TYPE_CHECKING:
-    from analysis.auditing import Audit
 
 SEED_FORMAT_VERSION = 1
 
@@ -43,41 +41,50 @@ def save_series(
     return folder / names.series_name(stem, "mag")
 
 
-def save_audit(audit: "Audit", folder: Path, overwrite: bool) -> Path:
+def save_audit(
+    run: RunNoise,
+    audit_summary: dict[str, Any],
+    seeds: Sequence[SeedMaps],
+    folder: Path,
+    overwrite: bool,
+) -> Path:
     # Imported here so that `recon` does not wait for Matplotlib.
     from analysis.report.page import render_report
 
-    reconstruction, field = audit._reconstruction, audit._field
+    reconstruction, field = run.reconstruction, run.field
     stem = names.stem_of(reconstruction.scan.name)
     with staged(folder, names.owned_by(stem), overwrite) as stage:
         _write_series(stage, stem, reconstruction, field.series.blocks())
         results = {
-            "mask": audit.mask,
-            "gfactor": audit.gfactor,
-            "desc-thermal_std": audit.thermal_std,
-            "desc-strongest_corr": audit.strongest,
+            "mask": run.image(field.mask, "mask"),
+            "gfactor": run.gfactor,
+            "desc-thermal_std": run.thermal_std,
+            "desc-strongest_corr": run.strongest,
         }
         for suffix, result in results.items():
             if result is not None:
                 _write_result(stage, f"{stem}_{suffix}", result, "standard_error", field.geometry)
-        seeds = list(audit.seeds) or [audit.seed()]
-        summary = {**audit.summary}
-        summary["seeds"] = [write_seed(stage, stem, n, seed) for n, seed in enumerate(seeds, 1)]
+        summary = dict(audit_summary)
+        summary["seeds"] = [
+            write_seed(stage, stem, n, seed, field) for n, seed in enumerate(seeds, 1)
+        ]
         try:
             write_model(stage / f"{stem}_{names.MODEL}", field)
         except (NotImplementedError, ammust.TooLargeError) as error:
             reason = f"No model file was written, so `ammust seed` cannot add maps: {error}"
             summary["warnings"] = [*summary["warnings"], reason]
         pictures = [(stage / f"{stem}_seed-{n}.png").read_bytes() for n in range(1, len(seeds) + 1)]
-        (stage / f"{stem}_report.html").write_text(render_report(audit, summary, pictures), "utf-8")
+        (stage / f"{stem}_report.html").write_text(render_report(run, summary, pictures), "utf-8")
         write_json(stage / f"{stem}_summary.json", summary)
     return folder / f"{stem}_report.html"
 
 
-def write_seed(folder: Path, stem: str, number: int, seed: SeedMaps) -> dict[str, Any]:
+def write_seed(
+    folder: Path, stem: str, number: int, seed: SeedMaps, field: NoiseField
+) -> dict[str, Any]:
     from analysis.report.plots import as_png
 
-    prefix, geometry = f"{stem}_seed-{number}", seed._field.geometry
+    prefix, geometry = f"{stem}_seed-{number}", field.geometry
     for kind, induced in seed.induced.items():
         name = f"{prefix}_stat-{kind}_desc-"
         _write_result(folder, f"{name}induced_corr", induced, f"{kind}_standard_error", geometry)
@@ -88,7 +95,7 @@ def write_seed(folder: Path, stem: str, number: int, seed: SeedMaps) -> dict[str
         "number": number,
         "voxel": list(seed.voxel),
         "mm": seed.mm and list(seed.mm),
-        "in_object": bool(seed._field.mask[seed.voxel[::-1]]),
+        "in_object": bool(field.mask[seed.voxel[::-1]]),
         "obtained": {kind: each.attrs["obtained"] for kind, each in seed.induced.items()},
     }
     write_json(folder / f"{prefix}.json", {"format_version": SEED_FORMAT_VERSION, **description})
@@ -108,7 +115,10 @@ def _write_series(
 ) -> None:
     scan = reconstruction.scan
     shape, period = (scan.frames, *scan.image_space.shape), scan.repetition_time
-    parts = {"mag": (np.abs, "arbitrary"), "phase": (np.angle, "rad")}
+    parts: dict[str, tuple[Callable[[Array], Array], str]] = {
+        "mag": (np.abs, "arbitrary"),
+        "phase": (np.angle, "rad"),
+    }
     with ExitStack() as stack:
         streams = {}
         for part in parts:

@@ -39,7 +39,7 @@ class SavedAudit:
         owned = rf"{re.escape(self._stem)}_seed-({'|'.join(map(str, numbers))})[_.].*"
         with staged(self._folder, owned, overwrite=False) as stage:
             for number, seed in zip(numbers, seeds, strict=True):
-                write_seed(stage, self._stem, number, seed)
+                write_seed(stage, self._stem, number, seed, self._field)
         return [self._folder / f"{self._stem}_seed-{number}.png" for number in numbers]
 
 

@@ -2,20 +2,19 @@
 
 import base64
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 import numpy as np
 
 from analysis.report import plots
+from analysis.run_noise import RunNoise
+from analysis.seeds import FEWEST_FRAMES
 
-if TYPE_CHECKING:
-    from analysis.auditing import Audit
 
-
-def render_report(audit: "Audit", summary: dict[str, Any], seed_pictures: Sequence[bytes]) -> str:
-    geometry, mask = audit._field.geometry, audit._field.mask
-    mean, std = audit._series.mean_magnitude, audit.thermal_std.values
+def render_report(run: RunNoise, summary: dict[str, Any], seed_pictures: Sequence[bytes]) -> str:
+    geometry, mask = run.field.geometry, run.field.mask
+    mean, std = run.series.mean_magnitude, run.thermal_std.values
 
     def top(values: Any) -> float:
         return float(np.percentile(values[mask] if mask.any() else values, 99.5))
@@ -23,15 +22,15 @@ def render_report(audit: "Audit", summary: dict[str, Any], seed_pictures: Sequen
     figures = {
         "mean": plots.map_figure(mean, geometry, "mean magnitude", "gray", (0, top(mean))),
         "strongest": plots.map_figure(
-            audit.strongest.values, geometry, "modulus of the correlation", "magma", (0, 1), mask
+            run.strongest.values, geometry, "modulus of the correlation", "magma", (0, 1), mask
         ),
         "thermal_std": plots.map_figure(
-            std, geometry, "standard deviation", "cividis", (0, top(std)), mask
+            std, geometry, "standard deviation", "plasma", (0, top(std)), mask
         ),
-        "coils": plots.coil_figure(audit._reconstruction.model.noise.covariance),
+        "coils": plots.coil_figure(run.model.noise.covariance),
     }
-    if audit.gfactor is not None:
-        values = audit.gfactor.values
+    if run.gfactor is not None:
+        values = run.gfactor.values
         limits = (float(values[mask].min(initial=1.0)), max(top(values), 1.1))
         figures["gfactor"] = plots.map_figure(values, geometry, "g-factor", "viridis", limits, mask)
     environment = jinja2.Environment(
@@ -44,8 +43,8 @@ def render_report(audit: "Audit", summary: dict[str, Any], seed_pictures: Sequen
         summary,
         pictures={name: _data_url(plots.as_png(figure)) for name, figure in figures.items()},
         seed_pictures=[_data_url(picture) for picture in seed_pictures],
-        has_observed=audit.seeds[0].observed is not None,
-        chain_text=repr(audit.operator),
+        has_observed=run.series.frames >= FEWEST_FRAMES,
+        chain_text=repr(run.chains[0]),
     )
 
 

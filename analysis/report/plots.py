@@ -84,7 +84,7 @@ def _panels(
     size = geometry.voxel_size or (1, 1, 1)
     height = width * np.clip(shape[-2] * size[1] / (shape[-1] * size[0]), 0.4, 1.6)
     figure = Picture(
-        figsize=(columns * width + 1.2, rows * (height + 0.2) + 0.4), layout="compressed"
+        figsize=(columns * width + 1.2, rows * (height + 0.4) + 0.4), layout="compressed"
     )
     figure.supxlabel("readout (voxel)", size=9)
     figure.supylabel("phase encoding (voxel)", size=9)
@@ -131,7 +131,7 @@ def seed_figure(seed: "SeedMaps", field: "NoiseField", kinds: Sequence[str]) -> 
     figure, panels = _panels(
         math.ceil(count / across), across, field.mask.shape, field.geometry, 2.8
     )
-    shown = field.mask[index] | (np.abs(seed.induced["rr"].values[index]) > 0.05)
+    shown = field.mask[index]
     for axes in panels.flat:
         axes.set_visible(False)
     for position, kind in enumerate(ordered):
@@ -144,18 +144,28 @@ def seed_figure(seed: "SeedMaps", field: "NoiseField", kinds: Sequence[str]) -> 
             axes.plot(
                 column, row, "o", markersize=13, markerfacecolor="none", markeredgecolor="black"
             )
-            _label_aliases(axes, seed.induced[kind].values[index], values.data, row, column)
+            _mark_aliases(image, seed.induced[kind].values[index] * shown, values.data, row, column)
     figure.colorbar(image, ax=panels, label="correlation with the circled seed", shrink=0.7)
     return figure
 
 
-def _label_aliases(axes: Axes, induced: Array, values: Array, row: int, column: int) -> None:
-    """Single voxels are easy to miss, so the induced peaks in the seed's column get their value."""
-    profile = np.abs(induced[:, column])
+def _mark_aliases(image: AxesImage, induced: Array, values: Array, row: int, column: int) -> None:
+    """Single voxels are easy to miss, so induced peaks in the seed's column get a label."""
+    axes, profile = image.axes, np.abs(induced[:, column])
     reach = max(2, len(profile) // 12)
     for peak in np.argsort(-profile)[:60]:
         is_peak = profile[peak] >= profile[max(0, peak - reach) : peak + reach + 1].max()
         if is_peak and abs(peak - row) > reach and profile[peak] > 0.05:
+            colour = image.to_rgba(values[peak, column])
+            axes.plot(
+                column,
+                peak,
+                "o",
+                markersize=7,
+                color=colour,
+                markeredgecolor="black",
+                markeredgewidth=0.4,
+            )
             axes.annotate(
                 f"{values[peak, column]:+.2f}", (column, peak), (22, 0), textcoords="offset points",
                 size=8, va="center", arrowprops={"arrowstyle": "-", "shrinkB": 4, "linewidth": 0.7},

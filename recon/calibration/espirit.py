@@ -11,6 +11,8 @@ _KERNEL = 6
 _SUBSPACE_THRESHOLD = 0.02
 # Voxels with a smaller eigenvalue lie outside the object.
 _CROP = 0.8
+# Noise lowers the eigenvalues too, so voxels above this share of the peak signal always stay.
+_BRIGHT = 0.25
 _POWER_ITERATIONS = 30
 _WORKING_ENTRIES = 500_000
 
@@ -27,7 +29,8 @@ def espirit(region: Array, start: Array) -> Array:
         for n, lags in zip((rows, columns), correlation.shape[:2], strict=True)
     )
     by_column = (along_x @ correlation.reshape(*correlation.shape[:2], -1)).astype(np.complex64)
-    vectors = _normalised(np.moveaxis(start, 0, -1))[0].astype(np.complex64)
+    directions, signal = _normalised(np.moveaxis(start, 0, -1))
+    vectors, bright = directions.astype(np.complex64), signal > _BRIGHT * np.quantile(signal, 0.99)
     step = max(1, _WORKING_ENTRIES // (columns * coils**2))
     for first in range(0, rows, step):
         part = slice(first, first + step)
@@ -36,7 +39,7 @@ def espirit(region: Array, start: Array) -> Array:
         current = vectors[part]
         for _ in range(_POWER_ITERATIONS):
             current, values = _normalised((operators @ current[..., None])[..., 0])
-        vectors[part] = current * (values > _CROP)
+        vectors[part] = current * ((values > _CROP) | bright[part])
     return np.moveaxis(vectors, -1, 0)
 
 

@@ -105,7 +105,7 @@ def _unexplained(scan: Scan, maps: Array, noise: CoilCovariance) -> float:
         white = multiply_axis(whitener, maps[index], 0)
         power = np.linalg.norm(images, axis=0) ** 2
         along = divide_or_zero(
-            np.abs(np.vecdot(white, images, axis=0)), np.linalg.norm(white, axis=0)
+            np.abs((white.conj() * images).sum(axis=0)), np.linalg.norm(white, axis=0)
         )
         strong = power > 0.05 * np.quantile(power, 0.99)
         total, explained = total + power[strong].sum(), explained + (along[strong] ** 2).sum()
@@ -121,7 +121,7 @@ def _given(scan: Scan, source: SensitivitySource, axes: str | None) -> Array:
     }
     sizes = {name: size for name, size in wanted.items() if size > 1}
     if isinstance(source, str | Path):
-        name, stored = Path(source).name, open_auxiliary(source, "sensitivities")
+        name, stored = Path(source).name, open_auxiliary(source, "sensitivities", ESTIMATORS)
         usual = tuple(each for each in scan.axes if each != "time")
     else:
         name, stored, usual = "the sensitivities", StoredArray.in_memory(source), tuple(sizes)

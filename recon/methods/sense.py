@@ -12,7 +12,8 @@ from ammust.arrays import Array, multiply_axis
 from ammust.operators.filters import window_weights
 from ammust.operators.unfolding import check_tikhonov, ridge
 from ammust.operators.whitening import CoilMixing
-from recon.calibration.noise import NoiseEstimate, NoiseSource, estimate_noise, given_noise
+from recon.calibration.noise import NoiseSource, estimate_noise, given_noise
+from recon.calibration.noise_estimators import NoiseEstimate
 from recon.calibration.sensitivities import (
     SensitivitySource,
     check_calibration_lines,
@@ -20,7 +21,6 @@ from recon.calibration.sensitivities import (
     is_estimated,
 )
 from recon.chains import ChainBuilder, add_coil_images, kspace_filter
-from recon.limits import check_loadable
 from recon.method import Method, Model, setting
 from recon.readers.array_files import open_auxiliary
 from recon.sampling import Pattern
@@ -110,7 +110,7 @@ class SenseModel(Model):
         )
         if isinstance(source, str) and source == "white":
             return self.noise.white
-        return given_noise(self.scan, source).covariance
+        return given_noise(self.scan, source, ("true", "white")).covariance
 
     def linearise(self, pattern: Pattern, frame: Array | None = None) -> Operator:
         if pattern not in self._chains:
@@ -178,9 +178,7 @@ class SenseModel(Model):
 
     def _voxel_weighted(self, encoding: Operator, plain: Operator, voxel: Any) -> Operator:
         if isinstance(voxel, str | Path):
-            stored = open_auxiliary(voxel, "voxel_covariance")
-            check_loadable(Path(voxel).name, 16 * np.prod(stored.shape, dtype=float))
-            voxel = stored.get((slice(None),) * len(stored.shape)).squeeze()
+            voxel = open_auxiliary(voxel, "voxel_covariance").whole(Path(voxel).name).squeeze()
         noise, aliased = self.assumed_noise, plain.input_space
         white = multiply_axis(noise.circular().whitener()[0], self.sensitivities, 1)
         diagonal = (np.abs(white) ** 2).sum(axis=1) * aliased["y"] / self.scan.grid.rows

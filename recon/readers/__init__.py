@@ -53,7 +53,8 @@ def _read_file(
         if kind == "ISMRMRD":
             if axes or domain == "image":
                 raise InputError(
-                    f"{path.name} is ISMRMRD, which describes itself. Leave out --axes and --domain."
+                    f"{path.name} is ISMRMRD, which describes itself. Leave out --axes and "
+                    "--domain."
                 )
             return read_ismrmrd(path, variable)
         arrays = arrays_in(path, kind)

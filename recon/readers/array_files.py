@@ -2,7 +2,7 @@
 
 import math
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
@@ -33,6 +33,10 @@ class StoredArray:
     shape: tuple[int, ...]
     get: Callable[[Index], Array]
     axes: tuple[str, ...] | None = None
+
+    def whole(self, name: str) -> Array:
+        check_loadable(name, 16.0 * math.prod(self.shape))
+        return self.get((slice(None),) * len(self.shape))
 
     @classmethod
     def in_memory(cls, values: ArrayLike) -> "StoredArray":
@@ -78,12 +82,16 @@ def choose_array(
     raise InputError(f"{path.name} holds several arrays: {listing}. Choose one with {remedy}.")
 
 
-def open_auxiliary(location: str | Path, usual_name: str) -> StoredArray:
-    """An array given as FILE or FILE:VARIABLE."""
+def open_auxiliary(
+    location: str | Path, usual_name: str, names: Collection[str] = ()
+) -> StoredArray:
+    """An array given as FILE or FILE:VARIABLE, where one of `names` might have been meant."""
     path, variable = Path(location), None
     if not path.exists() and ":" in path.name:
         name, variable = path.name.rsplit(":", 1)
         path = path.with_name(name)
+    if names and not path.exists() and not cfl_paths(path)[0].exists():
+        raise InputError(f"{path} does not exist. Give a file, or one of: {', '.join(names)}.")
     with reading(path):
         arrays = arrays_in(path, detect_format(path))
     variable = variable or (usual_name if usual_name in arrays else None)

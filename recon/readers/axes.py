@@ -26,8 +26,8 @@ class NamedArray:
         given = axes or stored.axes
         if given is None:
             raise InputError(
-                f"The axes of {name} are ambiguous: its shape is {stored.shape}. Name them in order "
-                f"with {option}, for example {option} {_guess(stored.shape)} ({_MEANING})."
+                f"The axes of {name} are ambiguous: its shape is {stored.shape}. Name them in "
+                f"order with {option}, for example {option} {_guess(stored.shape)} ({_MEANING})."
             )
         names = parse_axes(given)
         if len(names) not in (len(stored.shape), len(long)):

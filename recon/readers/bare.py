@@ -1,5 +1,6 @@
 """A Scan from a bare array, whose zeros tell what was sampled."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -37,7 +38,7 @@ def scan_from_array(
             return values.astype(np.complex64, copy=False)
 
     lines, samples = _occupied(
-        name, raw, frames, max(1, _BLOCK_SAMPLES * frames // np.prod(stored.shape))
+        name, raw, frames, max(1, _BLOCK_SAMPLES * frames // math.prod(stored.shape))
     )
     if domain == "image":
         lines, samples = np.ones_like(lines), np.ones_like(samples)
@@ -70,7 +71,7 @@ def _occupied(
         finite = np.isfinite(values).all(axis=(1, 2, 3, 4))
         if not finite.all():
             raise not_finite(name, f"frame {start + int(np.argmin(finite))}")
-        occupied = values.any(axis=2)
+        occupied = np.asarray(values.any(axis=2))
         lines.append(occupied.any(axis=-1))
         samples.append(occupied.any(axis=(0, 1, 2)))
     if not np.any(samples):
@@ -92,18 +93,12 @@ def _check_kspace(name: str, frame: Array, samples: Array, domain: str | None) -
         return []
     if (np.diff(np.flatnonzero(samples)) > 1).sum() > 2:
         raise InputError(
-            f"{name} is undersampled along x, the readout. If that axis is the phase encoding, swap "
-            "x and y in --axes. Undersampling in two directions is not supported."
+            f"{name} is undersampled along x, the readout. If that axis is the phase encoding, "
+            "swap x and y in --axes. Undersampling in two directions is not supported."
         )
     lines = power.any(axis=1)
     holes = (power[np.ix_(lines, samples)] == 0)[:, samples.sum() // 4 : -(samples.sum() // 4)]
     if domain is None:
-        transformed = (np.abs(centred_fft(data, (-2, -1))) ** 2).sum(axis=0)
-        if _concentration(transformed) > max(0.5, 2 * _concentration(power)):
-            raise InputError(
-                f"{name} looks like coil images, not k-space. "
-                "Add --domain image, or --domain kspace if it is k-space."
-            )
         per_line, per_sample = power[lines].sum(axis=1), power[:, samples].sum(axis=0)
         if per_line.max() < 3 * np.median(per_line) and per_sample.max() > 30 * np.median(
             per_sample
@@ -112,6 +107,12 @@ def _check_kspace(name: str, frame: Array, samples: Array, domain: str | None) -
                 f"Every line of {name} passes through the centre of k-space, as in non-Cartesian "
                 "(radial or spiral) data, which is not supported. If it is Cartesian, check --axes "
                 "and add --domain kspace."
+            )
+        transformed = (np.abs(centred_fft(data, (-2, -1))) ** 2).sum(axis=0)
+        if _concentration(transformed) > max(0.5, 2 * _concentration(power)):
+            raise InputError(
+                f"{name} looks like coil images, not k-space. "
+                "Add --domain image, or --domain kspace if it is k-space."
             )
     if holes.size and holes.mean() > 0.3:
         raise InputError(

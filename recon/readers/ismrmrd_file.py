@@ -43,7 +43,8 @@ class AcquisitionFile:
             self.group = group or (groups[0] if len(groups) == 1 else "dataset")
             if self.group not in groups:
                 raise InputError(
-                    f"{path.name} holds the datasets {', '.join(groups)}. Choose one with --variable."
+                    f"{path.name} holds the datasets {', '.join(groups)}. Choose one with "
+                    "--variable."
                 )
             self.header = parse_header(path.name, np.ravel(file[self.group]["xml"][()])[0])
             if "data" not in file[self.group] or not len(file[self.group]["data"]):
@@ -97,7 +98,8 @@ class AcquisitionFile:
                     if len(values) != 2 * coils * samples:
                         raise InputError(
                             f"Acquisition {number} of {self.path.name} claims {coils} coils of "
-                            f"{samples} samples, but holds {len(values) // 2} in all. Export it again."
+                            f"{samples} samples, but holds {len(values) // 2} in all. Export it "
+                            "again."
                         )
                     kept = slice(
                         table["discard_pre"][number], samples - int(table["discard_post"][number])

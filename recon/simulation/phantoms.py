@@ -18,7 +18,7 @@ _ELLIPSES = (
     (0.1, 0.023, 0.046, 0.06, -0.605, 0),
 )
 # The centres of each network's regions, which run through all slices.
-NETWORKS = (((-45.0, 15.0), (45.0, 15.0)), ((-25.0, -60.0), (25.0, 60.0)))
+NETWORKS = (((-55.0, -15.0), (55.0, -15.0)), ((-25.0, -60.0), (25.0, 60.0)))
 _REGION_RADIUS_MM = 10.0
 
 

@@ -1,0 +1,105 @@
+"""The Covariance contract, white noise, and the checks that all covariances share."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ammust.arrays import (
+    Array,
+    complex_normal,
+    require_finite,
+)
+from ammust.errors import InputError
+from ammust.isomorphism import (
+    MAX_MATRIX_BYTES,
+    Sparse,
+    check_entries,
+)
+from ammust.space import Domain, Space
+
+# Per axis, the Kronecker factors of the covariance and (unless circular) the pseudo-covariance.
+Factors = tuple[list[Array], list[Array] | None]
+# Typed or printed matrices are rounded, which can leave them this far from symmetric or definite.
+_ROUNDING = 1e-4
+
+
+class Covariance(ABC):
+    """A covariance Γ, and the domain in which it holds.
+
+    Circular white noise is the same in k-space and in the image; other noise is not. Where a
+    chain starts in the other domain, `propagate` carries Γ there by the Fourier transform.
+    """
+
+    def __init__(self, domain: Domain) -> None:
+        if domain not in ("kspace", "image"):
+            raise InputError(f"A covariance's domain is 'kspace' or 'image', not {domain!r}.")
+        self.domain = domain
+
+    @abstractmethod
+    def apply(self, space: Space, data: Array) -> Array:
+        """Γ times the real vectors of a batch of arrays, as complex arrays again."""
+
+    @abstractmethod
+    def to_sparse(self, space: Space, max_bytes: float = MAX_MATRIX_BYTES) -> Sparse:
+        """The real matrix Γ on a space of this covariance's domain."""
+
+    def _factors(self, space: Space) -> Factors | None:
+        return None
+
+    def _probes(self, space: Space, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Random arrays a and b whose real vectors have E[a bᵀ] = Γ."""
+        white = complex_normal(rng, (count, *space.shape))
+        return white, self.apply(space, white)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(domain={self.domain!r})"
+
+
+class WhiteCovariance(Covariance):
+    """Independent circular noise with E|n|² = `variance`. Bruce's Γ = I is a variance of 2."""
+
+    def __init__(self, variance: float = 1.0, domain: Domain = "kspace") -> None:
+        super().__init__(domain)
+        if not 0 <= variance < np.inf:
+            raise InputError(f"A variance must be 0 or more, not {variance}.")
+        self.variance = variance
+
+    def apply(self, space: Space, data: Array) -> Array:
+        return data * (self.variance / 2)
+
+    def to_sparse(self, space: Space, max_bytes: float = MAX_MATRIX_BYTES) -> Sparse:
+        check_entries(2 * space.size, (2 * space.size,) * 2, max_bytes)
+        return sparse.eye_array(2 * space.size, format="csr") * (self.variance / 2)
+
+    def _factors(self, space: Space) -> Factors:
+        first, *others = (np.eye(size) for size in space.shape)
+        return [self.variance * first, *others], None
+
+    def _probes(self, space: Space, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        noise = complex_normal(rng, (count, *space.shape)) * np.sqrt(self.variance / 2)
+        return noise, noise
+
+
+def symmetrised(matrix: Any, what: str) -> Any:
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
+        raise InputError(f"A {what} is a square matrix, but this one has shape {matrix.shape}.")
+    require_finite(matrix.data if sparse.issparse(matrix) else matrix, f"The entries of a {what}")
+    mirrored = matrix.conj().T
+    if abs(matrix - mirrored).max() > _ROUNDING * abs(matrix).max():
+        raise InputError(f"The {what} is not symmetric (Hermitian). Check how it was computed.")
+    return (matrix + mirrored) / 2
+
+
+def require_definite(matrix: Any, what: str) -> None:
+    """Large matrices are judged by their diagonal alone."""
+    if matrix.shape[0] > 1024:
+        values = matrix.diagonal().real
+    else:
+        values = np.linalg.eigvalsh(matrix.toarray() if sparse.issparse(matrix) else matrix)
+    if values.min() < -_ROUNDING * np.abs(values).max():
+        raise InputError(
+            f"The {what} is not positive semi-definite: it has a variance of {values.min():.3g} "
+            "in one direction. Check how it was computed."
+        )

@@ -1,0 +1,175 @@
+"""Ways to estimate the coil noise from a scan. Each gives None where it cannot."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ammust import CoilCovariance
+from ammust.arrays import Array, hermitian
+from ammust.operators.fourier import centred_fft
+from recon.sampling import Pattern
+from recon.scan import Scan
+
+# The most complex samples that an estimate from the data reads.
+_WORKING_SAMPLES = 8_000_000
+_FEWEST_SAMPLES_PER_COIL = 10
+# Weights from n samples of N coils make the predicted variance too low by about 2N/n.
+AMPLE_SAMPLES_PER_COIL = 100
+_FEWEST_FRAMES = 4
+
+
+@dataclass(frozen=True)
+class NoiseEstimate:
+    """The true noise of the k-space samples, where it came from, and from how many samples.
+
+    An estimate that `is_rough` predicts noise well enough, but should not weight a fit.
+    """
+
+    covariance: CoilCovariance
+    source: str
+    samples: int | None = None
+    assumptions: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    is_rough: bool = False
+
+    @property
+    def white(self) -> CoilCovariance:
+        """Equal, independent noise of the same mean variance in the channels that are alive."""
+        variances = np.diag(self.covariance.matrix).real
+        return CoilCovariance(np.diag(variances > 0) * variances[variances > 0].mean())
+
+    @property
+    def weighting(self) -> CoilCovariance:
+        """The covariance that a fit assumes by default."""
+        return self.white if self.is_rough else self.covariance.circular()
+
+
+def from_samples(samples: Array, source: str, fewest_per_coil: int = 2) -> NoiseEstimate | None:
+    coils, count = samples.shape
+    if count < fewest_per_coil * coils:
+        return None
+    centred = samples - samples.mean(axis=1, keepdims=True, dtype=complex)
+    return NoiseEstimate(CoilCovariance(centred @ hermitian(centred) / (count - 1)), source, count)
+
+
+def _by_coil(data: Array) -> Array:
+    return np.moveaxis(data, -3, 0).reshape(data.shape[-3], -1)
+
+
+def _commonest(scan: Scan) -> tuple[Pattern, list[int]]:
+    pattern = Counter(scan.patterns).most_common(1)[0][0]
+    return pattern, [frame for frame, each in enumerate(scan.patterns) if each == pattern]
+
+
+def _some_frames(scan: Scan, most: int) -> tuple[Array, Array]:
+    """Frames of the commonest pattern as (time, slice, coil, ky, kx), and their lines.
+
+    Large scans give up slices before frames.
+    """
+    pattern, frames = _commonest(scan)
+    frames = frames[:most]
+    size = scan.frame_space(pattern).size * len(frames)
+    stride = min(-(-size // _WORKING_SAMPLES), scan.slices)
+    blocks = [block[:, stride // 2 :: stride].copy() for _, block in scan.blocks(frames)]
+    return np.concatenate(blocks), pattern.indices
+
+
+def _from_noise_scan(scan: Scan) -> NoiseEstimate | None:
+    return None if scan.noise_samples is None else from_samples(scan.noise_samples, "noise scan")
+
+
+def _from_background(scan: Scan) -> NoiseEstimate | None:
+    """The outer lines, at readout positions beside the object. Aliasing never reaches those.
+
+    The positions are chosen by the central lines, so that the choice does not favour low noise.
+    """
+    data, lines = _some_frames(scan, 8)
+    profiles = centred_fft(data, [-1], inverse=True)
+    power = (np.abs(profiles).astype(float) ** 2).sum(axis=2).mean(axis=0)
+    by_distance = np.argsort(np.abs(lines - scan.grid.rows // 2))
+    inner, outer = by_distance[: max(1, len(lines) // 8)], by_distance[len(lines) // 2 :]
+    central, floor = power[:, inner].mean(axis=1), power[:, outer].mean(axis=1)
+    free = central < np.maximum(3 * np.quantile(floor, 0.1), 1e-3 * np.quantile(central, 0.9))
+    if scan.grid.columns >= 1.5 * scan.grid.image_columns:
+        # The receiver's filter lowers the noise at the ends of an oversampled readout.
+        free &= np.abs(np.arange(scan.grid.samples) / scan.grid.samples - 0.5) < 0.35
+    samples = np.moveaxis(profiles[..., outer, :], (2, 1, 4), (0, 1, 2))[:, free]
+    samples = samples.reshape(scan.coils, -1)
+    estimate = from_samples(samples, "signal-free samples", _FEWEST_SAMPLES_PER_COIL)
+    if estimate is None:
+        return None
+    # Without noise, these samples would hold only the object's ringing, which is far from flat.
+    is_flat = np.median(central[free]) < 3 * np.median(floor[free])
+    is_ample = samples.shape[1] >= AMPLE_SAMPLES_PER_COIL * scan.coils
+    return replace(estimate, is_rough=not (is_flat and is_ample))
+
+
+def _from_series(scan: Scan) -> NoiseEstimate | None:
+    """Residuals without the temporal components that stand above the noise."""
+    data, _ = _some_frames(scan, 64)
+    if len(data) < _FEWEST_FRAMES:
+        return None
+    residuals = (data - data.mean(axis=0)).reshape(len(data), -1).astype(complex)
+    values, vectors = (part[..., 1:] for part in np.linalg.eigh(residuals @ hermitian(residuals)))
+    per_coil = residuals.shape[1] / scan.coils
+    # The upper edge of the Marchenko-Pastur law, had the coils only one channel between them.
+    edge = np.median(values) * (1 + np.sqrt(len(data) / per_coil)) ** 2
+    kept = (hermitian(vectors[:, values <= edge]) @ residuals).reshape(-1, *data.shape[1:])
+    estimate = from_samples(_by_coil(kept), "series residuals", _FEWEST_SAMPLES_PER_COIL)
+    note = (
+        f"The noise is the series less its mean and {len(values) - len(kept)} temporal components."
+    )
+    return estimate and replace(estimate, assumptions=(note,))
+
+
+def _from_equation_23(scan: Scan) -> NoiseEstimate | None:
+    """Bruce's Eq. 23: the full real covariance of the aliased coil images about their mean."""
+    pattern, frames = _commonest(scan)
+    if len(frames) < 2:
+        return None
+    mean = sum(block.sum(axis=0, dtype=complex) for _, block in scan.blocks(frames)) / len(frames)
+    total = np.zeros((2 * scan.coils,) * 2)
+    for _, block in scan.blocks(frames):
+        images = _by_coil(centred_fft(block - mean, (-2, -1), inverse=True))
+        parts = np.concatenate([images.real, images.imag])
+        total += parts @ parts.T
+    count = (len(frames) - 1) * scan.frame_space(pattern).size // scan.coils
+    warning = "Eq. 23 removes only the mean, so drift and physiology count as thermal noise."
+    covariance = CoilCovariance.from_real(total / count, "image")
+    return NoiseEstimate(covariance, "series, by Eq. 23", count, warnings=(warning,))
+
+
+def _from_corners(scan: Scan) -> NoiseEstimate | None:
+    data, lines = _some_frames(scan, 8)
+    rows = np.argsort(-np.abs(lines - scan.grid.rows // 2))[: max(1, len(lines) // 4)]
+    distances = np.abs(scan.grid.sample_indices - scan.grid.columns // 2)
+    columns = np.argsort(-distances)[: max(1, len(distances) // 4)]
+    samples = _by_coil(data[..., rows[:, None], columns])
+    estimate = from_samples(
+        samples[:, samples.any(axis=0)], "k-space corners", _FEWEST_SAMPLES_PER_COIL
+    )
+    warning = (
+        "The noise comes from the corners of k-space, which still hold some signal, so the "
+        "predicted noise is an upper bound. Give a noise scan with --noise."
+    )
+    return estimate and replace(estimate, warnings=(warning,), is_rough=True)
+
+
+def _white(scan: Scan) -> NoiseEstimate:
+    warning = (
+        "The coil noise is taken as white with unit variance, so standard deviations and the "
+        "SNR of magnitudes have an arbitrary scale. Give a noise scan with --noise."
+    )
+    return NoiseEstimate(CoilCovariance(np.eye(scan.coils)), "white", warnings=(warning,))
+
+
+ESTIMATORS: dict[str, tuple[Callable[[Scan], NoiseEstimate | None], str]] = {
+    "scan": (_from_noise_scan, "a noise scan in the file"),
+    "background": (_from_background, "noisy readout positions beside the object"),
+    "series": (_from_series, f"at least {_FEWEST_FRAMES} noisy frames"),
+    "eq23": (_from_equation_23, "at least 2 noisy frames"),
+    "corners": (_from_corners, "more samples in the corners of k-space"),
+    "white": (_white, "nothing"),
+}

@@ -1,0 +1,39 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from typer.testing import CliRunner
+
+from analysis.cli import app
+
+SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def missing(what):
+    """CI must run everything; elsewhere a test may lack its data or its peer."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{what} is missing")
+
+
+@pytest.fixture(scope="session")
+def scanner_data():
+    if not SHARED_DATA.is_dir():
+        missing("The folder of real scanner files, ../shared/data,")
+    return SHARED_DATA
+
+
+@pytest.fixture(scope="session")
+def peer():
+    return lambda program: shutil.which(program) or missing(f"The program {program}")
+
+
+@pytest.fixture(scope="session")
+def cli():
+    """Runs the command line in this process, and checks its exit status."""
+
+    def run(*arguments, status=0):
+        result = CliRunner().invoke(app, [str(each) for each in arguments], catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return result
+
+    return run
