@@ -1,5 +1,6 @@
 """The `ammust` command line. It only declares options, so that `--help` answers at once."""
 
+import os
 import signal
 import sys
 from pathlib import Path
@@ -250,4 +251,6 @@ def seed(
 def main() -> None:
     # As an exception, a termination lets partial outputs be removed.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    # We thread above BLAS. Its own threads spin, which costs up to tenfold on a shared machine.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     app(prog_name="ammust")

@@ -40,7 +40,7 @@ def describe_scan(scan: Scan) -> dict[str, Any]:
 def scan_warnings(scan: Scan) -> list[str]:
     warnings = list(scan.warnings)
     if scan.geometry.affine is None:
-        unknown = "position and orientation" if scan.geometry.voxel_size else "geometry"
+        unknown = "orientation" if scan.geometry.voxel_size else "geometry"
         warnings.append(f"The scanner {unknown} is unknown, so the NIfTI files claim none.")
     if scan.repetition_time is None and scan.frames > 1:
         warnings.append("The repetition time is unknown, so none is written. Give it with --tr.")

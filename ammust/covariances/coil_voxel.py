@@ -115,20 +115,31 @@ class CoilVoxelCovariance(Covariance):
 
 
 class _Inverse:
-    """Multiplies by the inverse of a dense or sparse matrix."""
+    """Multiplies complex columns by the inverse of a dense or sparse matrix."""
 
     def __init__(self, matrix: Any) -> None:
         self.shape = matrix.shape
+        self._factors, self._dense = None, {}
         try:
-            self._solve = splu(sparse.csc_array(matrix, dtype=complex)).solve
-        except RuntimeError:
+            if sparse.issparse(matrix):
+                self._factors = splu(sparse.csc_array(matrix, dtype=complex))
+            else:
+                inverse = np.linalg.inv(matrix)
+                # Denormal numbers would slow the products down a hundredfold.
+                inverse[np.abs(inverse) < 1e-16 * np.abs(inverse).max()] = 0
+                single = inverse.astype(np.complex64 if np.iscomplexobj(inverse) else np.float32)
+                self._dense = {np.dtype(np.complex64): single, np.dtype(complex): inverse}
+        except (RuntimeError, np.linalg.LinAlgError):
             raise InputError("The voxel covariance is singular. Add to its diagonal.") from None
 
     def __matmul__(self, columns: Array) -> Array:
-        return self._solve(columns)
+        if self._factors is not None:
+            return self._factors.solve(columns).astype(columns.dtype)
+        inverse = self._dense[columns.dtype]
+        return (inverse @ np.ascontiguousarray(columns).view(inverse.dtype)).view(columns.dtype)
 
 
 def _checked_voxel(matrix: Any) -> Any:
-    symmetric = symmetrised(matrix, "voxel covariance")
+    symmetric = symmetrised(matrix.astype(np.result_type(matrix.dtype, float)), "voxel covariance")
     require_definite(symmetric, "voxel covariance")
     return symmetric

@@ -19,6 +19,7 @@ from ammust.operators.fourier import fourier_matrix
 from ammust.operators.sampling import checked_indices
 from ammust.operators.unfolding import check_tikhonov, ridge
 from ammust.stages import Along, Stage, Weigh
+from ammust.threads import parallel_map
 
 _MAX_INVERSE_BYTES = 8e9
 # Keeps a column solvable where the coils cannot tell its voxels apart.
@@ -58,13 +59,18 @@ class ColumnUnfolding(Operator):
         sampled = fourier_matrix(rows)[self.lines]
         spread = hermitian(sampled) @ sampled
         self._inverses = np.empty((*space.shape[:-3], space["x"], rows, rows), complex)
-        for index in np.ndindex(space.shape[:-3]):
-            diagonal = (np.abs(white[index]) ** 2).sum(axis=0) * len(self.lines) / rows
-            penalty = ridge(max(tikhonov, _SMALLEST_RIDGE), diagonal)
-            for x in range(space["x"]):
-                column, seen = white[index][:, :, x], diagonal[:, x] > 0
-                normal = spread * (hermitian(column) @ column) + np.diag(np.where(seen, penalty, 1))
-                self._inverses[index][x] = np.linalg.inv(normal) * np.outer(seen, seen)
+        diagonal = (np.abs(white) ** 2).sum(axis=-3) * len(self.lines) / rows
+        slices = np.ndindex(space.shape[:-3])
+        penalties = {at: ridge(max(tikhonov, _SMALLEST_RIDGE), diagonal[at]) for at in slices}
+
+        def invert(place: tuple[int, ...]) -> None:
+            at, x = place[:-1], place[-1]
+            column, seen = white[at][:, :, x], diagonal[at][:, x] > 0
+            normal = spread * (hermitian(column) @ column)
+            normal += np.diag(np.where(seen, penalties[at], 1))
+            self._inverses[place] = np.linalg.inv(normal) * np.outer(seen, seen)
+
+        parallel_map(invert, list(np.ndindex(self._inverses.shape[:-2])))
 
     @staticmethod
     def _per_column(matrices: Array, images: Array) -> Array:

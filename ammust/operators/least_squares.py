@@ -1,6 +1,7 @@
 """Generalised least squares by conjugate gradients."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -32,28 +33,28 @@ class WeightedLeastSquares(Operator):
         super().__init__(encoding.output_space, encoding.input_space)
         check_tikhonov(ridge)
         self.encoding, self.noise = encoding, noise
-        self.ridge, self.preconditioner = ridge, preconditioner
+        self.ridge, self.preconditioner = float(ridge), preconditioner
         self._weigh = noise.precision(self.input_space)
 
-    def _solve(self, right_side: Array, precision: np.dtype) -> Array:
+    def _solve(self, right_side: Array) -> Array:
         def normal(image: Array) -> Array:
             weighted = self._weigh(self.encoding._apply(image))
             return self.encoding._apply_transpose(weighted) + self.ridge * image
 
-        precondition = self.preconditioner._apply if self.preconditioner else np.copy
-        tolerance = 1e-6 if precision == np.complex64 else 1e-13
+        precondition = self.preconditioner.apply if self.preconditioner else np.copy
+        tolerance = 1e-6 if right_side.dtype == np.complex64 else 1e-13
         return _conjugate_gradients(normal, precondition, right_side, tolerance)
 
     def _apply(self, data: Array) -> Array:
-        projected = self.encoding._apply_transpose(self._weigh(data.astype(complex)))
-        return self._solve(projected, data.dtype)
+        projected = self.encoding._apply_transpose(self._weigh(data))
+        return self._solve(projected)
 
     def _apply_transpose(self, data: Array) -> Array:
         # What the encoding cannot see has no solution, and no effect on the result.
-        visible = data.astype(complex) * self._visible
-        return self._weigh(self.encoding._apply(self._solve(visible, data.dtype)))
+        visible = data * self._visible
+        return self._weigh(self.encoding._apply(self._solve(visible)))
 
-    @property
+    @cached_property
     def _visible(self) -> Array:
         probe = np.random.default_rng(0).standard_normal(self.input_space.shape)
         return self.encoding.T.apply(probe) != 0

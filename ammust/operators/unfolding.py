@@ -93,15 +93,15 @@ class SenseUnfolding(Operator):
 
     def _apply(self, data: Array) -> Array:
         aligned = np.roll(data, -self._rows[0], axis=-2)
-        result = _sum_over_coils(in_precision_of(data, self._by_fold(self._weights[0])), aligned)
+        result = _weighted_sum(in_precision_of(data, self._by_fold(self._weights[0])), aligned)
         for weights in self._weights[1:]:
-            result += _sum_over_coils(in_precision_of(data, self._by_fold(weights)), aligned.conj())
+            result += _weighted_sum(in_precision_of(data, self._by_fold(weights)), aligned.conj())
         return result.reshape(len(data), *self.output_space.shape)
 
     def _apply_transpose(self, data: Array) -> Array:
         folds = self._by_fold(data).conj()
         spread = [
-            np.einsum("...cfyx,n...fyx->n...cyx", self._by_fold(weights), folds)
+            _weighted_sum(in_precision_of(data, self._by_fold(weights)).swapaxes(-3, -4), folds)
             for weights in self._weights
         ]
         return np.roll(sum(spread[1:], spread[0].conj()), self._rows[0], axis=-2)
@@ -187,13 +187,13 @@ class _TransformAndUnfold:
 
     def __call__(self, data: Array) -> Array:
         aliased = fft.ifftn(data, axes=self._axes, norm="forward", workers=thread_count())
-        folds = _sum_over_coils(self._weights_for(data.dtype), aliased)
+        folds = _weighted_sum(self._weights_for(data.dtype), aliased)
         images = np.roll(folds, self._final_roll, (-2, -1))
         return images.reshape(len(data), *self._unfolding.output_space.shape)
 
 
-def _sum_over_coils(weights: Array, aliased: Array) -> Array:
-    """Weights (..., coil, fold, y, x) times images (frame, ..., coil, y, x), summed over coils."""
+def _weighted_sum(weights: Array, aliased: Array) -> Array:
+    """Weights (..., i, o, y, x) times images (frame, ..., i, y, x), summed over i."""
     total = aliased[..., 0, np.newaxis, :, :] * weights[..., 0, :, :, :]
     term = np.empty_like(total)
     for coil in range(1, aliased.shape[-3]):

@@ -57,6 +57,13 @@ class Propagation(Moments):
         return self._entries.support(self.space.axis(dim))
 
     def entries(self, pairs: Mapping[str, Pairs]) -> tuple[Array, Array]:
+        return self._entries_at(pairs) if pairs else self._diagonal
+
+    @cached_property
+    def _diagonal(self) -> tuple[Array, Array]:
+        return self._entries_at({})
+
+    def _entries_at(self, pairs: Mapping[str, Pairs]) -> tuple[Array, Array]:
         chosen: list[Pairs] = [(np.arange(size), np.arange(size)) for size in self.space.shape]
         for dim, (first, second) in pairs.items():
             chosen[self.space.axis(dim)] = np.asarray(first), np.asarray(second)
@@ -68,7 +75,7 @@ class Propagation(Moments):
 
     @cached_property
     def _blocks(self) -> Array:
-        covariance, pseudo = self.entries({})
+        covariance, pseudo = self._diagonal
         return join_parts(covariance.real[..., None, None], pseudo[..., None, None]) / 2
 
     @cached_property

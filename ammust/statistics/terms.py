@@ -15,11 +15,12 @@ import numpy as np
 from scipy import sparse
 
 from ammust.arrays import Array, multiply_axis
+from ammust.threads import parallel_map
 
 Pairs = tuple[Array, Array]
 Item = TypeVar("Item")
 # The most entries that one step holds at a time.
-_WORKING_ENTRIES = 2_000_000
+_WORKING_ENTRIES = 1_000_000
 # Below this share of a factor's largest entry, a value is the rounding error of a zero.
 _ROUNDING = 1e-14
 
@@ -183,17 +184,15 @@ def _in_pieces(
     whole_axis: int | None,
     width: int,
 ) -> Array:
-    """Halve the request, but never along `whole_axis`, until its working memory is bounded."""
+    """Split the request, but never along `whole_axis`, until its working memory is bounded."""
     counts = {axis: count for axis, count in enumerate(_counts(pairs)) if axis != whole_axis}
     divisible = [axis for axis, count in counts.items() if count > 1]
-    if prod(counts.values()) * width <= _WORKING_ENTRIES or not divisible:
+    work = prod(counts.values()) * width
+    if work <= _WORKING_ENTRIES or not divisible:
         return compute(pairs)
     axis = divisible[0]
-    halves = zip(*(np.array_split(side, 2) for side in pairs[axis]), strict=True)
-    return np.concatenate(
-        [
-            _in_pieces(compute, _replaced(pairs, axis, (first, second)), whole_axis, width)
-            for first, second in halves
-        ],
-        axis,
-    )
+    count = min(counts[axis], -(-work // _WORKING_ENTRIES))
+    pieces = zip(*(np.array_split(side, count) for side in pairs[axis]), strict=True)
+    requests = [_replaced(pairs, axis, (first, second)) for first, second in pieces]
+    parts = parallel_map(lambda request: _in_pieces(compute, request, whole_axis, width), requests)
+    return np.concatenate(parts, axis)

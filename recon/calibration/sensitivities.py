@@ -1,5 +1,6 @@
 """Coil sensitivities: estimated from the calibration lines, or the user's own."""
 
+from functools import partial
 from itertools import permutations
 from pathlib import Path
 
@@ -11,10 +12,11 @@ from ammust.arrays import Array, divide_or_zero, multiply_axis, require_finite
 from ammust.operators.filters import window_weights
 from ammust.operators.fourier import centred_fft
 from ammust.operators.sampling import central_indices
+from ammust.threads import parallel_map
 from recon.calibration.espirit import REGION, espirit
 from recon.readers.array_files import StoredArray, open_auxiliary
 from recon.readers.axes import NamedArray
-from recon.scan import Scan
+from recon.scan import Calibration, Scan
 
 SensitivitySource = str | Path | ArrayLike
 ESTIMATORS = ("espirit", "rss", "average")
@@ -43,9 +45,8 @@ def find_sensitivities(
     count = len(scan.available_calibration_lines)
     if is_estimated(source):
         check_calibration_lines(scan)
-        maps = np.stack(
-            [_estimate(scan, index, str(source), noise) for index in range(scan.slices)]
-        )
+        estimate = partial(_estimate, scan, scan.calibration, str(source), noise)
+        maps = np.stack(parallel_map(estimate, range(scan.slices)))
         if count < min(16, scan.grid.rows):
             warnings.append(f"The sensitivities rest on only {count} calibration lines.")
     else:
@@ -77,12 +78,14 @@ def low_resolution(scan: Scan, index: int, extent: int) -> Array:
     return centred_fft(kspace, (-2, -1), inverse=True)
 
 
-def _estimate(scan: Scan, index: int, estimator: str, noise: CoilCovariance) -> Array:
+def _estimate(
+    scan: Scan, calibration: Calibration, estimator: str, noise: CoilCovariance, index: int
+) -> Array:
     if estimator != "espirit":
         images = low_resolution(scan, index, scan.grid.rows)
         reference = np.linalg.norm(images, axis=0) if estimator == "rss" else images.mean(axis=0)
         return divide_or_zero(images, reference).astype(np.complex64)
-    calibration, images = scan.calibration, low_resolution(scan, index, REGION)
+    images = low_resolution(scan, index, REGION)
     nearest = np.sort(np.argsort(np.abs(calibration.lines - scan.grid.rows // 2 + 0.25))[:REGION])
     columns = central_indices(min(REGION, scan.grid.image_columns), scan.grid.image_columns)
     region = calibration.kspace[index][:, nearest][..., columns]

@@ -48,7 +48,8 @@ def with_frames(scan: Scan, held: Array) -> Scan:
     if len(set(patterns)) > 1:
         assumptions.append(
             f"The sampled lines change between frames ({len(set(patterns))} patterns). Each has "
-            "its own chain, and the maps hold over the whole series."
+            "its own chain. The maps hold over the whole series, in which the correlations of "
+            "single frames can cancel."
         )
     result = replace(
         scan, patterns=patterns, warnings=tuple(warnings), assumptions=tuple(assumptions)
