@@ -9,6 +9,7 @@ from ammust.covariances.matrix import MatrixCovariance
 from ammust.errors import InputError, TooLargeError
 from ammust.operator import Composition, Operator
 from ammust.operators.column_unfolding import ColumnUnfolding
+from ammust.operators.combination import CoilCombination
 from ammust.operators.diagonal import Diagonal
 from ammust.operators.encoding import SensitivityEncoding
 from ammust.operators.filters import KspaceFilter
@@ -26,6 +27,7 @@ from ammust.statistics.propagation import Propagation, propagate, propagate_step
 
 __version__ = version("ammust")
 __all__ = [
+    "CoilCombination",
     "CoilCovariance",
     "CoilPermutation",
     "CoilVoxelCovariance",

@@ -5,7 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ammust import Composition, Crop, InverseFourier, KspaceFilter, Operator, Space, ZeroFill
+from ammust import (
+    CoilCovariance,
+    Composition,
+    Crop,
+    InverseFourier,
+    KspaceFilter,
+    Operator,
+    SenseUnfolding,
+    Space,
+    ZeroFill,
+)
 from ammust.arrays import Array
 from recon.sampling import Pattern
 from recon.scan import Scan
@@ -58,3 +68,12 @@ def add_coil_images(chain: ChainBuilder, scan: Scan, rows: int, places: Array) -
         chain.crop("x", grid.image_columns)
     chain.zero_fill("ky", rows, places)
     chain.add(InverseFourier)
+
+
+def combination_chain(scan: Scan, pattern: Pattern, maps: Array, noise: CoilCovariance) -> Operator:
+    """The best linear combination of the coils, for lines that are all adjacent."""
+    chain = ChainBuilder(scan.frame_space(pattern))
+    add_coil_images(chain, scan, scan.grid.rows, pattern.indices)
+    chain.append(SenseUnfolding(maps, 1, noise=noise))
+    chain.crop("y", scan.grid.image_rows)
+    return chain.build()

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -13,6 +14,8 @@ from ammust import InputError, Operator
 from ammust.arrays import Array
 from recon.calibration.noise import NoiseSource
 from recon.calibration.noise_estimators import NoiseEstimate
+from recon.calibration.sensitivities import find_sensitivities
+from recon.chains import combination_chain
 from recon.sampling import Pattern
 from recon.scan import Scan
 
@@ -35,8 +38,10 @@ class Method(ABC):
     def fit(self, scan: Scan) -> "Model":
         """Calibrate on a scan."""
 
-    def check(self, scan: Scan) -> None:  # noqa: B027
+    def check(self, scan: Scan) -> None:
         """Raise InputError if the scan's layout rules this method out. Reads no samples."""
+        if scan.slice_groups or any(pattern.reversed_lines for pattern in set(scan.patterns)):
+            raise InputError(f"{scan.name} is EPI or multiband, which is not supported yet.")
 
     def settings(self) -> dict[str, Any]:
         """The settings as plain values, for the record."""
@@ -47,21 +52,54 @@ class Model(ABC):
     """A fitted method.
 
     Its operators take the `frame_space` of a pattern to the scan's `image_space`. A linear method
-    implements `linearise` alone.
+    implements `linearise` alone. A nonlinear one sets `is_linear` to False and implements `apply`
+    too, as a deterministic function of each frame by itself.
     """
+
+    is_linear = True
 
     def __init__(self, method: Method, scan: Scan, noise: NoiseEstimate) -> None:
         self.method, self.scan, self.noise = method, scan, noise
         self.assumptions = list(noise.assumptions)
         self.warnings = list(noise.warnings)
+        # Values that the fit chose for itself, such as a weight from the noise level.
+        self.fitted: dict[str, Any] = {}
+
+    def assume(self, text: str) -> None:
+        if text not in self.assumptions:
+            self.assumptions.append(text)
+
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
+
+    @cached_property
+    def sensitivities(self) -> Array:
+        """The maps (slice, coil, grid row, image column) that take an image to its coil images.
+
+        They are those of the method's settings, or else ESPIRiT's, which carry the object's phase.
+        """
+        source = getattr(self.method, "sensitivities", "espirit")
+        axes = getattr(self.method, "sensitivity_axes", None)
+        maps, warnings = find_sensitivities(self.scan, source, self.noise.weighting, axes)
+        self.warnings += warnings
+        return maps
 
     @abstractmethod
     def linearise(self, pattern: Pattern, frame: Array | None = None) -> Operator:
-        """The reconstruction's derivative at a frame of k-space. A linear one needs no frame."""
+        """The derivative of `apply` at a frame of k-space. A linear method needs no frame."""
 
     def unaccelerated(self, pattern: Pattern) -> Operator | None:
-        """The same filters on `pattern.unaccelerated()`, for the g-factor; None for no g-factor."""
-        return None
+        """The reference of the g-factor, on `pattern.unaccelerated()`; None for no g-factor.
+
+        By default it is the best linear combination of the coils.
+        """
+        return combination_chain(
+            self.scan,
+            pattern.unaccelerated(self.scan.grid.rows),
+            self.sensitivities,
+            self.noise.weighting,
+        )
 
     def apply(self, pattern: Pattern, frames: Array) -> Array:
         """Reconstruct a batch of k-space frames."""
@@ -70,7 +108,7 @@ class Model(ABC):
     @property
     def operator(self) -> Operator:
         """The chain that reconstructs the first frame."""
-        return self.linearise(self.scan.patterns[0], self.scan.kspace(0).values)
+        return self.linearise(self.scan.patterns[0], self.scan.frame(0))
 
     def blocks(self, scan: Scan) -> Iterator[Array]:
         """The series a few frames at a time, as complex64 (time, slice, y, x)."""

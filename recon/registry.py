@@ -8,6 +8,8 @@ from ammust import InputError
 from recon.method import Method
 from recon.methods import METHODS
 
+_TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+
 
 def make_method(name: str, settings: Mapping[str, str]) -> Method:
     if name not in METHODS:
@@ -29,6 +31,10 @@ def describe_settings(method: Method) -> dict[str, str]:
 
 
 def _parsed(setting: Field[Any], text: str) -> Any:
+    if setting.type is bool:
+        if text.lower() not in _TRUTHS:
+            raise InputError(f"The setting {setting.name} takes true or false, not {text!r}.")
+        return _TRUTHS[text.lower()]
     for kind, wording in ((int, "a whole number"), (float, "a number, such as 0.01")):
         if setting.type in (kind, kind | None):
             try:

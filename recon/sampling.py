@@ -1,6 +1,6 @@
 """The k-space grid, and which of its lines a frame holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -30,10 +30,15 @@ class Grid:
 
 @dataclass(frozen=True)
 class Pattern:
-    """The rows of the grid that a frame holds, ascending, and those of them read in reverse."""
+    """The rows of the grid that a frame holds, ascending, and those of them read in reverse.
+
+    Where lines are incomplete, `held` has one byte per line and sample: 1 for those acquired.
+    A frame is zero at the others.
+    """
 
     lines: tuple[int, ...]
     reversed_lines: tuple[int, ...] = ()
+    held: bytes | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if len(self.lines) < 2:
@@ -47,13 +52,21 @@ class Pattern:
         return np.array(self.lines)
 
     @cached_property
+    def mask(self) -> Array | None:
+        """Which (line, sample) were acquired, or None if the lines are whole."""
+        return self.held and np.frombuffer(self.held, bool).reshape(len(self.lines), -1)  # type: ignore[return-value]
+
+    @cached_property
     def step(self) -> int:
         """The acceleration: the usual distance between lines."""
         return int(np.quantile(np.diff(self.lines), 0.5, method="lower"))
 
     @cached_property
     def is_regular(self) -> bool:
-        return bool((np.diff(self.lines) == self.step).all())
+        return self.held is None and bool((np.diff(self.lines) == self.step).all())
+
+    def sample_count(self, samples: int) -> int:
+        return len(self.lines) * samples if self.mask is None else int(self.mask.sum())
 
     def zero_filled(self, rows: int) -> Array:
         """These lines, continued in their own step to the edges of the grid."""

@@ -112,6 +112,10 @@ class Scan:
         data = xr.DataArray(self.checked_load(chosen, lines), coords, ("time", *_FRAME_DIMS))
         return data if isinstance(frames, slice) else data[0]
 
+    def frame(self, index: int) -> Array:
+        """One frame in the `frame_space` of its pattern."""
+        return next(self.blocks([index]))[1][0]
+
     def lines_of(self, frames: Sequence[int]) -> Array:
         return np.unique(
             np.concatenate([each.lines for each in {self.patterns[f] for f in frames}])
@@ -131,7 +135,8 @@ class Scan:
             run = list(group)
             step = max(1, _BLOCK_BYTES // (8 * self.frame_space(pattern).size))
             for start in range(0, len(run), step):
-                yield pattern, self.checked_load(run[start : start + step], pattern.indices)
+                data = self.checked_load(run[start : start + step], pattern.indices)
+                yield pattern, data if pattern.mask is None else data * pattern.mask
 
     @cached_property
     def calibration(self) -> Calibration:

@@ -7,6 +7,7 @@ from typer.testing import CliRunner
 
 from analysis.cli import app
 
+pytest.register_assert_rewrite("tests.contract")
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 

@@ -14,21 +14,16 @@ from ammust.operators.unfolding import check_tikhonov, ridge
 from ammust.operators.whitening import CoilMixing
 from recon.calibration.noise import NoiseSource, estimate_noise, given_noise
 from recon.calibration.noise_estimators import NoiseEstimate
-from recon.calibration.sensitivities import (
-    SensitivitySource,
-    check_calibration_lines,
-    find_sensitivities,
-    is_estimated,
-)
 from recon.chains import ChainBuilder, add_coil_images, kspace_filter
-from recon.method import Method, Model, setting
+from recon.method import Model, setting
+from recon.methods.requirements import WithSensitivities, require_enough_coils, require_whole_lines
 from recon.readers.array_files import open_auxiliary
 from recon.sampling import Pattern
 from recon.scan import Scan
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Sense(Method):
+class Sense(WithSensitivities):
     """Exact least-squares unfolding, for any acceleration, line offset and matrix.
 
     `noise` is the true noise, which the audit propagates. `assumed_noise` and `voxel_covariance`
@@ -36,8 +31,6 @@ class Sense(Method):
     """
 
     name: ClassVar[str] = "sense"
-    sensitivities: SensitivitySource = setting("espirit", "espirit, rss, average, or a file")
-    sensitivity_axes: str | None = setting(None, "the axes of a file of sensitivities")
     assumed_noise: NoiseSource | None = setting(
         None, "the noise that weights the fit: true, white, or a file"
     )
@@ -55,15 +48,9 @@ class Sense(Method):
         window_weights(self.filter or "gaussian", np.zeros(1), self.filter_width)
 
     def check(self, scan: Scan) -> None:
-        if scan.slice_groups or any(pattern.reversed_lines for pattern in set(scan.patterns)):
-            raise InputError(f"{scan.name} is EPI or multiband, which is not supported yet.")
-        if scan.acceleration > scan.coils:
-            raise InputError(
-                f"{scan.name} is accelerated {scan.acceleration}-fold, more than its {scan.coils} "
-                "coils can unfold. Check --axes, or acquire with more coils."
-            )
-        if is_estimated(self.sensitivities):
-            check_calibration_lines(scan)
+        require_whole_lines(self, scan)
+        require_enough_coils(self, scan)
+        super().check(scan)
 
     def fit(self, scan: Scan) -> "SenseModel":
         self.check(scan)
@@ -81,10 +68,6 @@ class SenseModel(Model):
                 f"{scan.name} has only {rank} independent channels, too few for an acceleration of "
                 f"{scan.acceleration}. Check the noise and the coils, or lower the acceleration."
             )
-        self.sensitivities, warnings = find_sensitivities(
-            scan, method.sensitivities, noise.weighting, method.sensitivity_axes
-        )
-        self.warnings += warnings
         self.assumptions.append("The sensitivities are fixed during the run, so they add no noise.")
         if method.tikhonov:
             self.warnings.append(
@@ -167,13 +150,13 @@ class SenseModel(Model):
             chain.append(am.ColumnUnfolding(maps, lines, self.assumed_noise))
             chain.append(am.SensitivityEncoding(maps))
             chain.add(am.Fourier, ["y"])
-            frame = scan.kspace(scan.patterns.index(pattern)).values[index]
+            frame = scan.frame(scan.patterns.index(pattern))[index]
             energy = (np.abs(chain.build().apply(frame)).astype(float) ** 2).sum(axis=(0, 2))
             if energy[middle[0]] < 2 * energy[lines[[0, -1]]].max():
                 return middle[:0]
-        note = "One line at the edge of k-space, too far from any acquired line, is taken as zero."
-        if note not in self.assumptions:
-            self.assumptions.append(note)
+        self.assume(
+            "One line at the edge of k-space, far from any acquired line, is taken as zero."
+        )
         return middle
 
     def _voxel_weighted(self, encoding: Operator, plain: Operator, voxel: Any) -> Operator:

@@ -1,15 +1,15 @@
-"""One contract for every operator. A new operator needs only an entry in OPERATORS."""
+"""The contract on every built-in operator. A new one needs only an entry in OPERATORS."""
 
 import inspect
 import json
 
 import numpy as np
 import pytest
-import xarray as xr
 from scipy import sparse
 
 import ammust as am
 from ammust.records import from_record, to_record
+from tests.contract import OperatorContract, random_input
 from tests.support import assert_close, random_complex, random_covariance
 
 RNG = np.random.default_rng(1)
@@ -46,6 +46,8 @@ OPERATORS = {
     "fold permutation": am.FoldPermutation(am.Space(slice=2, y=3, x=4, fold=3)),
     "encoding": am.SensitivityEncoding(MAPS),
     "aliased encoding": am.SensitivityEncoding(SLICE_MAPS, 3, 1),
+    "combination": am.CoilCombination(MAPS),
+    "aliased combination": am.CoilCombination(SLICE_MAPS, 1j * SLICE_MAPS[::-1], [1, 2, 0] * 2),
     "whitening": am.Whitening(KSPACE, PSI),
     "non-circular whitening": am.Whitening(KSPACE, NON_CIRCULAR),
     "unfolding": am.SenseUnfolding(MASKED_MAPS, 2, noise=PSI),
@@ -78,68 +80,14 @@ def operator(request):
     return OPERATORS[request.param]
 
 
-def random_input(space, *batch):
-    return random_complex(np.random.default_rng(2), *batch, *space.shape)
-
-
 def test_every_public_operator_is_covered():
     public = [getattr(am, name) for name in am.__all__]
     classes = {each for each in public if inspect.isclass(each) and issubclass(each, am.Operator)}
     assert classes - {type(each) for each in OPERATORS.values()} == {am.Operator}
 
 
-def test_dot_product(operator):
-    x, y = random_input(operator.input_space), random_input(operator.output_space, 2)[1]
-    forward, backward = np.vdot(y, operator.apply(x)).real, np.vdot(operator.T.apply(y), x).real
-    assert forward == pytest.approx(backward, rel=1e-10)
-
-
-def test_sparse_matrix_equals_action(operator):
-    x, matrix = random_input(operator.input_space), operator.to_sparse()
-    expected = operator.output_space.to_vector(operator.apply(x))
-    vector = operator.input_space.to_vector(x)
-    assert isinstance(matrix, sparse.sparray)
-    assert (matrix.shape, matrix.dtype) == (operator.shape, np.float64)
-    assert_close(matrix @ vector, expected)
-    assert_close(operator.to_linear_operator() @ vector, expected)
-    assert_close(operator.to_linear_operator().T @ expected, matrix.T @ expected)
-    for factor in reversed(operator.to_sparse_factors()):
-        vector = factor @ vector
-    assert_close(vector, expected)
-
-
-@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
-def test_batches_keep_precision_and_leave_input_alone(operator, dtype):
-    x = random_input(operator.input_space, 2, 3).astype(dtype)
-    x.flags.writeable = False
-    result = operator.apply(x)
-    assert (result.dtype, result.shape) == (dtype, (2, 3, *operator.output_space.shape))
-    assert not np.shares_memory(result, x)
-    assert_close(result[1, 2], operator.apply(x[1, 2].astype(complex)), 1e-5)
-
-
-def test_named_dimensions_may_come_in_any_order(operator):
-    x = random_input(operator.input_space, 2)
-    named = xr.DataArray(x, {"time": [0.0, 2.0]}, ("time", *operator.input_space.dims))
-    result = operator.apply(named.T)
-    assert result.dims == ("time", *operator.output_space.dims)
-    assert list(result.time) == [0, 2]
-    assert_close(result.values, operator.apply(x))
-
-
-def test_propagated_covariance_equals_dense_product(operator):
-    source, space = operator.input_space, operator.output_space
-    domain = "kspace" if "ky" in source or "kx" in source else "image"
-    if "coil" in source and not ({"ky", "x"} <= set(source) or {"y", "kx"} <= set(source)):
-        noise = am.CoilCovariance.from_real(NON_CIRCULAR, domain)
-    else:
-        noise = am.WhiteCovariance(1.7, domain)
-    matrix = operator.to_sparse().toarray()
-    expected = matrix @ noise.to_sparse(source) @ matrix.T
-    result = am.propagate(operator, noise)
-    variances = space.from_vector(np.diag(expected))
-    assert_close(result.dense(), expected)
-    assert_close(result.variance("real") + 1j * result.variance("imag"), variances)
+class TestContract(OperatorContract):
+    pass
 
 
 def test_record_rebuilds_the_operator(operator):
