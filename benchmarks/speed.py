@@ -19,7 +19,10 @@ def main() -> int:
         path = Path(folder) / "run.h5"
         recon.simulate(path, recon.Simulation(matrix=(96, 96), coils=8, frames=490, acceleration=3))
         scan = recon.read(path)
-        chain, samples = recon.Sense().fit(scan).operator, scan.kspace().values
+        model, samples = recon.Sense().fit(scan), scan.kspace().values
+        chain, start = model.operator, time.perf_counter()
+        model.reconstruct(scan)
+        print(f"from file {1000 * (time.perf_counter() - start):6.1f} ms, reading included")
     work = {
         "bare FFT": lambda: fft.ifft2(samples, workers=thread_count()),
         "SENSE": lambda: chain.apply(samples),
