@@ -60,15 +60,18 @@ def _object_record(value: Operator | ammust.Covariance, arrays: list[Array]) -> 
     return {"class": type(value).__name__, "arguments": arguments}
 
 
-def from_record(record: Any, arrays: Sequence[Array]) -> Any:
+def from_record(record: Any, arrays: Sequence[Array], built: dict[str, Any] | None = None) -> Any:
+    """An operator that is recorded twice is built once, and kept in `built`."""
+    built = {} if built is None else built
     match record:
         case {"class": name, "arguments": arguments}:
-            values = {key: from_record(item, arrays) for key, item in arguments.items()}
-            return _CLASSES[name](**values)
+            if (key := repr(record)) not in built:
+                built[key] = _CLASSES[name](**from_record({"mapping": arguments}, arrays, built))
+            return built[key]
         case {"space": sizes}:
             return Space(dict(sizes))
         case {"mapping": items}:
-            return {key: from_record(item, arrays) for key, item in items.items()}
+            return {key: from_record(item, arrays, built) for key, item in items.items()}
         case {"sparse": parts, "shape": shape}:
             matrix = sparse.csr_array(tuple(from_record(parts, arrays)), shape=tuple(shape))
             matrix.check_format(full_check=True)
@@ -76,5 +79,5 @@ def from_record(record: Any, arrays: Sequence[Array]) -> Any:
         case {"array": index}:
             return arrays[index]
         case list():
-            return [from_record(item, arrays) for item in record]
+            return [from_record(item, arrays, built) for item in record]
     return record

@@ -11,6 +11,7 @@ from ammust import Operator
 from analysis.findings import summarise
 from analysis.maps import typical_seed
 from analysis.output.results import save_audit
+from analysis.pseudo_replicas import ReplicaPlan
 from analysis.reconstruction import Reconstruction
 from analysis.run_noise import RunNoise
 from analysis.seeds import SeedMaps, Voxel
@@ -47,7 +48,7 @@ class Audit:
 
     @property
     def gfactor(self) -> xr.DataArray | None:
-        """None for a method that has no unaccelerated form."""
+        """None where there are no sensitivities for an unaccelerated reference."""
         return self._run.gfactor
 
     @property
@@ -83,10 +84,24 @@ class Audit:
 
 
 def audit(
-    scan: Scan, model: Model, *, fwhm: float = 0.0, in_plane: bool = False, preserve: str = "mean"
+    scan: Scan,
+    model: Model,
+    *,
+    fwhm: float = 0.0,
+    in_plane: bool = False,
+    preserve: str = "mean",
+    replicas: int = 200,
+    sampled: bool = False,
 ) -> Audit:
     """Reconstruct a scan, smooth it by `fwhm` mm, and propagate its noise through that chain.
 
-    Smoothing is in 3D unless `in_plane`, and keeps the "mean" or the "variance".
+    Smoothing is in 3D unless `in_plane`, and keeps the "mean" or the "variance". `replicas`
+    pseudo-replicas check a nonlinear method's linearisation, and give the maps where it fails or
+    `sampled` is set.
     """
-    return Audit(RunNoise(Reconstruction(scan, model, Smoothing(fwhm, in_plane, preserve))))
+    return Audit(
+        RunNoise(
+            Reconstruction(scan, model, Smoothing(fwhm, in_plane, preserve)),
+            ReplicaPlan(replicas, sampled),
+        )
+    )

@@ -47,17 +47,41 @@ CalibrationLines = Annotated[
         "--calibration-lines", metavar="N", help="Central lines that calibrate when undersampling."
     ),
 ]
+Sampling = Annotated[
+    str,
+    Option(
+        "--sampling", metavar="regular|variable-density", help="Which lines --accelerate keeps."
+    ),
+]
+RegularFactor = Annotated[
+    int,
+    Option("--regular-factor", metavar="R1", help="Draw variable-density lines from every R1-th."),
+]
+AccelerateReadout = Annotated[
+    int, Option("--accelerate-readout", metavar="R", help="Keep every R-th readout sample too.")
+]
+KeepCalibration = Annotated[
+    bool, Option("--keep-calibration", help="Leave the calibration lines in the frames.")
+]
 VoxelSize = Annotated[
     str | None, Option("--voxel-size", metavar="X,Y,Z", help="In mm, for a file without geometry.")
 ]
 Period = Annotated[float | None, Option("--tr", metavar="SECONDS", help="Time between frames.")]
-MethodName = Annotated[str, Option("--method", metavar="NAME", help="The reconstruction method.")]
+MethodName = Annotated[
+    str,
+    Option(
+        "--method",
+        metavar="NAME",
+        help="sense, ml-sense, cs-sense, sparse-sense, nlinv, grappa, sos, ... An unknown name "
+        "lists all.",
+    ),
+]
 Maps = Annotated[
     str | None,
     Option(
         "--maps",
         metavar="FILE|NAME",
-        help="Sensitivities: a file, or espirit (default), rss, average.",
+        help="Sensitivities: a file, or espirit (default), rss, average, nlinv.",
     ),
 ]
 MapsAxes = Annotated[
@@ -148,6 +172,8 @@ def simulate(
     frames: Annotated[int, Option(metavar="N", help="Length of the run.")] = 100,
     accelerate: Annotated[int, Option(metavar="R", help="Acquire every R-th line.")] = 3,
     calibration_lines: CalibrationLines = 24,
+    sampling: Sampling = "regular",
+    regular_factor: RegularFactor = 1,
     oversampling: Annotated[int, Option(metavar="N", help="Readout oversampling.")] = 1,
     partial_fourier: Annotated[float, Option(metavar="SHARE", help="Lines acquired.")] = 1.0,
     snr: Annotated[
@@ -172,6 +198,10 @@ def info(
     method: MethodName = "sense",
     accelerate: Accelerate = 1,
     calibration_lines: CalibrationLines = 24,
+    sampling: Sampling = "regular",
+    regular_factor: RegularFactor = 1,
+    accelerate_readout: AccelerateReadout = 1,
+    keep_calibration: KeepCalibration = False,
     maps: Maps = None,
     maps_axes: MapsAxes = None,
     noise: Noise = None,
@@ -193,6 +223,10 @@ def recon(
     method: MethodName = "sense",
     accelerate: Accelerate = 1,
     calibration_lines: CalibrationLines = 24,
+    sampling: Sampling = "regular",
+    regular_factor: RegularFactor = 1,
+    accelerate_readout: AccelerateReadout = 1,
+    keep_calibration: KeepCalibration = False,
     maps: Maps = None,
     maps_axes: MapsAxes = None,
     noise: Noise = None,
@@ -218,6 +252,10 @@ def audit(
     method: MethodName = "sense",
     accelerate: Accelerate = 1,
     calibration_lines: CalibrationLines = 24,
+    sampling: Sampling = "regular",
+    regular_factor: RegularFactor = 1,
+    accelerate_readout: AccelerateReadout = 1,
+    keep_calibration: KeepCalibration = False,
     maps: Maps = None,
     maps_axes: MapsAxes = None,
     noise: Noise = None,
@@ -232,6 +270,12 @@ def audit(
     preserve: Preserve = "mean",
     seed_voxel: SeedVoxels = None,
     seed_mm: SeedPoints = None,
+    replicas: Annotated[
+        int, Option(metavar="N", help="Random draws, where maps are sampled.")
+    ] = 200,
+    sampled: Annotated[
+        bool, Option("--sampled", help="Take the maps from pseudo-replicas.")
+    ] = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Write the series, its g-factor and induced correlations, and a report."""

@@ -14,6 +14,7 @@ from analysis.auditing import Audit
 from analysis.output import names
 from analysis.output.results import save_series
 from analysis.output.saved import load
+from analysis.pseudo_replicas import ReplicaPlan
 from analysis.reconstruction import Progress, Reconstruction, describe_scan, scan_warnings
 from analysis.run_noise import RunNoise
 from analysis.seeds import locate_seed
@@ -31,7 +32,9 @@ def demo(options: Options) -> None:
         with _progress("Simulating", settings.frames) as progress:
             recon.simulate(stage / "demo.h5", settings, progress=progress)
         scan = recon.read(stage / "demo.h5")
-        result = _audited(Reconstruction(scan, make_method("sense", {}).fit(scan), Smoothing(5.0)))
+        result = _audited(
+            Reconstruction(scan, make_method("sense", {}).fit(scan), Smoothing(5.0)), ReplicaPlan()
+        )
         result.seed()
         result.seed(mm=(-55, -15, 0))
         report = result.save(stage)
@@ -41,7 +44,15 @@ def demo(options: Options) -> None:
 def simulate(options: Options) -> None:
     sizes = _numbers(options.matrix.lower().replace("x", ","), "--matrix", (1, 2), int)
     same = ("phantom", "slices", "coils", "frames", "calibration_lines", "oversampling")
-    also = ("partial_fourier", "snr", "tr", "networks", "network_amplitude")
+    also = (
+        "sampling",
+        "regular_factor",
+        "partial_fourier",
+        "snr",
+        "tr",
+        "networks",
+        "network_amplitude",
+    )
     settings = recon.Simulation(
         matrix=(sizes[0], sizes[-1]),
         acceleration=options.accelerate,
@@ -90,8 +101,8 @@ def reconstruct(options: Options) -> None:
 
 
 def audit(options: Options) -> None:
-    seeds = _seeds(options)
-    result = _audited(_reconstruction(options, seeds))
+    seeds, plan = _seeds(options), ReplicaPlan(options.replicas, options.sampled)
+    result = _audited(_reconstruction(options, seeds), plan)
     for each in seeds:
         result.seed(**each)
     _conclude(result, result.save(options.output, overwrite=options.overwrite))
@@ -142,9 +153,12 @@ def _method(options: Options) -> recon.Method:
 
 def _scan(options: Options) -> recon.Scan:
     same = ("axes", "variable", "domain", "accelerate", "calibration_lines", "tr")
+    also = ("sampling", "regular_factor", "accelerate_readout", "keep_calibration")
     size = options.voxel_size and _numbers(options.voxel_size, "--voxel-size", [3], float)
     return recon.read(
-        options.source, voxel_size=size or None, **{name: getattr(options, name) for name in same}
+        options.source,
+        voxel_size=size or None,
+        **{name: getattr(options, name) for name in same + also},
     )
 
 
@@ -163,9 +177,9 @@ def _reconstruction(options: Options, seeds: Sequence[dict[str, Any]]) -> Recons
     return Reconstruction(scan, method.fit(scan), smoothing)
 
 
-def _audited(reconstruction: Reconstruction) -> Audit:
+def _audited(reconstruction: Reconstruction, plan: ReplicaPlan) -> Audit:
     with _progress("Reconstructing", reconstruction.scan.frames) as progress:
-        return Audit(RunNoise(reconstruction, progress))
+        return Audit(RunNoise(reconstruction, plan, progress))
 
 
 def _conclude(result: Audit, report: Path) -> None:

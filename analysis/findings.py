@@ -14,16 +14,28 @@ _LOW_SNR = 3.0
 
 
 def summarise(run: RunNoise) -> dict[str, Any]:
-    summary, figures = run.reconstruction.summary(), _figures(run)
+    # The figures come first: working them out can add to the model's warnings.
+    figures, summary = _figures(run), run.reconstruction.summary()
     summary["warnings"] += _warnings(run, figures)
     summary["assumptions"].append(
         "Thermal noise is Gaussian, steady, and independent between samples and frames."
     )
+    # The largest of many sampled correlations is well above zero even where all are zero.
+    is_sampled = run.strongest.attrs["obtained"] == "sampled"
+    floor = 3.5 / np.sqrt(run.plan.count) if is_sampled else 0.0
     results = [each for each in (run.gfactor, run.thermal_std, run.strongest) if each is not None]
     return {
-        "finding": _finding(summary["input"], figures),
+        "finding": _finding(summary["input"], figures, floor),
         "figures": figures,
         "obtained": {each.name: each.attrs["obtained"] for each in results},
+        "replicas": run.plan.count if run.check or run.uses_replicas else None,
+        "linearisation": run.check
+        and {
+            "disagreement": _rounded(run.check.disagreement),
+            "median_ratio": _rounded(run.check.median_ratio),
+            "paired_draws": run.check.draws,
+            "holds": run.check.holds,
+        },
         "chain": [step.name for step in run.chains[0].steps],
         **summary,
     }
@@ -65,10 +77,17 @@ def _figures(run: RunNoise) -> dict[str, Any]:
     return figures
 
 
-def _finding(scan: dict[str, Any], figures: dict[str, Any]) -> str:
+def _finding(scan: dict[str, Any], figures: dict[str, Any], floor: float) -> str:
     acceleration, share = scan["acceleration"], figures["share_above_0.2"]
-    setting = f"At {acceleration}-fold acceleration" if acceleration > 1 else "Without acceleration"
-    if figures["strongest_correlation_p95"] < 0.05:
+    setting = (
+        f"At {acceleration:g}-fold acceleration" if acceleration > 1 else "Without acceleration"
+    )
+    if figures["strongest_correlation_median"] < floor:
+        sentences = [
+            f"{setting}, the median voxel's noise correlates with no distant voxel at more than "
+            f"{floor:.2f}, which is the least that these sampled maps can tell from chance."
+        ]
+    elif figures["strongest_correlation_p95"] < 0.05:
         sentences = [
             f"{setting}, this reconstruction puts almost no correlation between distant voxels "
             "(below 0.05 in 95% of the object)."
@@ -107,12 +126,30 @@ def _warnings(run: RunNoise, figures: dict[str, Any]) -> list[str]:
             "There the magnitude statistics depend on a mean that is itself noisy, and the "
             "summary's magnitude correlations, which assume high SNR, are too large."
         )
+    if run.check and not run.check.holds:
+        warnings.append(
+            f"The method's linearisation disagrees with pseudo-replicas by "
+            f"{run.check.disagreement:.0%}, so the noise maps come from {run.plan.count} replicas. "
+            "The leakage maps still come from the linearisation, and are rough."
+        )
     if run.thermal_std.attrs["obtained"] == "sampled":
         error = divide_or_zero(run.thermal_std.standard_error.values, run.thermal_std.values)
         warnings.append(
-            "This chain has no structure that gives exact variances, so they are sampled "
-            f"(standard deviations to {np.median(error[error > 0]):.1%}). The strongest "
-            "correlation, a maximum of sampled values, is too high where it is small."
+            f"The noise maps are sampled, with standard deviations to "
+            f"{np.median(error[error > 0]):.1%}. The strongest correlation, a maximum of sampled "
+            "values, is too high where it is small. More --replicas would help."
+        )
+    if not run.model.is_linear and run.scan.frames < 10:
+        warnings.append(
+            "With so few frames, pseudo-replicas add noise to data that are already noisy. A "
+            "nonlinear method then sees up to √2 times the real noise."
+        )
+    if not run.has_sensitivities:
+        warnings.append("No sensitivities can be estimated, so there is no g-factor or leakage.")
+    if run.scan.patterns[0].mask is not None:
+        warnings.append(
+            "The readout is undersampled too, but the strongest correlation is searched along the "
+            "phase encoding only. Seed maps show all aliases."
         )
     if (lost := _lost_to_phase(run)) > 0.05:
         warnings.append(

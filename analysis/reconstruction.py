@@ -25,7 +25,7 @@ def describe_scan(scan: Scan) -> dict[str, Any]:
         "slices": scan.slices,
         "frames": scan.frames,
         "coils": scan.coils,
-        "acceleration": scan.acceleration,
+        "acceleration": scan.reduction,
         "lines_per_frame": len(scan.patterns[0].lines),
         "samples_per_line": grid.samples,
         "calibration_lines": len(scan.available_calibration_lines),
@@ -78,6 +78,7 @@ class Reconstruction:
             "input": describe_scan(scan),
             "method": model.method.name,
             "settings": model.method.settings(),
+            "fitted": model.fitted,
             "smoothing": asdict(self.smoothing) | {"fwhm": float(self.smoothing.fwhm)},
             "noise": {
                 "source": model.noise.source,

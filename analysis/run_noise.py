@@ -7,21 +7,26 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from ammust import Operator, propagate
+from ammust import InputError, Operator, propagate
 from ammust.arrays import Array, divide_or_zero
-from ammust.statistics.moments import Mixture
+from ammust.statistics.moments import Mixture, Moments
 from analysis import maps
+from analysis.leakage import SignalPath
+from analysis.pseudo_replicas import LinearisationCheck, PseudoReplicas, ReplicaPlan
 from analysis.reconstruction import Progress, Reconstruction
 from analysis.seeds import NoiseField
 from analysis.series import SpooledSeries
+from recon.chains import encoding_chain
 from recon.sampling import Pattern
 
 
 class RunNoise:
     """The working parts of an audit. Maps are computed at first use."""
 
-    def __init__(self, reconstruction: Reconstruction, progress: Progress | None = None) -> None:
-        self.reconstruction = reconstruction
+    def __init__(
+        self, reconstruction: Reconstruction, plan: ReplicaPlan, progress: Progress | None = None
+    ) -> None:
+        self.reconstruction, self.plan = reconstruction, plan
         self.scan, self.model = scan, model = reconstruction.scan, reconstruction.model
         self.series = SpooledSeries(scan.image_space)
         self.unsmoothed_mean = np.zeros(scan.image_space.shape, complex)
@@ -29,16 +34,56 @@ class RunNoise:
             self.unsmoothed_mean += before.sum(axis=0, dtype=complex) / scan.frames
             self.series.append(after)
         self._frames_of, mean = Counter(scan.patterns), self.series.mean
-        self.chains = [self._linearised(pattern) for pattern in self._frames_of]
-        parts = [propagate(each, model.noise.covariance, output_mean=mean) for each in self.chains]
-        moments = Mixture(parts, list(self._frames_of.values()))
+        chains = {pattern: self._linearised(pattern) for pattern in self._frames_of}
+        self.chains = list(chains.values())
+        self.check: LinearisationCheck | None = None
+        if not model.is_linear:
+            self.check = self.replicas.check(chains, mean, self._mask(self.replicas.moments))
+        self.uses_replicas = plan.always or (self.check is not None and not self.check.holds)
+        moments = self.replicas.moments if self.uses_replicas else self._propagated()
         self._variance = moments.variance()
-        mask = maps.object_mask(mean, np.sqrt(self._variance.values.clip(0) / scan.frames))
-        self.field = NoiseField(moments, self.series, mean, mask, scan.geometry)
+        mask = self._mask(moments)
+        self.field = NoiseField(
+            moments, self.series, mean, mask, scan.geometry, self._signal_path()
+        )
 
     def _linearised(self, pattern: Pattern) -> Operator:
-        frame = self.scan.kspace(self.scan.patterns.index(pattern)).values
+        # At a real frame, not the mean: a threshold acts on the noise as well as the signal.
+        frame = self.scan.frame(self.scan.patterns.index(pattern))
         return self.reconstruction.smoothed(self.model.linearise(pattern, frame))
+
+    @cached_property
+    def replicas(self) -> PseudoReplicas:
+        return PseudoReplicas(self.reconstruction, self.plan.count)
+
+    def _propagated(self) -> Moments:
+        noise, mean = self.model.noise.covariance, self.series.mean
+        parts = [
+            propagate(each, noise, output_mean=mean, probes=self.plan.count) for each in self.chains
+        ]
+        return Mixture(parts, list(self._frames_of.values()), not self.model.is_linear)
+
+    def _mask(self, moments: Moments) -> Array:
+        std_of_mean = np.sqrt(moments.variance().values.clip(0) / self.scan.frames)
+        return maps.object_mask(self.series.mean, std_of_mean)
+
+    @cached_property
+    def has_sensitivities(self) -> bool:
+        """A method that needs no maps also runs on data from which none can be had."""
+        try:
+            return bool(self.model.sensitivities.any())
+        except InputError:
+            return False
+
+    def _signal_path(self) -> SignalPath | None:
+        if not self.has_sensitivities:
+            return None
+        responses = [
+            chain @ encoding_chain(self.scan, pattern, self.model.sensitivities)
+            for pattern, chain in zip(self._frames_of, self.chains, strict=True)
+        ]
+        obtained = "exact" if self.model.is_linear else "linearised"
+        return SignalPath(responses, list(self._frames_of.values()), obtained, self.distance)
 
     def image(self, values: Array, name: str, obtained: str = "exact") -> xr.DataArray:
         attrs = {"obtained": obtained, **self.scan.geometry.attrs}
@@ -57,13 +102,16 @@ class RunNoise:
         for pattern, frames in self._frames_of.items():
             full = pattern.unaccelerated(scan.grid.rows)
             if full not in variances:
-                if (operator := model.unaccelerated(pattern)) is None:
+                if not self.has_sensitivities or (operator := model.unaccelerated(pattern)) is None:
                     return None
                 chain = self.reconstruction.smoothed(operator)
                 variances[full] = propagate(chain, model.noise.covariance).variance().values
-            acceleration = len(full.lines) / len(pattern.lines)
-            reference += variances[full] * acceleration * frames / scan.frames
-        return maps.g_factor(self._variance, reference).assign_attrs(scan.geometry.attrs)
+            reference += variances[full] * pattern.reduction(scan.grid) * frames / scan.frames
+        variance = self._variance
+        if not model.is_linear:
+            # Nonlinear methods may put their noise in one part alone, so magnitudes are compared.
+            variance, reference = self.field.moments.variance("mag"), reference / 2
+        return maps.g_factor(variance, reference).assign_attrs(scan.geometry.attrs)
 
     @cached_property
     def strongest(self) -> xr.DataArray:
@@ -78,7 +126,7 @@ class RunNoise:
     def distance(self) -> int:
         """The rows from which a voxel counts as distant: half way to its alias, and beyond the
         smoothing's blur, but never beyond the alias."""
-        fold = self.scan.grid.rows / max(self.scan.acceleration, 2)
+        fold = self.scan.grid.rows / max(self.scan.reduction, 2)
         blur = 2 * self.reconstruction.smoothing.widths(self.scan)["y"]
         return max(1, min(math.ceil(max(fold / 2, blur)), math.floor(fold)))
 

@@ -11,6 +11,7 @@ import xarray as xr
 from ammust import InputError, Space
 from ammust.arrays import Array, divide_or_zero
 from ammust.statistics.moments import KINDS, Moments
+from analysis.leakage import SignalPath
 from analysis.series import Series
 from recon.scan import Geometry
 
@@ -56,6 +57,7 @@ class NoiseField:
     mean: Array
     mask: Array
     geometry: Geometry
+    signal_path: SignalPath | None
 
     def seed(self, voxel: Sequence[int] | None, mm: Sequence[float] | None) -> "SeedMaps":
         located = locate_seed(self.moments.space, self.geometry, voxel, mm)
@@ -108,6 +110,19 @@ class SeedMaps:
         return xr.Dataset(
             {kind: (dims, each, labels) for kind, each in maps.items()}, errors, attrs
         )
+
+    @cached_property
+    def leakage(self) -> xr.DataArray | None:
+        """Each voxel's change in magnitude when the seed's true magnitude changes by 1.
+
+        None where there are no sensitivities, or a saved audit could not store its chain.
+        """
+        field = self._field
+        if field.signal_path is None:
+            return None
+        values = field.signal_path.magnitude_change(field.mean, self.voxel[::-1])
+        attrs = {"obtained": field.signal_path.obtained, **field.geometry.attrs}
+        return xr.DataArray(values, None, field.moments.space.dims, "leakage", attrs)
 
     def plot(self, kinds: Sequence[str] = tuple(KINDS)) -> "Figure":
         """The seed's slice, induced beside observed."""

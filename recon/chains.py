@@ -9,10 +9,14 @@ from ammust import (
     CoilCovariance,
     Composition,
     Crop,
+    Diagonal,
+    Fourier,
     InverseFourier,
     KspaceFilter,
     Operator,
+    Sampling,
     SenseUnfolding,
+    SensitivityEncoding,
     Space,
     ZeroFill,
 )
@@ -76,4 +80,19 @@ def combination_chain(scan: Scan, pattern: Pattern, maps: Array, noise: CoilCova
     add_coil_images(chain, scan, scan.grid.rows, pattern.indices)
     chain.append(SenseUnfolding(maps, 1, noise=noise))
     chain.crop("y", scan.grid.image_rows)
+    return chain.build()
+
+
+def encoding_chain(scan: Scan, pattern: Pattern, maps: Array) -> Operator:
+    """E: from an image to the samples that a frame would hold of it."""
+    grid, chain = scan.grid, ChainBuilder(scan.image_space)
+    chain.add(ZeroFill, "y", grid.rows)
+    chain.append(SensitivityEncoding(maps))
+    chain.add(Fourier, ["y"])
+    chain.add(Sampling, "ky", pattern.indices)
+    chain.add(ZeroFill, "x", grid.columns)
+    chain.add(Fourier)
+    chain.add(Sampling, "kx", grid.sample_indices)
+    if pattern.mask is not None:
+        chain.add(Diagonal, pattern.mask)
     return chain.build()

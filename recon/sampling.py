@@ -47,6 +47,14 @@ class Pattern:
                 "Check the file, and --axes or --accelerate if you gave them."
             )
 
+    @classmethod
+    def of_mask(cls, lines: Array, held: Array) -> "Pattern":
+        """From a (line, sample) table of what was acquired."""
+        used = held.any(axis=1)
+        return cls(
+            tuple(lines[used].tolist()), held=None if held[used].all() else held[used].tobytes()
+        )
+
     @cached_property
     def indices(self) -> Array:
         return np.array(self.lines)
@@ -54,7 +62,9 @@ class Pattern:
     @cached_property
     def mask(self) -> Array | None:
         """Which (line, sample) were acquired, or None if the lines are whole."""
-        return self.held and np.frombuffer(self.held, bool).reshape(len(self.lines), -1)  # type: ignore[return-value]
+        if self.held is None:
+            return None
+        return np.frombuffer(self.held, bool).reshape(len(self.lines), -1)
 
     @cached_property
     def step(self) -> int:
@@ -68,6 +78,11 @@ class Pattern:
     def sample_count(self, samples: int) -> int:
         return len(self.lines) * samples if self.mask is None else int(self.mask.sum())
 
+    def reduction(self, grid: Grid) -> float:
+        """The samples of full sampling at the same resolution, over those acquired."""
+        full = self.unaccelerated(grid.rows)
+        return full.sample_count(grid.samples) / self.sample_count(grid.samples)
+
     def zero_filled(self, rows: int) -> Array:
         """These lines, continued in their own step to the edges of the grid."""
         before = np.arange(self.lines[0] % self.step, self.lines[0], self.step)
@@ -75,11 +90,12 @@ class Pattern:
         return np.concatenate([before, self.lines, after])
 
     def unaccelerated(self, rows: int) -> "Pattern":
-        """Full sampling at the same resolution: each line stands for the `step` around it."""
-        if len(self.zero_filled(rows)) == len(self.lines):
-            return Pattern(tuple(range(rows)))
-        count = min(self.lines[-1] - self.lines[0] + self.step, rows)
-        first = int(np.clip(self.lines[0] - self.step // 2, 0, rows - count))
+        """Full sampling at the same resolution. Lines reach as far out as their widest gap."""
+        gap = int(np.diff(self.lines).max())
+        count = min(self.lines[-1] - self.lines[0] + gap, rows)
+        if self.lines[0] < gap and self.lines[-1] + gap >= rows:
+            count = rows
+        first = int(np.clip(self.lines[0] - gap // 2, 0, rows - count))
         return Pattern(tuple(range(first, first + count)))
 
 

@@ -15,6 +15,7 @@ from ammust.operators.fourier import centred_fft
 from ammust.operators.sampling import central_indices
 from recon.limits import check_size
 from recon.sampling import Grid, Pattern, central_block
+from recon.undersampling import Undersampling
 
 _FRAME_DIMS = ("slice", "coil", "ky", "kx")
 _BLOCK_BYTES = 32_000_000
@@ -97,6 +98,14 @@ class Scan:
         return max(pattern.step for pattern in set(self.patterns))
 
     @property
+    def reduction(self) -> float:
+        """The acceleration of regular lines, and for other sampling the saving in samples."""
+        return max(
+            each.step if each.is_regular else round(each.reduction(self.grid), 2)
+            for each in set(self.patterns)
+        )
+
+    @property
     def image_space(self) -> Space:
         return Space(slice=self.slices, y=self.grid.image_rows, x=self.grid.image_columns)
 
@@ -109,7 +118,10 @@ class Scan:
         chosen = np.atleast_1d(np.arange(self.frames)[frames]).tolist()
         lines = self.lines_of(chosen)
         coords = {"ky": lines, "kx": self.grid.sample_indices}
-        data = xr.DataArray(self.checked_load(chosen, lines), coords, ("time", *_FRAME_DIMS))
+        values = self.checked_load(chosen, lines)
+        if (mask := self.patterns[chosen[0]].mask) is not None:
+            values = values * mask
+        data = xr.DataArray(values, coords, ("time", *_FRAME_DIMS))
         return data if isinstance(frames, slice) else data[0]
 
     def frame(self, index: int) -> Array:
@@ -153,8 +165,8 @@ class Scan:
         first = range(min(self.frames, _CALIBRATION_FRAMES))
         return self.calibration_lines or central_block(self.lines_of(first), self.grid.rows)
 
-    def average_lines(self, lines: Array) -> Calibration:
-        """Calibration data from the frames themselves."""
+    def average_lines(self, lines: Array, samples: Array | bool = True) -> Calibration:
+        """Calibration data from the frames themselves, zero but for the chosen samples."""
         total = np.zeros((self.slices, self.coils, len(lines), self.grid.samples), np.complex64)
         counts = np.zeros(len(lines), np.float32)
         for frame in range(min(self.frames, _CALIBRATION_FRAMES) if len(lines) else 0):
@@ -162,46 +174,63 @@ class Scan:
             if len(held):
                 total[:, :, held] += self.checked_load([frame], lines[held])[0]
                 counts[held] += 1
-        return Calibration(without_oversampling(total / counts.clip(1)[:, None], self.grid), lines)
+        return Calibration(
+            without_oversampling(total * samples / counts.clip(1)[:, None], self.grid), lines
+        )
 
-    def accelerated(self, acceleration: int, calibration_lines: int = 24) -> "Scan":
-        """Keep every R-th line, through the centre. The central lines still calibrate."""
-        if not 1 <= acceleration <= self.coils:
+    def accelerated(
+        self,
+        acceleration: int,
+        calibration_lines: int = 24,
+        *,
+        sampling: str = "regular",
+        regular_factor: int = 1,
+        readout_acceleration: int = 1,
+        keep_calibration: bool = False,
+    ) -> "Scan":
+        """Keep one line in R of fully sampled data. The central lines still calibrate.
+
+        "regular" sampling keeps every R-th line through the centre; "variable-density" draws from
+        every `regular_factor`-th. `readout_acceleration` thins the lines too, and
+        `keep_calibration` leaves the central lines in the frames.
+        """
+        most = self.coils if sampling == "regular" else self.grid.rows // 4
+        if not 1 <= acceleration <= most:
             raise InputError(
                 f"An acceleration of {acceleration} cannot be unfolded with the {self.coils} coils "
-                f"of {self.name}. Give --accelerate between 1 and {self.coils}."
+                f"of {self.name}. Give --accelerate between 1 and {most}."
             )
-        if calibration_lines < 0:
-            raise InputError("--calibration-lines must be 0 or more.")
-        if acceleration == 1:
+        plan = Undersampling(
+            acceleration,
+            calibration_lines,
+            sampling,
+            regular_factor,
+            readout_acceleration,
+            keep_calibration,
+        )
+        if plan.keeps_everything:
             return self
-        if self.acceleration > 1:
+        if self.reduction > 1:
             raise InputError(
-                f"{self.name} is already accelerated {self.acceleration}-fold. "
+                f"{self.name} is already accelerated {self.reduction:g}-fold. "
                 "Leave out --accelerate, which is for fully sampled data."
             )
-        centre = self.grid.rows // 2
-        kept = {
-            pattern: Pattern(tuple(n for n in pattern.lines if (n - centre) % acceleration == 0))
-            for pattern in set(self.patterns)
-        }
-        note = f"The data were undersampled {acceleration}-fold by leaving out lines."
-        first = centre - calibration_lines // 2
+        kept = {each: plan.pattern(each.indices, self.grid) for each in set(self.patterns)}
         central = central_block(self.lines_of([0]), self.grid.rows)
-        lines = np.array([n for n in central if first <= n < first + calibration_lines], int)
+        lines = np.intersect1d(central, plan.central_lines(self.grid)).astype(int)
         return replace(
             self,
             patterns=tuple(kept[pattern] for pattern in self.patterns),
             undersampled_from=self,
             calibration_lines=tuple(lines.tolist()),
-            load_calibration=lambda: self.average_lines(lines),
-            assumptions=(*self.assumptions, note),
+            load_calibration=lambda: self.average_lines(lines, plan.central_samples(self.grid)),
+            assumptions=(*self.assumptions, f"Fully sampled data were undersampled ({sampling})."),
         )
 
     def __repr__(self) -> str:
         return (
             f"Scan({self.name!r}: {self.frames} frames of {self.image_space}, "
-            f"{self.coils} coils, R = {self.acceleration})"
+            f"{self.coils} coils, R = {self.reduction:g})"
         )
 
 

@@ -4,9 +4,10 @@ Each gives the covariance E[y_j conj(y_k)] and the pseudo-covariance E[y_j y_k].
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import reduce
+from itertools import islice
 
 import numpy as np
 
@@ -188,14 +189,8 @@ class Sampled(Entries):
         self._kept = kept
 
     def get(self, pairs: Sequence[Pairs]) -> tuple[Array, Array]:
-        first, second = _flat_pairs(self.space, pairs)
-        covariance, pseudo = np.zeros((2, *first.shape), complex)
-        for left, right in self.draws():
-            for one, other in zip(left, right, strict=True):
-                at_first, at_second = one.ravel()[first].astype(complex), other.ravel()[second]
-                covariance += at_first * at_second.conj()
-                pseudo += at_first * at_second
-        return covariance / self.probes, pseudo / self.probes
+        singly = (each for batch in self.draws() for each in zip(*batch, strict=True))
+        return mean_products(self.space, pairs, singly, self.probes)
 
     def relative_error(self) -> Array:
         """The standard error of each element's variance, over that variance."""
@@ -206,6 +201,33 @@ class Sampled(Entries):
             squares += (products**2).sum(axis=0)
         spread = divide_or_zero(self.probes * squares, total**2) - 1
         return np.sqrt(spread.clip(0) / (self.probes - 1))
+
+
+def mean_products(
+    space: Space, pairs: Sequence[Pairs], draws: Iterable[tuple[Array, Array]], divisor: int
+) -> tuple[Array, Array]:
+    """Σ a_j conj(b_k) and Σ a_j b_k over pairs of arrays (a, b), divided by `divisor`."""
+    axis = int(np.argmax([len(first) for first, _ in pairs]))
+    others = [each for at, each in enumerate(pairs) if at != axis]
+    along = pairs[axis]
+    totals = np.zeros((2, *(len(first) for first, _ in others), len(along[0])), complex)
+    remaining = iter(draws)
+    while batch := list(islice(remaining, max(1, 4 * _BATCH_ELEMENTS // space.size))):
+        left, right = (
+            np.moveaxis(np.stack(arrays, axis=-1, dtype=complex), axis, -2)[
+                np.ix_(*(p[side] for p in others))
+            ]
+            for side, arrays in enumerate(zip(*batch, strict=True))
+        )
+        for total, other in zip(totals, (right.conj(), right), strict=True):
+            if len(along[0]) <= space.shape[axis]:
+                total += (left[..., along[0], :] * other[..., along[1], :]).sum(axis=-1)
+                continue
+            # With many pairs along a line, one matrix product gives them all faster.
+            for line in np.ndindex(total.shape[:-1]):
+                total[line] += (left[line] @ other[line].T)[along]
+    covariance, pseudo = np.moveaxis(totals, -1, axis + 1) / divisor
+    return covariance, pseudo
 
 
 def multiply_covariance(operator: Operator, noise: Covariance, data: Array) -> Array:

@@ -33,6 +33,8 @@ class Moments(ABC):
     """
 
     space: Space
+    # Whether the chain is the Jacobian of a nonlinear method.
+    is_linearised = False
 
     @abstractmethod
     def _variance(self, part: str) -> Array: ...
@@ -42,8 +44,13 @@ class Moments(ABC):
         """For each kind, the covariance with every voxel and the seed's own variance."""
 
     @abstractmethod
-    def _relative_error(self) -> Array | None:
-        """The relative standard error of the complex variance, if that is sampled."""
+    def _relative_error(self, part: str) -> Array | None:
+        """The relative standard error of a variance, if that is sampled."""
+
+    def _correlation_error(self, values: Array, part: str) -> Array | None:
+        """By default the covariance is exact, and only the variances that scale it are sampled."""
+        relative = self._relative_error(part)
+        return None if relative is None else np.abs(values) * relative / np.sqrt(2)
 
     @abstractmethod
     def coupled_indices(self, dim: str) -> Array:
@@ -62,13 +69,16 @@ class Moments(ABC):
         if part not in PARTS:
             raise InputError(f"There is no part {part!r}. Choose from {', '.join(PARTS)}.")
         values = self._variance(part)
-        return self._labelled(values, f"{part}_variance", self._error(values, part))
+        relative = self._relative_error(part)
+        error = None if relative is None else np.abs(values) * relative
+        return self._labelled(values, f"{part}_variance", error)
 
     def covariance(self, seed: Seed, kind: str = "rr") -> xr.DataArray:
         """A seed's row of the covariance. Kind `ri` pairs the seed's real part with each voxel's
         imaginary part."""
-        [(values, _)] = self._seed_moments(self._weights(seed), _checked([kind]))
-        return self._labelled(values, f"{kind}_covariance", None, approximate=kind == "mag")
+        [(values, own)] = self._seed_moments(self._weights(seed), _checked([kind]))
+        error = self._covariance_error(values, own, KINDS[kind][1])
+        return self._labelled(values, f"{kind}_covariance", error, approximate=kind == "mag")
 
     def correlation(self, seed: Seed, kind: str = "rr") -> xr.DataArray:
         """The correlation of a seed with every voxel; zero where either has no variance."""
@@ -84,19 +94,23 @@ class Moments(ABC):
             part = KINDS[kind][1]
             scale = np.sqrt((seed_variance * self._variance(part)).clip(0))
             values = divide_or_zero(covariance, scale).clip(-1, 1)
-            error = self._error(np.abs(values) / 2, part)
+            error = self._correlation_error(values, part)
             maps[kind] = self._labelled(values, f"{kind}_correlation", error, kind == "mag")
         return maps
 
-    def _error(self, values: Array, part: str) -> Array | None:
-        relative = self._relative_error()
-        # One part of circular noise has half the degrees of freedom of both.
-        scale = 1.0 if part == "complex" else np.sqrt(2)
-        return None if relative is None else np.abs(values) * relative * scale
+    def _covariance_error(self, values: Array, seed_variance: float, part: str) -> Array | None:
+        return None
+
+    def _all_pairs(self, pairs: Mapping[str, Pairs]) -> list[Pairs]:
+        chosen: list[Pairs] = [(np.arange(size), np.arange(size)) for size in self.space.shape]
+        for dim, (first, second) in pairs.items():
+            chosen[self.space.axis(dim)] = np.asarray(first), np.asarray(second)
+        return chosen
 
     def _labelled(
         self, values: Array, name: str, error: Array | None, approximate: bool = False
     ) -> xr.DataArray:
+        approximate |= self.is_linearised
         obtained = "sampled" if error is not None else "linearised" if approximate else "exact"
         coords = {} if error is None else {"standard_error": (self.space.dims, error)}
         return xr.DataArray(np.array(values), coords, self.space.dims, name, {"obtained": obtained})
@@ -122,7 +136,10 @@ class Mixture(Moments):
     """The moments over frames that share a mean but pass through different chains, as when the
     sampled lines change from frame to frame. `shares` are the frames that each chain takes."""
 
-    def __init__(self, parts: Sequence[Moments], shares: Sequence[float]) -> None:
+    def __init__(
+        self, parts: Sequence[Moments], shares: Sequence[float], is_linearised: bool = False
+    ) -> None:
+        self.is_linearised = is_linearised
         if not parts or len(shares) != len(parts) or len({part.space for part in parts}) > 1:
             raise InputError("A mixture needs one share for each part, and parts of one space.")
         self.parts, self.space = tuple(parts), parts[0].space
@@ -143,9 +160,9 @@ class Mixture(Moments):
             for each in by_kind
         ]
 
-    def _relative_error(self) -> Array | None:
+    def _relative_error(self, part: str) -> Array | None:
         # The parts use the same probes, so their errors do not average out.
-        errors = [part._relative_error() for part in self.parts]
+        errors = [each._relative_error(part) for each in self.parts]
         if all(error is None for error in errors):
             return None
         return self._average([0.0 if error is None else error for error in errors])

@@ -38,8 +38,8 @@ class Propagation(Moments):
         if probes < 2:
             raise InputError(f"Sampling needs at least 2 probes, not {probes}.")
         self.operator, self.noise, self.space = operator, noise, operator.output_space
-        self._mean, self._probes = output_mean, probes
-        self._chain = _from_domain_of(noise, operator)
+        self._mean, self.probes = output_mean, probes
+        self._chain = from_domain_of(noise, operator)
         # Fails now, not at first use, if the covariance does not fit the chain.
         noise.apply(self._chain.input_space, np.zeros((1, *self._chain.input_space.shape), complex))
 
@@ -57,21 +57,15 @@ class Propagation(Moments):
         return self._entries.support(self.space.axis(dim))
 
     def entries(self, pairs: Mapping[str, Pairs]) -> tuple[Array, Array]:
-        return self._entries_at(pairs) if pairs else self._diagonal
+        return self._entries.get(self._all_pairs(pairs)) if pairs else self._diagonal
 
     @cached_property
     def _diagonal(self) -> tuple[Array, Array]:
-        return self._entries_at({})
-
-    def _entries_at(self, pairs: Mapping[str, Pairs]) -> tuple[Array, Array]:
-        chosen: list[Pairs] = [(np.arange(size), np.arange(size)) for size in self.space.shape]
-        for dim, (first, second) in pairs.items():
-            chosen[self.space.axis(dim)] = np.asarray(first), np.asarray(second)
-        return self._entries.get(chosen)
+        return self._entries.get(self._all_pairs({}))
 
     @cached_property
     def _entries(self) -> Entries:
-        return best_entries(self._chain, self.noise, self._probes)
+        return best_entries(self._chain, self.noise, self.probes)
 
     @cached_property
     def _blocks(self) -> Array:
@@ -86,8 +80,11 @@ class Propagation(Moments):
     def _sampling_error(self) -> Array | None:
         return self._entries.relative_error() if isinstance(self._entries, Sampled) else None
 
-    def _relative_error(self) -> Array | None:
-        return self._sampling_error
+    def _relative_error(self, part: str) -> Array | None:
+        if self._sampling_error is None or part == "complex":
+            return self._sampling_error
+        # One part of circular noise has half the degrees of freedom of both.
+        return self._sampling_error * np.sqrt(2)
 
     @property
     def _known_mean(self) -> Array:
@@ -157,7 +154,7 @@ def propagate_steps(
     return [propagate(chain, noise, mean, probes=probes) for chain in chains]
 
 
-def _from_domain_of(noise: Covariance, operator: Operator) -> Operator:
+def from_domain_of(noise: Covariance, operator: Operator) -> Operator:
     """The chain as seen from the domain in which the covariance holds."""
     space, first = operator.input_space, operator.steps[0]
     in_image = noise.domain == "image"

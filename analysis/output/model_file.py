@@ -3,15 +3,18 @@
 import json
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 import ammust
-from ammust import InputError, Propagation, Space
+from ammust import InputError, Propagation, Space, TooLargeError
 from ammust.arrays import Array
 from ammust.records import from_record, to_record
 from ammust.statistics.moments import Mixture
+from ammust.statistics.replicas import Replicas
+from analysis.leakage import SignalPath
 from analysis.seeds import NoiseField
 from analysis.series import Series
 from recon.limits import check_loadable
@@ -22,21 +25,44 @@ FORMAT = "ammust-model"
 FORMAT_VERSION = 1
 
 
-def write_model(path: Path, field: NoiseField) -> None:
-    assert isinstance(field.moments, Mixture)
-    parts = [part for part in field.moments.parts if isinstance(part, Propagation)]
+def write_model(path: Path, field: NoiseField, replicas: Callable[[], Replicas]) -> None:
+    """Where a chain cannot be stored, replicas stand in for it, and leakage is left out."""
     arrays: list[Array] = []
-    content = {
-        "chains": [part.operator for part in parts],
-        "shares": field.moments.shares,
-        "noise": parts[0].noise,
-        "mean": field.mean,
-        "mask": field.mask,
-        "frames": field.series.frames,
-        "voxel_size": field.geometry.voxel_size,
-        "affine": field.geometry.affine,
-    }
-    record = json.dumps(to_record(content, arrays))
+
+    def storable(content: dict[str, Any]) -> dict[str, Any]:
+        attempt = list(arrays)
+        try:
+            record = to_record(content, attempt)
+        except (NotImplementedError, TooLargeError):
+            return {}
+        arrays[:] = attempt
+        return record["mapping"]
+
+    content = storable(
+        {
+            "mean": field.mean,
+            "mask": field.mask,
+            "frames": field.series.frames,
+            "voxel_size": field.geometry.voxel_size,
+            "affine": field.geometry.affine,
+        }
+    )
+    if isinstance(moments := field.moments, Mixture):
+        parts = [part for part in moments.parts if isinstance(part, Propagation)]
+        content |= storable(
+            {
+                "chains": [part.operator for part in parts],
+                "shares": moments.shares,
+                "noise": parts[0].noise,
+                "probes": parts[0].probes,
+                "is_linearised": moments.is_linearised,
+            }
+        )
+    if "chains" not in content:
+        content |= storable({"replicas": replicas().draws})
+    if field.signal_path:
+        content |= storable({"signal_path": vars(field.signal_path)})
+    record = json.dumps({"mapping": content})
     variables = {f"array_{index}": _variable(index, array) for index, array in enumerate(arrays)}
     attrs = {
         "format": FORMAT,
@@ -75,13 +101,22 @@ def read_model(path: Path, open_series: Callable[[Space, int], Series]) -> Noise
             arrays = [_array(stored[f"array_{index}"]) for index in range(len(stored.data_vars))]
             content = from_record(json.loads(stored.attrs["record"]), arrays)
         mean, size = content["mean"], content["voxel_size"]
-        parts = [
-            ammust.propagate(each, content["noise"], output_mean=mean) for each in content["chains"]
-        ]
+        space = Space(dict(zip(("slice", "y", "x"), mean.shape, strict=True)))
         return NoiseField(
-            Mixture(parts, content["shares"]),
-            open_series(parts[0].space, content["frames"]),
+            Replicas(space, content["replicas"]) if "replicas" in content else _propagated(content),
+            open_series(space, content["frames"]),
             mean,
             content["mask"],
             Geometry(size and tuple(size), content["affine"]),
+            SignalPath(**content["signal_path"]) if "signal_path" in content else None,
         )
+
+
+def _propagated(content: dict[str, Any]) -> Mixture:
+    parts = [
+        ammust.propagate(
+            each, content["noise"], output_mean=content["mean"], probes=content["probes"]
+        )
+        for each in content["chains"]
+    ]
+    return Mixture(parts, content["shares"], content["is_linearised"])

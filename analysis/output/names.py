@@ -7,6 +7,7 @@ _SUFFIXES = (
     r"part-(mag|phase)_bold\.(nii\.gz|json)",
     r"(mask|gfactor|desc-thermal_std|desc-strongest_corr)(_se)?\.nii\.gz",
     r"seed-\d+(_stat-\w+_desc-(induced|observed)_corr(_se)?\.nii\.gz|\.json|\.png)",
+    r"seed-\d+_desc-leakage\.(nii\.gz|png)",
     r"model\.nc|summary\.json|report\.html",
 )
 MODEL = "model.nc"

@@ -68,12 +68,15 @@ def save_audit(
         summary["seeds"] = [
             write_seed(stage, stem, n, seed, field) for n, seed in enumerate(seeds, 1)
         ]
-        try:
-            write_model(stage / f"{stem}_{names.MODEL}", field)
-        except (NotImplementedError, ammust.TooLargeError) as error:
-            reason = f"No model file was written, so `ammust seed` cannot add maps: {error}"
-            summary["warnings"] = [*summary["warnings"], reason]
-        pictures = [(stage / f"{stem}_seed-{n}.png").read_bytes() for n in range(1, len(seeds) + 1)]
+        write_model(stage / f"{stem}_{names.MODEL}", field, lambda: run.replicas.moments)
+        pictures = [
+            {
+                path.name.removeprefix(prefix): path.read_bytes()
+                for path in stage.iterdir()
+                if path.name in (f"{prefix}.png", f"{prefix}_desc-leakage.png")
+            }
+            for prefix in (f"{stem}_seed-{number}" for number in range(1, len(seeds) + 1))
+        ]
         (stage / f"{stem}_report.html").write_text(render_report(run, summary, pictures), "utf-8")
         write_json(stage / f"{stem}_summary.json", summary)
     return folder / f"{stem}_report.html"
@@ -82,7 +85,7 @@ def save_audit(
 def write_seed(
     folder: Path, stem: str, number: int, seed: SeedMaps, field: NoiseField
 ) -> dict[str, Any]:
-    from analysis.report.plots import as_png
+    from analysis.report.plots import as_png, leakage_figure
 
     prefix, geometry = f"{stem}_seed-{number}", field.geometry
     for kind, induced in seed.induced.items():
@@ -91,13 +94,21 @@ def write_seed(
         if seed.observed is not None:
             write_map(folder / f"{name}observed_corr.nii.gz", seed.observed[kind].values, geometry)
     (folder / f"{prefix}.png").write_bytes(as_png(seed.plot()))
-    description = {
+    description: dict[str, Any] = {
         "number": number,
         "voxel": list(seed.voxel),
         "mm": seed.mm and list(seed.mm),
         "in_object": bool(field.mask[seed.voxel[::-1]]),
         "obtained": {kind: each.attrs["obtained"] for kind, each in seed.induced.items()},
     }
+    if seed.leakage is not None and field.signal_path is not None:
+        change, index = seed.leakage.values, seed.voxel[::-1]
+        write_map(folder / f"{prefix}_desc-leakage.nii.gz", change, geometry)
+        (folder / f"{prefix}_desc-leakage.png").write_bytes(
+            as_png(leakage_figure(change, field, index))
+        )
+        description["leakage"] = field.signal_path.figures(change, field.mask, index)
+        description["obtained"]["leakage"] = field.signal_path.obtained
     write_json(folder / f"{prefix}.json", {"format_version": SEED_FORMAT_VERSION, **description})
     return description
 
@@ -133,7 +144,7 @@ def _write_series(
         sidecar = {
             "RepetitionTime": period,
             "Units": units,
-            "ParallelReductionFactorInPlane": scan.acceleration,
+            "ParallelReductionFactorInPlane": scan.reduction,
             "PhaseEncodingAxis": "j",
             "ReconstructionMethod": reconstruction.model.method.name,
             "GeneratedBy": [{"Name": "ammust", "Version": ammust.__version__}],

@@ -12,7 +12,9 @@ from analysis.run_noise import RunNoise
 from analysis.seeds import FEWEST_FRAMES
 
 
-def render_report(run: RunNoise, summary: dict[str, Any], seed_pictures: Sequence[bytes]) -> str:
+def render_report(
+    run: RunNoise, summary: dict[str, Any], seed_pictures: Sequence[dict[str, bytes]]
+) -> str:
     geometry, mask = run.field.geometry, run.field.mask
     mean, std = run.series.mean_magnitude, run.thermal_std.values
 
@@ -33,6 +35,11 @@ def render_report(run: RunNoise, summary: dict[str, Any], seed_pictures: Sequenc
         values = run.gfactor.values
         limits = (float(values[mask].min(initial=1.0)), max(top(values), 1.1))
         figures["gfactor"] = plots.map_figure(values, geometry, "g-factor", "viridis", limits, mask)
+    if run.check is not None:
+        label = "linearised over sampled standard deviation"
+        figures["check"] = plots.map_figure(
+            run.check.ratio, geometry, label, "PuOr", (0.5, 1.5), mask
+        )
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("analysis.report", "."),
         autoescape=True,
@@ -42,7 +49,9 @@ def render_report(run: RunNoise, summary: dict[str, Any], seed_pictures: Sequenc
     return environment.get_template("report.html").render(
         summary,
         pictures={name: _data_url(plots.as_png(figure)) for name, figure in figures.items()},
-        seed_pictures=[_data_url(picture) for picture in seed_pictures],
+        seed_pictures=[
+            {name: _data_url(png) for name, png in each.items()} for each in seed_pictures
+        ],
         has_observed=run.series.frames >= FEWEST_FRAMES,
         chain_text=repr(run.chains[0]),
     )

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import nibabel as nib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
@@ -149,13 +150,15 @@ def seed_figure(seed: "SeedMaps", field: "NoiseField", kinds: Sequence[str]) -> 
     return figure
 
 
-def _mark_aliases(image: AxesImage, induced: Array, values: Array, row: int, column: int) -> None:
+def _mark_aliases(
+    image: AxesImage, induced: Array, values: Array, row: int, column: int, least: float = 0.05
+) -> None:
     """Single voxels are easy to miss, so induced peaks in the seed's column get a label."""
     axes, profile = image.axes, np.abs(induced[:, column])
     reach = max(2, len(profile) // 12)
     for peak in np.argsort(-profile)[:60]:
         is_peak = profile[peak] >= profile[max(0, peak - reach) : peak + reach + 1].max()
-        if is_peak and abs(peak - row) > reach and profile[peak] > 0.05:
+        if is_peak and abs(peak - row) > reach and profile[peak] > least:
             colour = image.to_rgba(values[peak, column])
             axes.plot(
                 column,
@@ -171,6 +174,24 @@ def _mark_aliases(image: AxesImage, induced: Array, values: Array, row: int, col
                 size=8, va="center", arrowprops={"arrowstyle": "-", "shrinkB": 4, "linewidth": 0.7},
                 bbox={"facecolor": "white", "alpha": 0.8, "pad": 1, "linewidth": 0},
             )  # fmt: skip
+
+
+def leakage_figure(change: Array, field: "NoiseField", index: tuple[int, ...]) -> Figure:
+    """The whole slice on a scale that shows small leaks, and the seed's surroundings."""
+    image, (_, row, column) = change[index[0]], index
+    figure, panels = _panels(1, 2, image.shape, field.geometry, 3.6)
+    norm = SymLogNorm(0.01, vmin=-1, vmax=1)
+    for axes, title in zip(panels.flat, ("leakage", "blur around the seed"), strict=True):
+        values = np.ma.masked_where(~field.mask[index[0]], image)
+        shown = show_slice(axes, values, field.geometry, cmap="RdBu_r", norm=norm)
+        axes.set_title(title, size=9)
+        if title == "leakage":
+            axes.plot(column, row, "ko", markersize=13, markerfacecolor="none")
+            _mark_aliases(shown, values.filled(0), image, row, column, 0.005)
+    direction = -1 if axes.yaxis_inverted() else 1
+    axes.set(xlim=(column - 6.5, column + 6.5), ylim=(row - 6.5 * direction, row + 6.5 * direction))
+    figure.colorbar(shown, ax=panels, label="change per unit change at the seed", format="%g")
+    return figure
 
 
 def coil_figure(noise: CoilCovariance) -> Figure:

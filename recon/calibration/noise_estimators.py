@@ -85,6 +85,8 @@ def _from_background(scan: Scan) -> NoiseEstimate | None:
 
     The positions are chosen by the central lines, so that the choice does not favour low noise.
     """
+    if scan.patterns[0].mask is not None:
+        return None
     data, lines = _some_frames(scan, 8)
     profiles = centred_fft(data, [-1], inverse=True)
     power = (np.abs(profiles).astype(float) ** 2).sum(axis=2).mean(axis=0)
@@ -117,7 +119,10 @@ def _from_series(scan: Scan) -> NoiseEstimate | None:
     # The upper edge of the Marchenko-Pastur law, had the coils only one channel between them.
     edge = np.median(values) * (1 + np.sqrt(len(data) / per_coil)) ** 2
     kept = (hermitian(vectors[:, values <= edge]) @ residuals).reshape(-1, *data.shape[1:])
-    estimate = from_samples(_by_coil(kept), "series residuals", _FEWEST_SAMPLES_PER_COIL)
+    samples = _by_coil(kept)
+    estimate = from_samples(
+        samples[:, samples.any(axis=0)], "series residuals", _FEWEST_SAMPLES_PER_COIL
+    )
     note = (
         f"The noise is the series less its mean and {len(values) - len(kept)} temporal components."
     )
@@ -127,7 +132,7 @@ def _from_series(scan: Scan) -> NoiseEstimate | None:
 def _from_equation_23(scan: Scan) -> NoiseEstimate | None:
     """Bruce's Eq. 23: the full real covariance of the aliased coil images about their mean."""
     pattern, frames = _commonest(scan)
-    if len(frames) < 2:
+    if len(frames) < 2 or pattern.mask is not None:
         return None
     mean = sum(block.sum(axis=0, dtype=complex) for _, block in scan.blocks(frames)) / len(frames)
     total = np.zeros((2 * scan.coils,) * 2)

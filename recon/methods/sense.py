@@ -72,7 +72,7 @@ class SenseModel(Model):
         if method.tikhonov:
             self.warnings.append(
                 "Regularisation lowers the noise by letting signal leak between aliased voxels. "
-                "The maps show the noise only."
+                "See the leakage maps."
             )
         self._chains: dict[Pattern, Operator] = {}
         self.linearise(scan.patterns[0])

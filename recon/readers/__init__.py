@@ -22,6 +22,10 @@ def read(
     domain: str | None = None,
     accelerate: int = 1,
     calibration_lines: int = 24,
+    sampling: str = "regular",
+    regular_factor: int = 1,
+    accelerate_readout: int = 1,
+    keep_calibration: bool = False,
     voxel_size: tuple[float, float, float] | None = None,
     tr: float | None = None,
 ) -> Scan:
@@ -29,7 +33,7 @@ def read(
 
     For bare arrays, `axes` names the dimensions (x, y, coil, slice, time), `variable` picks one
     of several arrays, and `domain` is "kspace" or "image". `accelerate` undersamples full data,
-    with `calibration_lines` central lines to calibrate. `voxel_size` (mm) and `tr` (s) supply
+    as `Scan.accelerated` describes with the next five. `voxel_size` (mm) and `tr` (s) supply
     what the file does not give.
     """
     if isinstance(source, str | Path):
@@ -42,7 +46,14 @@ def read(
         scan = replace(scan, geometry=Geometry(tuple(voxel_size)))  # type: ignore[arg-type]
     if tr is not None:
         scan = replace(scan, repetition_time=tr)
-    return scan.accelerated(accelerate, calibration_lines)
+    return scan.accelerated(
+        accelerate,
+        calibration_lines,
+        sampling=sampling,
+        regular_factor=regular_factor,
+        readout_acceleration=accelerate_readout,
+        keep_calibration=keep_calibration,
+    )
 
 
 def _read_file(

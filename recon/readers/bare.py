@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ammust.operators.fourier import centred_fft
 from recon.limits import check_size
 from recon.readers.array_files import StoredArray
 from recon.readers.axes import NamedArray
-from recon.readers.frames import with_frames
+from recon.readers.frames import with_frames, with_mask
 from recon.sampling import Grid, Pattern
 from recon.scan import Scan, not_finite
 
@@ -58,6 +59,11 @@ def scan_from_array(
         name, stored.format, grid, coils, slices, (Pattern((0, 1)),), load,
         axes=array.axes, warnings=tuple(warnings),
     )  # fmt: skip
+    mask = raw(0, 1)[0].any(axis=(0, 1))[:, grid.sample_indices]
+    # Zeros in the corners alone come from an elliptical filter, and are left as zero filling.
+    middle = mask[mask.any(axis=1)][:, grid.samples // 4 : grid.samples - grid.samples // 4]
+    if domain != "image" and middle.size and middle.mean() < 0.75:
+        return with_mask(replace(scan, patterns=scan.patterns * frames), mask)
     return with_frames(scan, lines)
 
 
@@ -91,13 +97,12 @@ def _check_kspace(name: str, frame: Array, samples: Array, domain: str | None) -
     power = (np.abs(data) ** 2).sum(axis=0)
     if not power.any():
         return []
-    if (np.diff(np.flatnonzero(samples)) > 1).sum() > 2:
-        raise InputError(
-            f"{name} is undersampled along x, the readout. If that axis is the phase encoding, "
-            "swap x and y in --axes. Undersampling in two directions is not supported."
-        )
     lines = power.any(axis=1)
-    holes = (power[np.ix_(lines, samples)] == 0)[:, samples.sum() // 4 : -(samples.sum() // 4)]
+    if lines.all() and (np.diff(np.flatnonzero(samples)) > 1).sum() > 2:
+        raise InputError(
+            f"{name} is undersampled along x, the readout, and not along y. If that axis is the "
+            "phase encoding, swap x and y in --axes."
+        )
     if domain is None:
         per_line, per_sample = power[lines].sum(axis=1), power[:, samples].sum(axis=0)
         if per_line.max() < 3 * np.median(per_line) and per_sample.max() > 30 * np.median(
@@ -114,11 +119,6 @@ def _check_kspace(name: str, frame: Array, samples: Array, domain: str | None) -
                 f"{name} looks like coil images, not k-space. "
                 "Add --domain image, or --domain kspace if it is k-space."
             )
-    if holes.size and holes.mean() > 0.3:
-        raise InputError(
-            f"The lines of {name} have gaps. Undersampling in two directions is not supported: "
-            "give whole readouts, or check --axes."
-        )
     peak = np.array(np.unravel_index(np.argmax(power), power.shape))
     if (np.abs(peak / power.shape - 0.5) > 0.2).any():
         return [

@@ -70,3 +70,28 @@ def with_frames(scan: Scan, held: Array) -> Scan:
             f"The {len(block)} adjacent central lines are calibration lines.",
         ),
     )
+
+
+def with_mask(scan: Scan, held: Array) -> Scan:
+    """Complete a scan whose frames all hold the same (row, sample) mask of incomplete lines."""
+    grid, pattern = scan.grid, Pattern.of_mask(np.arange(scan.grid.rows), held)
+    result = replace(scan, patterns=(pattern,) * scan.frames)
+    for frame in range(scan.frames):
+        if (scan.checked_load([frame], np.arange(grid.rows))[0].any(axis=1) != held).mean() > 0.01:
+            raise InputError(
+                f"{scan.name} is undersampled in two directions, with a mask that changes between "
+                "frames or slices. That is not supported: give each mask's data by itself."
+            )
+    # The largest complete box around the centre calibrates.
+    distances = np.abs(grid.sample_indices - grid.columns // 2 + 0.25)
+    boxes = [distances < half for half in range(2, grid.columns // 2)]
+    blocks = [central_block(np.flatnonzero(held[:, box].all(axis=1)), grid.rows) for box in boxes]
+    box, block = max(
+        zip(boxes, blocks, strict=True), key=lambda each: min(each[0].sum(), len(each[1]))
+    )
+    lines = block or (grid.rows // 2,)
+    return replace(
+        result,
+        calibration_lines=lines,
+        load_calibration=lambda: result.average_lines(np.array(lines), box),
+    )

@@ -16,6 +16,7 @@ from recon.readers.geometry import stack_slices
 from recon.sampling import Grid
 from recon.simulation.coils import coil_noise, loop_sensitivities
 from recon.simulation.phantoms import NETWORKS, PHANTOMS, region_labels
+from recon.undersampling import Undersampling
 
 FIELD_OF_VIEW_MM = 240.0
 _PEAK_SIGNAL = 1000.0
@@ -39,6 +40,8 @@ class Simulation:
     frames: int = 100
     acceleration: int = 3
     calibration_lines: int = 24
+    sampling: str = "regular"
+    regular_factor: int = 1
     oversampling: int = 1
     partial_fourier: float = 1.0
     snr: float = 80.0
@@ -72,6 +75,13 @@ class Simulation:
                 span = f"at least {low}" if high == np.inf else f"between {low} and {high}"
                 raise InputError(f"The simulation's {name} is {value}. It must be {span}.")
         check_size("The simulation", self.grid.rows, self.grid.columns, self.coils, self.slices)
+        self.undersampling.pattern(np.arange(self.grid.rows), self.grid)
+
+    @property
+    def undersampling(self) -> Undersampling:
+        return Undersampling(
+            self.acceleration, self.calibration_lines, self.sampling, self.regular_factor
+        )
 
     @property
     def grid(self) -> Grid:
@@ -117,9 +127,9 @@ class SimulatedRun:
 
     @cached_property
     def lines(self) -> Array:
-        rows = np.arange(self.grid.rows)
-        on_lattice = (rows - self.grid.rows // 2) % self.settings.acceleration == 0
-        return rows[on_lattice & (rows >= round((1 - self.settings.partial_fourier) * len(rows)))]
+        rows = self.grid.rows
+        available = np.arange(round((1 - self.settings.partial_fourier) * rows), rows)
+        return self.settings.undersampling.pattern(available, self.grid).indices
 
     @cached_property
     def calibration_lines(self) -> Array:

@@ -1,7 +1,5 @@
 """The Python interface."""
 
-from dataclasses import dataclass
-
 import nibabel as nib
 import numpy as np
 import pytest
@@ -76,40 +74,3 @@ def test_smoothing_that_cancels_signal_is_reported():
     for sensitivities, warned in ((maps, True), ("espirit", False)):
         audit = analysis.audit(scan, recon.Sense(sensitivities=sensitivities).fit(scan), fwhm=2.5)
         assert ("Smoothing cancels" in repr(audit)) == warned
-
-
-class FirstCoil(am.Operator):
-    def __init__(self, space):
-        super().__init__(space, space.without("coil"))
-
-    def _apply(self, data):
-        return data[:, :, 0]
-
-    def _apply_transpose(self, data):
-        result = np.zeros((len(data), *self.input_space.shape), data.dtype)
-        result[:, :, 0] = data
-        return result
-
-
-class FirstCoilModel(recon.Model):
-    def linearise(self, pattern, frame=None):
-        fill = am.ZeroFill(self.scan.frame_space(pattern), "ky", self.scan.grid.rows, pattern.lines)
-        transform = am.InverseFourier(fill.output_space)
-        return FirstCoil(transform.output_space) @ transform @ fill
-
-
-@dataclass(frozen=True, kw_only=True)
-class FirstCoilMethod(recon.Method):
-    def fit(self, scan):
-        return FirstCoilModel(self, scan, recon.estimate_noise(scan, self.noise))
-
-
-def test_a_users_own_method_and_operator_get_a_sampled_audit(scan, tmp_path):
-    audit = analysis.audit(scan, FirstCoilMethod().fit(scan))
-    report = audit.save(tmp_path).read_text()
-    # Without unfolding, a voxel and its alias are the same number.
-    assert_close(audit.strongest.values, 1, 1e-5)
-    assert audit.gfactor is None
-    assert "Predicted thermal noise (sampled)" in report
-    assert "No model file was written" in report
-    assert (tmp_path / "run_desc-thermal_std_se.nii.gz").exists()

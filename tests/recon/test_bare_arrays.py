@@ -119,7 +119,6 @@ SPOKES = np.repeat(to_kspace(BIG_MAPS * BIG_IMAGE)[:, 32:33], 40, axis=1)
         (KSPACE, {"voxel_size": (1, -1, 1)}, "above 0"),
         (KSPACE * (np.arange(32) % 2)[:, None], {"accelerate": 2}, "already accelerated"),
         (KSPACE * (np.arange(24) % 2), {}, "swap x and y"),
-        (KSPACE * (np.random.default_rng(0).random((32, 24)) > 0.5), {}, "two directions"),
         (KSPACE.real, {}, "real numbers"),
         (KSPACE * 0, {}, "only zeros"),
         (np.where(np.arange(24) == 3, np.nan, KSPACE), {}, "NaN"),

@@ -1,0 +1,79 @@
+"""Moments estimated from replicas of an image."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+
+import numpy as np
+
+from ammust.arrays import Array, divide_or_zero
+from ammust.errors import InputError
+from ammust.space import Space
+from ammust.statistics.entries import mean_products
+from ammust.statistics.moments import KINDS, Moments
+from ammust.statistics.terms import Pairs
+
+_PARTS: dict[str, Callable[[Array], Array]] = {
+    "complex": np.asarray,
+    "real": np.real,
+    "imag": np.imag,
+    "mag": np.abs,
+    "mag2": lambda values: np.abs(values) ** 2,
+}
+
+
+class Replicas(Moments):
+    """Sample moments of independent draws, with a leading dimension over the draws."""
+
+    def __init__(self, space: Space, draws: Array) -> None:
+        if len(draws) < 4:
+            raise InputError(f"Sampled maps need at least 4 replicas, not {len(draws)}.")
+        self.space, self.draws = space, draws
+        self._spread = cache(self._variance_and_error)
+
+    def _centred(self, part: str, draws: Array) -> Array:
+        values = _PARTS[part](draws.astype(complex))
+        return values - values.mean(axis=0)
+
+    def _by_leading_index(self, compute: Callable[[Array], Array]) -> Array:
+        """Keeps the copies in double precision small."""
+        return np.stack([compute(self.draws[:, at]) for at in range(self.space.shape[0])])
+
+    def _variance_and_error(self, part: str) -> tuple[Array, Array]:
+        def moments(draws: Array) -> Array:
+            squares = np.abs(self._centred(part, draws)) ** 2
+            return np.stack([squares.mean(axis=0), squares.std(axis=0)], axis=-1)
+
+        mean, spread = np.moveaxis(self._by_leading_index(moments), -1, 0)
+        count = len(self.draws)
+        return mean * count / (count - 1), divide_or_zero(spread, mean) / np.sqrt(count - 1)
+
+    def _variance(self, part: str) -> Array:
+        return self._spread(part)[0]
+
+    def _relative_error(self, part: str) -> Array:
+        return self._spread(part)[1]
+
+    def _correlation_error(self, values: Array, part: str) -> Array:
+        return (1 - values**2) / np.sqrt(len(self.draws) - 1)
+
+    def _covariance_error(self, values: Array, seed_variance: float, part: str) -> Array:
+        return np.sqrt((seed_variance * self._variance(part) + values**2) / (len(self.draws) - 1))
+
+    def _seed_moments(self, weights: Array, kinds: Sequence[str]) -> list[tuple[Array, float]]:
+        chosen = np.flatnonzero(weights)
+        course = self.draws.reshape(len(self.draws), -1)[:, chosen] @ weights.ravel()[chosen]
+        return [self._row(self._centred(KINDS[kind][0], course), KINDS[kind][1]) for kind in kinds]
+
+    def _row(self, seed: Array, part: str) -> tuple[Array, float]:
+        row = self._by_leading_index(
+            lambda draws: np.tensordot(seed, self._centred(part, draws), 1)
+        )
+        return row / (len(seed) - 1), float(seed.var(ddof=1))
+
+    def coupled_indices(self, dim: str) -> Array:
+        return np.ones((self.space[dim],) * 2, bool)
+
+    def entries(self, pairs: Mapping[str, Pairs]) -> tuple[Array, Array]:
+        mean = self.draws.mean(axis=0, dtype=complex)
+        centred = ((each, each) for each in (draw - mean for draw in self.draws))
+        return mean_products(self.space, self._all_pairs(pairs), centred, len(self.draws) - 1)

@@ -1,0 +1,42 @@
+"""Leakage: where a change of the signal at one voxel shows up in the reconstruction."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ammust import Operator
+from ammust.arrays import Array
+
+
+@dataclass(frozen=True)
+class SignalPath:
+    """O E for each sampling pattern: from the true image to the written one.
+
+    Changes within `distance` voxels of the seed count as blur, and the others as leakage.
+    """
+
+    responses: Sequence[Operator]
+    shares: Sequence[float]
+    obtained: str
+    distance: int
+
+    def magnitude_change(self, mean: Array, index: tuple[int, ...]) -> Array:
+        """Each voxel's change in magnitude, for a unit change in the seed's true magnitude."""
+        phase = np.exp(1j * np.angle(mean))
+        impulse = np.zeros(mean.shape, complex)
+        impulse[index] = phase[index]
+        changes = [response.apply(impulse) for response in self.responses]
+        return (np.average(changes, axis=0, weights=self.shares) * phase.conj()).real
+
+    def figures(self, change: Array, mask: Array, index: tuple[int, ...]) -> dict[str, float]:
+        _, rows, columns = np.ogrid[tuple(slice(size) for size in change.shape)]
+        near = np.maximum(abs(rows - index[1]), abs(columns - index[2])) < self.distance
+        others = np.abs(change) * mask
+        others[index] = 0
+        figures = {
+            "kept": change[index],
+            "blur": (others * near).max(),
+            "distant": (others * ~near).max(),
+        }
+        return {name: round(float(value), 4) for name, value in figures.items()}
