@@ -1,0 +1,1 @@
+"""Compressed sensing: CS-SENSE, SparseSENSE and SparseMRI, on one solver."""

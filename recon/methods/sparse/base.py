@@ -1,0 +1,147 @@
+"""The settings and the fit that the sparse methods share."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ammust import Diagonal, InputError, Operator
+from ammust.arrays import Array, hermitian
+from ammust.operators.whitening import CoilMixing
+from ammust.threads import parallel_map
+from recon.calibration.noise_estimators import NoiseEstimate
+from recon.chains import ChainBuilder
+from recon.method import Method, Model, setting
+from recon.methods.sparse.penalties import CYCLE, check_penalty
+from recon.methods.sparse.recovery import Problem, SparseRecovery, by_slice, one_slice
+from recon.methods.sparse.solver import Solver
+from recon.sampling import Pattern, central_block, without_calibration
+from recon.scan import Scan
+
+_MOST_ITERATIONS = 400
+# The change of the image over one cycle of iterations, relative to its norm, that ends them.
+_TOLERANCE = 1e-3
+_FIRST_THRESHOLD_OF_PEAK = 0.01
+# Fewer random lines than this can share a factor by chance.
+_FEWEST_OUTER_LINES = 8
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SparseMethod(Method):
+    penalty: str = setting("wavelet", "wavelet, identity, tv, or a sum such as wavelet+tv")
+    weight: float | None = setting(
+        None, "λ, in standard deviations of the noise; by default from the signal-to-noise ratio"
+    )
+    iterations: int | None = setting(None, "by default, as many as the first frame needs")
+
+    def __post_init__(self) -> None:
+        check_penalty(self.penalty)
+        if self.weight is not None and not 0 < self.weight < np.inf:
+            raise InputError(
+                f"The weight must be above 0, not {self.weight}. For no penalty use --method sense."
+            )
+        count = self.iterations
+        if count is not None and not (isinstance(count, int | np.integer) and count >= CYCLE):
+            raise InputError(f"The iterations must be a whole number from {CYCLE}, not {count}.")
+
+
+class SparseModel(Model):
+    """A linear step, the sparse recovery, and another linear step."""
+
+    is_linear = False
+    method: SparseMethod
+
+    def __init__(self, method: SparseMethod, scan: Scan, noise: NoiseEstimate) -> None:
+        super().__init__(method, scan, noise)
+        self.whitener = noise.weighting.whitener()[0]
+        self.unwhitener = noise.weighting.matrix @ hermitian(self.whitener)
+        self._problems: dict[Pattern, Problem] = {}
+        self.solver = self._fit_solver()
+        self.fitted |= {"weight": self.solver.weight, "iterations": self.solver.iterations}
+        self.assume("The weight and the iteration count come from the first frame and then stay.")
+        self.warn(
+            "The sparsity penalty lowers the noise by blurring weak signal and letting it leak. "
+            "See the leakage maps."
+        )
+
+    @abstractmethod
+    def _build(self, pattern: Pattern) -> Problem: ...
+
+    def problem(self, pattern: Pattern) -> Problem:
+        if pattern not in self._problems:
+            self._problems[pattern] = self._build(pattern)
+        return self._problems[pattern]
+
+    def apply(self, pattern: Pattern, frames: Array) -> Array:
+        problem = self.problem(pattern)
+        start = problem.before.apply(frames)
+        solved = by_slice(
+            lambda index, block: self.solver.solve(problem.normals[index], block),
+            start.reshape(-1, *problem.before.output_space.shape),
+        )
+        return problem.after.apply(solved.reshape(start.shape))
+
+    def linearise(self, pattern: Pattern, frame: Array | None = None) -> Operator:
+        if frame is None:
+            raise InputError(f"{self.method.name} is nonlinear. Give the frame to linearise about.")
+        problem = self.problem(pattern)
+        space, start = problem.before.output_space, problem.before.apply(frame)
+        recovery = SparseRecovery(space, self.solver, problem.normals, start)
+        return problem.after @ recovery @ problem.before
+
+    def white_samples(self, pattern: Pattern) -> ChainBuilder:
+        """A chain that starts by dropping what was not acquired and whitening the coils."""
+        chain = ChainBuilder(self.scan.frame_space(pattern))
+        if pattern.mask is not None:
+            chain.add(Diagonal, pattern.mask)
+        chain.add(CoilMixing, self.whitener)
+        return chain
+
+    def held(self, pattern: Pattern) -> Array:
+        """What a pattern holds of the grid, as `Normal` takes it."""
+        grid = self.scan.grid
+        if pattern.mask is None:
+            return np.isin(np.arange(grid.rows), pattern.lines)[:, np.newaxis]
+        held = np.zeros((grid.rows, grid.columns), bool)
+        held[np.ix_(pattern.indices, grid.sample_indices)] = pattern.mask
+        return held
+
+    def _fit_solver(self) -> Solver:
+        method, problem = self.method, self.problem(self.scan.patterns[0])
+        start = problem.before.apply(self.scan.frame(0))
+        solver = Solver(
+            method.penalty,
+            float(method.weight or self._default_weight(start)),
+            _FIRST_THRESHOLD_OF_PEAK * float(np.abs(start).max()),
+            int(method.iterations or _MOST_ITERATIONS),
+        )
+        tolerance = 0 if method.iterations else _TOLERANCE
+        counts, changes = zip(
+            *parallel_map(
+                lambda at: solver.settle(problem.normals[at], one_slice(start, at), tolerance),
+                range(self.scan.slices),
+            ),
+            strict=True,
+        )
+        self.fitted["last_change"] = max(changes)
+        if max(changes) >= _TOLERANCE:
+            self.warn(
+                f"The sparse recovery did not converge in {max(counts)} iterations: a cycle of "
+                f"{CYCLE} still changes the image by {max(changes):.2%}. Raise iterations or weight."
+            )
+        return replace(solver, iterations=max(counts))
+
+    def _default_weight(self, start: Array) -> float:
+        return 0.2
+
+
+def on_lattice(positions: Array, size: int) -> tuple[Array, int]:
+    """The positions that lie on the coarsest lattice, and its step: the regular factor.
+
+    Calibration lines that only fill in the centre of a lattice are left out.
+    """
+    outer = np.setdiff1d(positions, central_block(positions, size))
+    if len(outer) < _FEWEST_OUTER_LINES:
+        outer = without_calibration(positions, size).indices
+    step = int(np.gcd.reduce(np.diff(outer)))
+    return positions[(positions - outer[0]) % step == 0], step
