@@ -1,0 +1,93 @@
+"""The noise of sensitivity maps, from how well they explain the calibration lines."""
+
+import numpy as np
+from scipy import ndimage
+
+from ammust.arrays import Array, divide_or_zero, multiply_axis
+from ammust.operators.fourier import centred_fft
+from recon.calibration.espirit import REGION
+from recon.calibration.sensitivities import SensitivitySource, is_estimated
+from recon.methods.ml_sense.alias_sets import power
+from recon.scan import Scan
+
+# The share of a Hann window's width that passes noise.
+_HANN_BANDWIDTH = 3 / 8
+
+
+class MapNoise:
+    """Variances of the whitened maps, as (slice, channel, y, x).
+
+    A level is the root mean square error of a slice's maps over their root mean square value.
+    """
+
+    def __init__(self, scan: Scan, maps: Array, source: SensitivitySource, whitener: Array) -> None:
+        self._scan, self._source, self._whitener = scan, source, whitener
+        self._maps = multiply_axis(whitener, maps, 1)
+        self._support = np.asarray(maps.any(axis=1))
+        voxels = self._support.sum(axis=(1, 2)) * len(whitener)
+        self._mean_power = divide_or_zero(power(self._maps).sum(axis=(1, 2, 3)), voxels)
+
+    def variance(self, level: float | None, is_local: bool) -> tuple[Array, Array]:
+        """The variances and each slice's level, which is estimated unless it is given."""
+        variance = np.empty(self._maps.shape)
+        levels = np.full(len(variance), level or 0.0)
+        for index, mean_power in enumerate(self._mean_power):
+            shape: Array | float = 1.0
+            if level is None or is_local:
+                overall, local = self._estimate(index)
+                if level is None:
+                    levels[index] = np.sqrt(divide_or_zero(overall, mean_power)).clip(max=1)
+                if is_local and overall > 0:
+                    shape = local / overall
+            # In the dark the local estimate is unbounded, but no error exceeds the map itself.
+            relative = np.minimum(levels[index] ** 2 * shape, max(1, levels[index] ** 2))
+            variance[index] = relative * mean_power
+        return variance, levels
+
+    def _estimate(self, index: int) -> tuple[float, Array]:
+        """A map error δs leaves δs·x in the coil images, so its variance is residual over |x|²."""
+        maps, support = self._maps[index], self._support[index]
+        calibration, channels = self._scan.calibration, len(maps)
+        kspace = np.zeros(maps.shape, complex)
+        # A taper would blur the coil images more than the maps, and count as their error.
+        kspace[:, calibration.lines] = multiply_axis(self._whitener, calibration.kspace[index], 0)
+        images = centred_fft(kspace, (-2, -1), inverse=True)
+        image = divide_or_zero((maps.conj() * images).sum(axis=0), power(maps).sum(axis=0))
+        signal = power(image)
+        if not signal.any():
+            return 0.0, np.zeros(maps.shape)
+        # Fitting the image takes one of the channels' degrees of freedom.
+        fitted = np.where(support, channels / max(channels - 1, 1), 1)
+        residual = power(images - maps * image) * fitted
+        floor = self._noise_floor(images, residual)
+        own = floor * self._inherited_share()
+        excess = max(residual[:, support].mean() - floor, 0.0)
+        local = (_local_mean(residual, support) - floor).clip(0) + own
+        return (
+            (excess + own) / signal[support].mean(),
+            divide_or_zero(local, _local_mean(signal[None], support)),
+        )
+
+    def _noise_floor(self, images: Array, residual: Array) -> float:
+        """The calibration's own noise. The dark voxels show where averaging has lowered it."""
+        brightness = _local_mean(power(images).sum(axis=0)[None], np.ones(images.shape[1:]))[0]
+        dark = brightness <= np.quantile(brightness, 0.1)
+        expected = len(self._scan.calibration.lines) / self._scan.grid.rows
+        return float(min(expected, residual[:, dark].mean()))
+
+    def _inherited_share(self) -> float:
+        """The share of that noise which estimated maps take up, and so no residual can show."""
+        if not is_estimated(self._source):
+            return 0.0
+        lines = len(self._scan.calibration.lines)
+        used = min(lines, REGION) if self._source == "espirit" else lines
+        return (_HANN_BANDWIDTH * used) ** 2 / (lines * self._scan.grid.rows)
+
+
+def _local_mean(images: Array, support: Array) -> Array:
+    """The paper's neighbourhood: weights that fall quadratically to zero at a radius of N/20."""
+    radii = [max(size / 20, 2) for size in support.shape]
+    y, x = (np.arange(-int(radius), int(radius) + 1) / radius for radius in radii)
+    kernel = (1 - y[:, None] ** 2 - x**2).clip(0)
+    total = ndimage.convolve(images * support, kernel[None], mode="constant")
+    return divide_or_zero(total, ndimage.convolve(support.astype(float), kernel, mode="constant"))
