@@ -29,14 +29,12 @@ _FEWEST_OUTER_LINES = 8
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SparseMethod(Method):
     penalty: str = setting("wavelet", "wavelet, identity, tv, or a sum such as wavelet+tv")
-    weight: float | None = setting(
-        None, "λ, in standard deviations of the noise; by default from the signal-to-noise ratio"
-    )
+    weight: float = setting(0.2, "λ, in standard deviations of the noise")
     iterations: int | None = setting(None, "by default, as many as the first frame needs")
 
     def __post_init__(self) -> None:
         check_penalty(self.penalty)
-        if self.weight is not None and not 0 < self.weight < np.inf:
+        if not 0 < self.weight < np.inf:
             raise InputError(
                 f"The weight must be above 0, not {self.weight}. For no penalty use --method sense."
             )
@@ -57,8 +55,9 @@ class SparseModel(Model):
         self.unwhitener = noise.weighting.matrix @ hermitian(self.whitener)
         self._problems: dict[Pattern, Problem] = {}
         self.solver = self._fit_solver()
-        self.fitted |= {"weight": self.solver.weight, "iterations": self.solver.iterations}
-        self.assume("The weight and the iteration count come from the first frame and then stay.")
+        noise_level = float(np.sqrt(np.diag(noise.weighting.matrix).real.mean()))
+        self.fitted |= {"iterations": self.solver.iterations, "noise_level": noise_level}
+        self.assume("The first frame sets the solver's schedule, which all frames then follow.")
         self.warn(
             "The sparsity penalty lowers the noise by blurring weak signal and letting it leak. "
             "See the leakage maps."
@@ -111,7 +110,7 @@ class SparseModel(Model):
         start = problem.before.apply(self.scan.frame(0))
         solver = Solver(
             method.penalty,
-            float(method.weight or self._default_weight(start)),
+            float(method.weight),
             _FIRST_THRESHOLD_OF_PEAK * float(np.abs(start).max()),
             int(method.iterations or _MOST_ITERATIONS),
         )
@@ -127,12 +126,9 @@ class SparseModel(Model):
         if max(changes) >= _TOLERANCE:
             self.warn(
                 f"The sparse recovery did not converge in {max(counts)} iterations: a cycle of "
-                f"{CYCLE} still changes the image by {max(changes):.2%}. Raise iterations or weight."
+                f"{CYCLE} still changes the image by {max(changes):.2%}. Raise the iterations."
             )
         return replace(solver, iterations=max(counts))
-
-    def _default_weight(self, start: Array) -> float:
-        return 0.2
 
 
 def on_lattice(positions: Array, size: int) -> tuple[Array, int]:

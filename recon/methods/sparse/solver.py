@@ -15,8 +15,9 @@ from recon.methods.sparse.penalties import CYCLE, Clip, shrink_steps
 # The threshold falls by this factor per iteration until it reaches λ, which fills the gaps of
 # k-space far sooner than a small λ alone.
 _COOLING = 0.8
-# Momentum nearer to 1 would add up the jolts of the moving wavelet grid.
-_MOST_MOMENTUM = 0.9
+# Kept up for long, high momentum resonates with the moving wavelet grid. The image hardly shows
+# it, but the iteration never settles and its derivative grows without bound.
+_FAST_ITERATIONS, _FAST_MOMENTUM, _LATE_MOMENTUM = 48, 0.9, 0.5
 
 # The latest image and the one before it.
 State = tuple[Array, Array]
@@ -132,7 +133,8 @@ class Solver:
 
 
 def _momentum(iteration: int) -> float:
-    return min(iteration / (iteration + 3), _MOST_MOMENTUM)
+    most = _FAST_MOMENTUM if iteration < _FAST_ITERATIONS else _LATE_MOMENTUM
+    return min(iteration / (iteration + 3), most)
 
 
 def _descend(normal: Normal, start: Array, state: State, iteration: int) -> Array:

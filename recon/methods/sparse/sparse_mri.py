@@ -81,7 +81,7 @@ class SparseMriModel(SparseModel):
         return divide_or_zero(coil_images, _root_sum_of_squares(coil_images)[:, np.newaxis])
 
     def _combination(self, directions: Array) -> Operator:
-        """The derivative of the root sum of squares: Re(uᴴ a), with u the coil images' direction."""
+        """The derivative of the root sum of squares: Re(uᴴ a), for coil images along u."""
         combination = am.CoilCombination(directions.conj() / 2, directions / 2)
         chain = ChainBuilder(combination.input_space)
         chain.append(combination)
