@@ -13,28 +13,32 @@ from ammust.isomorphism import Sparse
 from ammust.operator import Operator
 from ammust.operators.unfolding import check_tikhonov
 
-_MAX_ITERATIONS = 2000
-
 
 class WeightedLeastSquares(Operator):
     """U = (Sᵀ(Ψ ⊗ Υ)⁻¹S + λI)⁻¹ Sᵀ(Ψ ⊗ Υ)⁻¹: Bruce's Eq. 19, with its missing inverse restored.
 
     `encoding` is S, and `ridge` is λ, for covariances taken as E[n nᴴ]. A `preconditioner` close
-    to the inverse in the formula shortens the iteration.
+    to the inverse in the formula shortens the iteration. `noise` is None for whitened data.
+
+    A solve that has not converged after `max_iterations` raises InputError. If `strict` is False
+    it returns its last iterate, and `shortfall` holds the largest relative residual so left.
     """
 
     def __init__(
         self,
         encoding: Operator,
-        noise: CoilVoxelCovariance,
+        noise: CoilVoxelCovariance | None,
         ridge: float = 0.0,
         preconditioner: Operator | None = None,
+        max_iterations: int = 2000,
+        strict: bool = True,
     ) -> None:
         super().__init__(encoding.output_space, encoding.input_space)
         check_tikhonov(ridge)
         self.encoding, self.noise = encoding, noise
         self.ridge, self.preconditioner = float(ridge), preconditioner
-        self._weigh = noise.precision(self.input_space)
+        self.max_iterations, self.strict, self.shortfall = max_iterations, strict, 0.0
+        self._weigh = np.asarray if noise is None else noise.precision(self.input_space)
 
     def _solve(self, right_side: Array) -> Array:
         def normal(image: Array) -> Array:
@@ -43,7 +47,16 @@ class WeightedLeastSquares(Operator):
 
         precondition = self.preconditioner.apply if self.preconditioner else np.copy
         tolerance = 1e-6 if right_side.dtype == np.complex64 else 1e-13
-        return _conjugate_gradients(normal, precondition, right_side, tolerance)
+        solution, residual = _conjugate_gradients(
+            normal, precondition, right_side, tolerance, self.max_iterations
+        )
+        if residual and self.strict:
+            raise InputError(
+                f"The weighted unfolding did not converge in {self.max_iterations} iterations. Add "
+                "Tikhonov regularisation, or use a voxel covariance that is further from singular."
+            )
+        self.shortfall = max(self.shortfall, residual)
+        return solution
 
     def _apply(self, data: Array) -> Array:
         projected = self.encoding._apply_transpose(self._weigh(data))
@@ -62,8 +75,10 @@ class WeightedLeastSquares(Operator):
     def _sparse(self, max_bytes: float) -> Sparse:
         self._check_entries(self.shape[1] * max(self.shape), max_bytes)
         encoding = self.encoding.to_sparse(max_bytes).toarray()
-        covariance = 2 * self.noise.to_sparse(self.input_space).toarray()
-        weighted = encoding.T @ np.linalg.pinv(covariance, hermitian=True)
+        weighted = encoding.T
+        if self.noise is not None:
+            covariance = 2 * self.noise.to_sparse(self.input_space).toarray()
+            weighted = weighted @ np.linalg.pinv(covariance, hermitian=True)
         normal = weighted @ encoding + self.ridge * np.eye(self.shape[0])
         return sparse.csr_array(np.linalg.pinv(normal, hermitian=True) @ weighted)
 
@@ -73,21 +88,27 @@ def _conjugate_gradients(
     precondition: Callable[[Array], Array],
     right_side: Array,
     tolerance: float,
-) -> Array:
-    """Solves a batch of systems at once, which SciPy's solver cannot."""
+    max_iterations: int,
+) -> tuple[Array, float]:
+    """Solves a batch of systems at once, which SciPy's solver cannot.
+
+    Also returns the largest relative residual of those that did not converge, or else 0.
+    """
 
     def dot(first: Array, second: Array) -> Array:
         products = np.vecdot(first.reshape(len(first), -1), second.reshape(len(first), -1))
         return along_axis(products.real, 0, first.ndim)
 
-    solution, residual = np.zeros_like(right_side), right_side.copy()
+    # At unit scale, the squared residuals stay within the range of single precision.
+    scale = np.abs(right_side).max(axis=tuple(range(1, right_side.ndim)), keepdims=True)
+    solution, residual = np.zeros_like(right_side), divide_or_zero(right_side, scale)
     direction = precondition(residual)
     error = dot(residual, direction)
     goal = tolerance**2 * error
-    for _ in range(_MAX_ITERATIONS):
+    for _ in range(max_iterations):
         unsolved = error > goal
         if not unsolved.any():
-            return solution
+            break
         product = multiply(direction)
         step = divide_or_zero(error * unsolved, dot(direction, product))
         solution += step * direction
@@ -95,7 +116,5 @@ def _conjugate_gradients(
         preconditioned = precondition(residual)
         previous, error = error, dot(residual, preconditioned)
         direction = preconditioned + divide_or_zero(error * unsolved, previous) * direction
-    raise InputError(
-        f"The weighted unfolding did not converge in {_MAX_ITERATIONS} iterations. Add Tikhonov "
-        "regularisation, or use a voxel covariance that is further from singular."
-    )
+    left = divide_or_zero(error * (error > goal), goal).max()
+    return solution * scale, tolerance * float(np.sqrt(left))
