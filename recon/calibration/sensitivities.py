@@ -14,17 +14,19 @@ from ammust.operators.fourier import centred_fft
 from ammust.operators.sampling import central_indices
 from ammust.threads import parallel_map
 from recon.calibration.espirit import REGION, espirit
+from recon.calibration.nlinv.estimation import estimate_jointly
 from recon.readers.array_files import StoredArray, open_auxiliary
 from recon.readers.axes import NamedArray
 from recon.scan import Calibration, Scan
 
 SensitivitySource = str | Path | ArrayLike
-ESTIMATORS = ("espirit", "rss", "average")
+ESTIMATORS = ("espirit", "rss", "average", "nlinv")
 FEWEST_CALIBRATION_LINES = 8
 
 
 def is_estimated(source: SensitivitySource) -> bool:
-    return isinstance(source, str) and source in ESTIMATORS
+    """Whether the maps come from the calibration lines alone, and so need enough of them."""
+    return isinstance(source, str) and source in ESTIMATORS and source != "nlinv"
 
 
 def check_calibration_lines(scan: Scan) -> None:
@@ -33,7 +35,7 @@ def check_calibration_lines(scan: Scan) -> None:
         raise InputError(
             f"{scan.name} has {count} adjacent calibration lines, and at least "
             f"{FEWEST_CALIBRATION_LINES} are needed to estimate sensitivities. Acquire more, raise "
-            "--calibration-lines if you undersample, or give --maps."
+            "--calibration-lines if you undersample, or give --maps (nlinv needs fewer)."
         )
 
 
@@ -49,6 +51,10 @@ def find_sensitivities(
         maps = np.stack(parallel_map(estimate, range(scan.slices)))
         if count < min(16, scan.grid.rows):
             warnings.append(f"The sensitivities rest on only {count} calibration lines.")
+    elif isinstance(source, str) and source == "nlinv":
+        joint = estimate_jointly(scan, noise)
+        maps = joint.sensitivities
+        warnings += joint.warnings
     else:
         maps = _given(scan, source, axes)
     if not maps.any():

@@ -1,0 +1,1 @@
+"""Coils and image estimated together, by regularised nonlinear inversion (Uecker, 2008)."""

@@ -1,0 +1,74 @@
+"""The data from which a run's coils are estimated: its mean frame, and its calibration lines."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ammust.arrays import Array
+from ammust.operators.fourier import centred_fft
+from recon.sampling import Grid, central_block
+from recon.scan import Scan, without_oversampling
+
+_AVERAGED_FRAMES = 32
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """Samples as (slice, coil, line, sample), or with image columns where `mask` is None.
+
+    `noise_share` is their mean noise variance over that of one frame.
+    """
+
+    samples: Array
+    grid: Grid
+    lines: Array
+    mask: Array | None = None
+    noise_share: float = 1.0
+
+    @property
+    def central_lines(self) -> int:
+        """How many adjacent lines hold the centre of k-space."""
+        if self.mask is None:
+            return len(central_block(self.lines, self.grid.rows))
+        centre = self.grid.columns // 2 - self.grid.first_sample
+        dense = self.mask[:, max(centre - 1, 0) : centre + 1].all(axis=1)
+        return len(central_block(self.lines[dense], self.grid.rows))
+
+
+def measurements(scan: Scan) -> list[Measurement]:
+    """The mean of the first frames, then the calibration lines if they add to it."""
+    mean = _mean_frame(scan)
+    if scan.load_calibration is None or mean.central_lines >= len(scan.calibration_lines):
+        return [mean]
+    return [mean, _calibration(scan)]
+
+
+def _mean_frame(scan: Scan) -> Measurement:
+    grid, frames = scan.grid, range(min(scan.frames, _AVERAGED_FRAMES))
+    lines = scan.lines_of(frames)
+    total = np.zeros((scan.slices, scan.coils, len(lines), grid.samples), np.complex64)
+    counts = np.zeros(total.shape[2:], np.float32)
+    for pattern, block in scan.blocks(frames):
+        places = np.searchsorted(lines, pattern.lines)
+        total[:, :, places] += block.sum(axis=0)
+        counts[places] += len(block) * (1 if pattern.mask is None else pattern.mask)
+    mean, held = total / counts.clip(1), counts > 0
+    share = float(np.mean(1 / counts[held]))
+    if not held.all():
+        return Measurement(mean, grid, lines, held, share)
+    profiles = centred_fft(without_oversampling(mean, grid), [-1], inverse=True)
+    return Measurement(profiles, grid, lines, None, share)
+
+
+def _calibration(scan: Scan) -> Measurement:
+    kspace, lines = scan.calibration.kspace, scan.calibration.lines
+    rows, columns = scan.grid.rows, scan.grid.image_columns
+    grid = Grid(rows, columns, scan.grid.image_rows, columns, 0, columns)
+    # A central block, or a scan of lower resolution, is padded with zeros that are not data.
+    held = kspace.any(axis=(0, 1, 2))
+    if scan.patterns[0].mask is not None and scan.grid.columns > columns:
+        # Removing the oversampling has spread the square block over those zeros.
+        held = np.abs(np.arange(columns) - columns // 2 + 0.5) < len(lines) / 2
+    if held.all() or not held.any():
+        return Measurement(centred_fft(kspace, [-1], inverse=True), grid, lines)
+    return Measurement(kspace * held, grid, lines, np.tile(held, (len(lines), 1)))

@@ -1,0 +1,156 @@
+"""The bilinear signal equation of one slice, its derivative, and the Gauss-Newton step."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from ammust.arrays import Array, hermitian
+from ammust.operators.fourier import fourier_matrix
+from ammust.operators.sampling import central_indices
+from recon.sampling import Grid
+
+SOBOLEV_INDEX = 16
+# Coils are not periodic in the field of view, so their Fourier series has a longer period.
+_PERIOD = 1.5
+_SMALLEST_WEIGHT = 1e-3
+
+
+class SobolevBasis:
+    """W: coils from coefficients ĉ whose plain norm is the Sobolev norm, c = F⁻¹ w ĉ.
+
+    w = (1 + |k|²/s²)^(−l/2) falls to a half at `bandwidth` cycles per field of view. Frequencies
+    of negligible weight are left out, which makes two small matrices faster than an FFT.
+    """
+
+    def __init__(self, rows: int, columns: int, bandwidth: float, dtype: np.dtype) -> None:
+        unit = bandwidth / np.sqrt(2 ** (2 / SOBOLEV_INDEX) - 1)
+        reach = unit * np.sqrt(_SMALLEST_WEIGHT ** (-2 / SOBOLEV_INDEX) - 1)
+        frequencies, waves = [], []
+        for size in (rows, columns):
+            count = int(min(reach, (size - 1) / 2) * _PERIOD)
+            frequencies.append(np.arange(-count, count + 1) / _PERIOD)
+            turns = np.outer(np.arange(size) - size // 2, frequencies[-1]) / size
+            waves.append((np.exp(2j * np.pi * turns) / np.sqrt(size * _PERIOD)).astype(dtype))
+        squared = np.add.outer(frequencies[0] ** 2, frequencies[1] ** 2) / unit**2
+        self.weights = ((1 + squared) ** (-SOBOLEV_INDEX / 2)).astype(waves[0].real.dtype)
+        self.image_shape = (rows, columns)
+        self._down, self._across = waves[0], waves[1].T.copy()
+        self._down_h, self._across_h = hermitian(self._down).copy(), waves[1].conj()
+
+    def coils(self, coefficients: Array) -> Array:
+        return self._down @ ((coefficients * self.weights) @ self._across)
+
+    def adjoint(self, coils: Array) -> Array:
+        return (self._down_h @ coils) @ self._across_h * self.weights
+
+
+class Projection:
+    """P F: from coil images to samples. Whole lines stay in image space along the readout."""
+
+    def __init__(self, grid: Grid, lines: Array, mask: Array | None, dtype: np.dtype) -> None:
+        self._down = fourier_matrix(grid.rows)[lines].astype(dtype)
+        self._down_h = hermitian(self._down).copy()
+        self._mask = mask
+        self.count = len(lines) * grid.image_columns if mask is None else int(mask.sum())
+        self.density = (
+            self.count / grid.rows / (grid.image_columns if mask is None else grid.columns)
+        )
+        if mask is not None:
+            inside = central_indices(grid.image_columns, grid.columns)
+            self._across = fourier_matrix(grid.columns)[inside][:, grid.sample_indices].astype(
+                dtype
+            )
+            self._across_h = hermitian(self._across).copy()
+
+    def forward(self, images: Array) -> Array:
+        lines = self._down @ images
+        return lines if self._mask is None else lines @ self._across * self._mask
+
+    def adjoint(self, samples: Array) -> Array:
+        if self._mask is not None:
+            samples = (samples * self._mask) @ self._across_h
+        return self._down_h @ samples
+
+
+@dataclass(frozen=True)
+class Problem:
+    """y_i = P_i F (c ρ_i): data sets that share their coils, each with an image of its own.
+
+    The unknowns are one flat vector: the images, then the coefficients of the coils.
+    """
+
+    basis: SobolevBasis
+    projections: Sequence[Projection]
+
+    def join(self, images: Array, coefficients: Array) -> Array:
+        return np.concatenate([images.ravel(), coefficients.ravel()])
+
+    def split(self, unknowns: Array) -> tuple[Array, Array]:
+        rows, columns = self.basis.image_shape
+        end = len(self.projections) * rows * columns
+        coefficients = unknowns[end:].reshape(-1, *self.basis.weights.shape)
+        return unknowns[:end].reshape(-1, rows, columns), coefficients
+
+
+class Derivative:
+    """DG(x). As G is bilinear, DG(x) z = DG(z) x, and DG(x) x = 2 G(x)."""
+
+    def __init__(self, problem: Problem, unknowns: Array) -> None:
+        self.problem, self.unknowns = problem, unknowns
+        self.images, coefficients = problem.split(unknowns)
+        self.coils = problem.basis.coils(coefficients)
+        self._conjugates = self.images.conj(), self.coils.conj()
+
+    def residuals(self, data: Sequence[Array]) -> list[Array]:
+        sets = zip(data, self.problem.projections, self.images, strict=True)
+        return [each - projection.forward(self.coils * image) for each, projection, image in sets]
+
+    def forward(self, change: Array) -> list[Array]:
+        changes, coefficients = self.problem.split(change)
+        coils = self.problem.basis.coils(coefficients)
+        sets = zip(self.problem.projections, self.images, changes, strict=True)
+        return [each.forward(coils * image + self.coils * moved) for each, image, moved in sets]
+
+    def adjoint(self, data: Sequence[Array]) -> Array:
+        images, coils = self._conjugates
+        back = [p.adjoint(each) for p, each in zip(self.problem.projections, data, strict=True)]
+        of_images = np.stack([(coils * each).sum(axis=0) for each in back])
+        of_coils = back[0] * images[0]
+        for each, image in zip(back[1:], images[1:], strict=True):
+            of_coils += each * image
+        return self.problem.join(of_images, self.problem.basis.adjoint(of_coils))
+
+    def diagonal(self) -> Array:
+        """Roughly the diagonal of DGᴴ DG."""
+        densities = np.array([each.density for each in self.problem.projections])
+        of_images = densities[:, None, None] * (np.abs(self.coils) ** 2).sum(axis=0)
+        power = densities @ (np.abs(self.images) ** 2).mean(axis=(1, 2))
+        of_coils = np.tile(power * self.problem.basis.weights**2, (len(self.coils), 1, 1))
+        return self.problem.join(of_images, of_coils).astype(self.unknowns.real.dtype)
+
+    def solve(
+        self, right_side: Array, alpha: float, tolerance: float, most_iterations: int
+    ) -> tuple[Array, bool]:
+        """(DGᴴ DG + α)⁻¹ by conjugate gradients, and whether they reached the tolerance."""
+        size = right_side.size
+        inverse_diagonal = 1 / (self.diagonal() + alpha)
+        # Single precision cannot square a right side of any scale.
+        scale = float(np.abs(right_side).max()) or 1.0
+        solution, status = cg(
+            LinearOperator(
+                (size, size),
+                lambda z: self.adjoint(self.forward(z)) + alpha * z,
+                dtype=right_side.dtype,
+            ),
+            right_side / scale,
+            rtol=tolerance,
+            maxiter=most_iterations,
+            M=LinearOperator((size, size), lambda z: inverse_diagonal * z, dtype=right_side.dtype),
+        )
+        return solution * scale, status == 0
+
+    def descent(self, data: Sequence[Array], alpha: float, prior: Array | float = 0.0) -> Array:
+        """The right side of the step that minimises ‖DG dx − (y − G x)‖² + α‖x + dx − x₀‖²."""
+        return self.adjoint(self.residuals(data)) - alpha * (self.unknowns - prior)
