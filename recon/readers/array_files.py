@@ -1,6 +1,8 @@
 """The arrays in NumPy, MATLAB and BART files, listed without loading them."""
 
+import codecs
 import math
+import re
 import zipfile
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -152,13 +154,21 @@ def _npz(path: Path) -> Iterator[tuple[str, StoredArray]]:
                 yield name, StoredArray("", shape, partial(get, name, sizes[member]), axes)
 
 
+def _cfl_shape(header: Path) -> tuple[int, ...]:
+    with header.open("rb") as file:
+        raw = file.read(65536)
+    is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = raw.decode("utf-16" if is_utf16 else "utf-8", errors="replace")
+    if not (found := re.search(r"#\s*Dimensions\s+(\d[\d \t]*)", text)):
+        raise InputError(f"{header.name} has no line of sizes under '# Dimensions'. Copy it again.")
+    return tuple(map(int, found[1].split()))
+
+
 def _cfl(path: Path) -> Iterator[tuple[str, StoredArray]]:
     data, header = cfl_paths(path)
     if not header.is_file():
         raise InputError(f"{data.name} needs its header {header.name} beside it. Copy that too.")
-    with header.open(errors="replace") as file:
-        lines = [line.strip() for line in file.read(65536).splitlines() if line.strip()]
-    shape = tuple(int(size) for size in lines[lines.index("# Dimensions") + 1].split())
+    shape = _cfl_shape(header)
     claimed, held = 8 * math.prod(shape), data.stat().st_size
     _check_length(data, shape, claimed, held)
     if claimed != held or min(shape) < 1:

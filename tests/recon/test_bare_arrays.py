@@ -144,3 +144,10 @@ def test_several_arrays_need_a_choice(tmp_path):
 def test_a_bart_volume_is_refused_as_3d(tmp_path):
     with pytest.raises(InputError, match="3D"):
         recon.read(save(tmp_path / "a.cfl", np.ones((8, 8, 8, 2))))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_bart_header_saved_on_windows(tmp_path, encoding):
+    save(tmp_path / "a.cfl", KSPACE.T[:, :, np.newaxis])
+    (tmp_path / "a.hdr").write_text("# Dimensions \r\n24 32 1 4\r\n# Command\r\n", encoding)
+    assert recon.read(tmp_path / "a.cfl").image_space.shape == (1, 32, 24)
