@@ -2,10 +2,44 @@
 
 from recon.calibration.noise import estimate_noise
 from recon.method import Method, Model
+from recon.methods.combination.local import LocalSvd, MlCombination
+from recon.methods.combination.optimal import OptimalCombination
+from recon.methods.combination.smooth import LsCombination
+from recon.methods.combination.sum_of_squares import SumOfSquares
+from recon.methods.grappa import Grappa
+from recon.methods.iterative_sense import IterativeSense
+from recon.methods.ml_sense.method import MlSense
+from recon.methods.ml_sense.tikhonov import TikhonovSense
+from recon.methods.nlinv.method import Nlinv
 from recon.methods.sense import Sense
+from recon.methods.sparse.cs_sense import CsSense
+from recon.methods.sparse.sparse_mri import SparseMri
+from recon.methods.sparse.sparse_sense import SparseSense
 from recon.readers import read
 from recon.scan import Scan
 from recon.simulation.run import Simulation
 from recon.simulation.writer import simulate
 
-__all__ = ["Method", "Model", "Scan", "Sense", "Simulation", "estimate_noise", "read", "simulate"]
+__all__ = [
+    "CsSense",
+    "Grappa",
+    "IterativeSense",
+    "LocalSvd",
+    "LsCombination",
+    "Method",
+    "MlCombination",
+    "MlSense",
+    "Model",
+    "Nlinv",
+    "OptimalCombination",
+    "Scan",
+    "Sense",
+    "Simulation",
+    "SparseMri",
+    "SparseSense",
+    "SumOfSquares",
+    "TikhonovSense",
+    "estimate_noise",
+    "read",
+    "simulate",
+]
