@@ -20,12 +20,9 @@ def summarise(run: RunNoise) -> dict[str, Any]:
     summary["assumptions"].append(
         "Thermal noise is Gaussian, steady, and independent between samples and frames."
     )
-    # The largest of many sampled correlations is well above zero even where all are zero.
-    is_sampled = run.strongest.attrs["obtained"] == "sampled"
-    floor = 3.5 / np.sqrt(run.plan.count) if is_sampled else 0.0
     results = [each for each in (run.gfactor, run.thermal_std, run.strongest) if each is not None]
     return {
-        "finding": _finding(summary["input"], figures, floor),
+        "finding": _finding(summary["input"], figures, _chance_level(run)),
         "figures": figures,
         "obtained": {each.name: each.attrs["obtained"] for each in results},
         "replicas": run.plan.count if run.check or run.uses_replicas else None,
@@ -41,6 +38,11 @@ def summarise(run: RunNoise) -> dict[str, Any]:
     }
 
 
+def _chance_level(run: RunNoise) -> float:
+    """The largest of a column's sampled correlations reaches this even where all are zero."""
+    return 3.5 / np.sqrt(run.plan.count) if run.strongest.attrs["obtained"] == "sampled" else 0.0
+
+
 def _rounded(value: Any) -> float:
     return float(f"{float(value):.4g}")
 
@@ -52,6 +54,7 @@ def _figures(run: RunNoise) -> dict[str, Any]:
     if not mask.any():
         mask = ~mask
     magnitude = np.abs(partners.magnitude[mask])
+    threshold = round(max(NOTABLE, float(_chance_level(run))), 2)
     snr = divide_or_zero(np.abs(field.mean), std)[mask]
     figures: dict[str, Any] = {
         "object_voxels": int(field.mask.sum()),
@@ -60,7 +63,8 @@ def _figures(run: RunNoise) -> dict[str, Any]:
         "strongest_correlation_p95": _rounded(np.percentile(partners.modulus[mask], 95)),
         "magnitude_correlation_median": _rounded(np.median(magnitude)),
         "magnitude_correlation_max": _rounded(magnitude.max()),
-        "share_above_0.2": _rounded((magnitude > NOTABLE).mean()),
+        "linked_above": threshold,
+        "share_linked": _rounded((magnitude > threshold).mean()),
         "thermal_std_median": _rounded(np.median(std[mask])),
         "snr_median": _rounded(np.median(snr)),
         "share_below_snr_3": _rounded((snr < _LOW_SNR).mean()),
@@ -78,7 +82,7 @@ def _figures(run: RunNoise) -> dict[str, Any]:
 
 
 def _finding(scan: dict[str, Any], figures: dict[str, Any], floor: float) -> str:
-    acceleration, share = scan["acceleration"], figures["share_above_0.2"]
+    acceleration, share = scan["acceleration"], figures["share_linked"]
     setting = (
         f"At {acceleration:g}-fold acceleration" if acceleration > 1 else "Without acceleration"
     )
@@ -98,7 +102,7 @@ def _finding(scan: dict[str, Any], figures: dict[str, Any], floor: float) -> str
             f"The median voxel's noise correlates at {figures['strongest_correlation_median']:.2f} "
             "with a distant voxel along the phase-encoding direction.",
             f"In the magnitude images, thermal noise alone would link {share:.0%} of the object's "
-            f"voxels to a distant part of the object at above {NOTABLE}.",
+            f"voxels to a distant part of the object at above {figures['linked_above']}.",
         ]
     if "gfactor_mean" in figures:
         sentences.append(f"The mean g-factor is {figures['gfactor_mean']:.2f}.")

@@ -145,7 +145,9 @@ def seed_figure(seed: "SeedMaps", field: "NoiseField", kinds: Sequence[str]) -> 
             axes.plot(
                 column, row, "o", markersize=13, markerfacecolor="none", markeredgecolor="black"
             )
-            _mark_aliases(image, seed.induced[kind].values[index] * shown, values.data, row, column)
+            error = seed.induced.coords.get(f"{kind}_standard_error", 0)
+            induced = seed.induced[kind].where(abs(seed.induced[kind]) > 3.5 * error, 0)
+            _mark_aliases(image, induced.values[index] * shown, values.data, row, column)
     figure.colorbar(image, ax=panels, label="correlation with the circled seed", shrink=0.7)
     return figure
 
