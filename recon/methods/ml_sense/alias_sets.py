@@ -131,7 +131,7 @@ class Spectra:
         stacked = np.moveaxis(matrices, -1, 0)
         values, vectors = np.linalg.eigh(hermitian(stacked) @ stacked)
         live = values > _NULL_EIGENVALUE
-        vectors = vectors * live[:, None] * stacked.any(axis=1)[..., None]
+        vectors = vectors * live[:, None] * np.expand_dims(stacked.any(axis=1), -1)
         self.values = np.ascontiguousarray(np.where(live, values, values[:, -1:].clip(1)).T)
         self._analysis = _in_both_precisions((stacked @ vectors).conj().transpose(1, 2, 0))
         self._synthesis = _in_both_precisions(vectors.transpose(2, 1, 0))

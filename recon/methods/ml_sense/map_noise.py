@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from ammust.arrays import Array, divide_or_zero, multiply_axis
+from ammust.operators.filters import window_weights
 from ammust.operators.fourier import centred_fft
 from recon.calibration.espirit import REGION
 from recon.calibration.sensitivities import SensitivitySource, is_estimated
@@ -47,20 +48,20 @@ class MapNoise:
     def _estimate(self, index: int) -> tuple[float, Array]:
         """A map error δs leaves δs·x in the coil images, so its variance is residual over |x|²."""
         maps, support = self._maps[index], self._support[index]
-        calibration, channels = self._scan.calibration, len(maps)
+        calibration, rows = self._scan.calibration, self._scan.grid.rows
+        offsets = calibration.lines - rows // 2
+        window = window_weights("hann", offsets / (np.abs(offsets).max() + 1), 1)
         kspace = np.zeros(maps.shape, complex)
-        # A taper would blur the coil images more than the maps, and count as their error.
-        kspace[:, calibration.lines] = multiply_axis(self._whitener, calibration.kspace[index], 0)
+        white = multiply_axis(self._whitener, calibration.kspace[index], 0)
+        kspace[:, calibration.lines] = white * window[:, None]
         images = centred_fft(kspace, (-2, -1), inverse=True)
-        image = divide_or_zero((maps.conj() * images).sum(axis=0), power(maps).sum(axis=0))
-        signal = power(image)
+        signal = power(_coefficient(images, maps))
         if not signal.any():
             return 0.0, np.zeros(maps.shape)
-        # Fitting the image takes one of the channels' degrees of freedom.
-        fitted = np.where(support, channels / max(channels - 1, 1), 1)
-        residual = power(images - maps * image) * fitted
-        floor = self._noise_floor(images, residual)
-        own = floor * self._inherited_share()
+        residual = _residual_power(images, maps, support)
+        passed = (window**2).sum() / rows
+        floor = min(passed, _dark_level(signal, residual))
+        own = floor / passed * self._inherited_share()
         excess = max(residual[:, support].mean() - floor, 0.0)
         local = (_local_mean(residual, support) - floor).clip(0) + own
         return (
@@ -68,20 +69,37 @@ class MapNoise:
             divide_or_zero(local, _local_mean(signal[None], support)),
         )
 
-    def _noise_floor(self, images: Array, residual: Array) -> float:
-        """The calibration's own noise. The dark voxels show where averaging has lowered it."""
-        brightness = _local_mean(power(images).sum(axis=0)[None], np.ones(images.shape[1:]))[0]
-        dark = brightness <= np.quantile(brightness, 0.1)
-        expected = len(self._scan.calibration.lines) / self._scan.grid.rows
-        return float(min(expected, residual[:, dark].mean()))
-
     def _inherited_share(self) -> float:
-        """The share of that noise which estimated maps take up, and so no residual can show."""
+        """The share of a sample's noise that estimated maps take up, which no residual shows."""
         if not is_estimated(self._source):
             return 0.0
         lines = len(self._scan.calibration.lines)
         used = min(lines, REGION) if self._source == "espirit" else lines
-        return (_HANN_BANDWIDTH * used) ** 2 / (lines * self._scan.grid.rows)
+        return (_HANN_BANDWIDTH * used / self._scan.grid.rows) ** 2
+
+
+def _coefficient(images: Array, direction: Array) -> Array:
+    return divide_or_zero((direction.conj() * images).sum(axis=0), power(direction).sum(axis=0))
+
+
+def _residual_power(images: Array, maps: Array, support: Array) -> Array:
+    """What the maps leave unexplained, scaled up for the degrees of freedom that the fit takes.
+
+    So few lines blur along y, which mixes in the neighbours' sensitivities. To first order that
+    lies along the maps' slope. Left in, it would count as an error of 2 to 3% in exact maps.
+    """
+    directions, channels = [maps], len(maps)
+    if channels > 2:
+        slope = np.gradient(_local_mean(maps, support), axis=1) * support
+        directions.append(slope - maps * _coefficient(slope, maps))
+    residual = images - sum(each * _coefficient(images, each) for each in directions)
+    return power(residual) * np.where(support, channels / max(channels - len(directions), 1), 1)
+
+
+def _dark_level(signal: Array, residual: Array) -> float:
+    """The residual of the darkest voxels. It shows where averaging has lowered the noise."""
+    brightness = _local_mean(signal[None], np.ones(signal.shape))[0]
+    return float(residual[:, brightness <= np.quantile(brightness, 0.1)].mean())
 
 
 def _local_mean(images: Array, support: Array) -> Array:

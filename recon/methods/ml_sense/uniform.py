@@ -49,15 +49,15 @@ class UniformSolver:
 def _root(start: Array, *terms: Array) -> tuple[Array, int]:
     """t = λ + min(d). After two steps, only the sets that still move are carried on."""
     shift, moving = _step(_step(start, *terms)[0], *terms)
-    active = np.nonzero(moving)
-    held = [np.broadcast_to(t, (*t.shape[:-2], *shift.shape))[(..., *active)] for t in terms]
+    frames, sets = np.nonzero(moving)
+    held = [np.broadcast_to(t, (*t.shape[:-2], *shift.shape))[..., frames, sets] for t in terms]
     for _ in range(_MOST_STEPS):
-        if not len(active[0]):
+        if not len(sets):
             break
-        shift[active], moving = _step(shift[active], *held)
-        active = tuple(index[moving] for index in active)
+        shift[frames, sets], moving = _step(shift[frames, sets], *held)
+        frames, sets = frames[moving], sets[moving]
         held = [each[..., moving] for each in held]
-    return shift, len(active[0])
+    return shift, len(sets)
 
 
 def _step(
