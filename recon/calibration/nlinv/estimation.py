@@ -1,4 +1,4 @@
-"""The iteratively regularised Gauss-Newton method, and the rule that stops it."""
+"""The iteratively regularised Gauss-Newton method, for each slice of a scan."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,17 +10,16 @@ from ammust.arrays import Array, divide_or_zero, hermitian, multiply_axis
 from ammust.threads import parallel_map
 from recon.calibration.nlinv.measurements import Measurement, measurements
 from recon.calibration.nlinv.problem import Derivative, Problem, Projection, SobolevBasis
+from recon.calibration.nlinv.stopping import StoppingRule
 from recon.scan import Scan
 
-BANDWIDTH = 3.0
+BANDWIDTH = 2.5
 REDUCTION = 2 / 3
 # Before this the residual is mostly signal that has not been fitted yet.
 FEWEST_STEPS = 8
 MOST_STEPS = 32
 _INNER_TOLERANCE = 0.03
 _MOST_INNER_ITERATIONS = 100
-# A stated noise variance further below the residual's than this is not what limits the fit.
-_LARGEST_MISFIT = 10
 _FEWEST_CENTRAL_LINES = 4
 _SINGLE = np.dtype(np.complex64)
 
@@ -30,7 +29,7 @@ class SliceEstimate:
     """The last iterate, for whitened data that were multiplied by `scale`.
 
     `variance` is that of a whitened sample by which the iteration stopped, and `unexplained` the
-    residual's share of the data's energy, less that of the stated noise.
+    residual's share of the data's energy, less that of the noise.
     """
 
     image: Array
@@ -57,6 +56,7 @@ class JointEstimate:
 
     slices: Sequence[SliceEstimate]
     colouring: Array
+    is_level_known: bool
     warnings: Sequence[str]
 
     @property
@@ -81,21 +81,24 @@ def estimate_jointly(
         [Projection(each.grid, each.lines, each.mask, _SINGLE) for each in sets],
     )
 
+    outer = multiply_axis(whitener, sets[0].outer_samples(), 1)
+    edge = (np.abs(outer) ** 2).sum(axis=1).mean(axis=1) / noise.rank
+    # A covariance in other units, or of another scan, may claim more noise than the data hold.
+    is_level_known = is_level_known and bool(edge.max() > sets[0].noise_share / 4)
+
     def invert(index: int) -> SliceEstimate:
         white = [multiply_axis(whitener, each.samples[index], 0) for each in sets]
-        return _invert(problem, white, noise.rank, sets[0].noise_share, is_level_known, steps)
+        rule = StoppingRule(is_level_known, noise.rank, sets[0].noise_share, float(edge[index]))
+        return _invert(problem, white, rule, steps)
 
     slices = parallel_map(invert, range(scan.slices))
-    return JointEstimate(slices, noise.matrix @ hermitian(whitener), _warnings(sets, slices))
+    return JointEstimate(
+        slices, noise.matrix @ hermitian(whitener), is_level_known, _warnings(sets, slices)
+    )
 
 
 def _invert(
-    problem: Problem,
-    white: Sequence[Array],
-    channels: int,
-    noise_share: float,
-    is_level_known: bool,
-    steps: int | None,
+    problem: Problem, white: Sequence[Array], rule: StoppingRule, steps: int | None
 ) -> SliceEstimate:
     images = np.zeros((len(white), *problem.basis.image_shape), _SINGLE)
     coefficients = np.zeros((len(white[0]), *problem.basis.weights.shape), _SINGLE)
@@ -109,7 +112,7 @@ def _invert(
     images[-1 if scales[-1] else 0] = 1
     start = problem.join(images, coefficients)
     point = Derivative(problem, start)
-    samples, stated = channels * problem.projections[0].count, scales[0] ** 2
+    stated = scales[0] ** 2
     for step in range(1, (steps or MOST_STEPS) + 1):
         alpha = REDUCTION ** (step - 1)
         # A penalty about zero would erase the first image, and one about the start would leave a
@@ -118,14 +121,12 @@ def _invert(
         change, _ = point.solve(descent, alpha, _INNER_TOLERANCE, _MOST_INNER_ITERATIONS)
         point = Derivative(problem, point.unknowns + change)
         misfit = float(np.linalg.norm(point.residuals(data)[0])) ** 2
-        variance = misfit / _degrees_of_freedom(point, alpha, samples)
-        if is_level_known:
-            variance = float(np.clip(stated, variance / _LARGEST_MISFIT, variance / noise_share))
+        variance = stated * rule.variance(point, alpha, misfit / stated)
         # The α at which the penalty is a Gaussian prior of the image's own power.
         has_stopped = alpha * np.mean(np.abs(point.images[0]) ** 2) <= variance
         if steps is None and step >= FEWEST_STEPS and has_stopped:
             break
-    expected = is_level_known * stated * noise_share * samples
+    expected = stated * rule.noise_energy(problem)
     return SliceEstimate(
         point.images[0],
         problem.split(point.unknowns)[1],
@@ -133,15 +134,9 @@ def _invert(
         scales[0],
         step,
         variance / stated,
-        (misfit - expected) / voxels,
+        max(misfit - expected, 0) / voxels,
         bool(has_stopped) or steps is not None,
     )
-
-
-def _degrees_of_freedom(point: Derivative, alpha: float, samples: int) -> float:
-    """Those left in the residual, after the voxels that the data and not the penalty decide."""
-    diagonal = point.problem.split(point.diagonal())[0][0]
-    return max(samples - float((diagonal / (diagonal + alpha)).sum()), samples / 10)
 
 
 def _warnings(sets: Sequence[Measurement], slices: Sequence[SliceEstimate]) -> list[str]:

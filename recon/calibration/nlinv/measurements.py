@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ammust.arrays import Array
+from ammust.arrays import Array, divide_or_zero
 from ammust.operators.fourier import centred_fft
 from recon.sampling import Grid, central_block
 from recon.scan import Scan, without_oversampling
 
 _AVERAGED_FRAMES = 32
+# Two acquisitions of one image differ by twice the noise, which the edge of k-space bounds.
+_SAME_CONTRAST = 2.5
 
 
 @dataclass(frozen=True)
@@ -34,13 +36,42 @@ class Measurement:
         dense = self.mask[:, max(centre - 1, 0) : centre + 1].all(axis=1)
         return len(central_block(self.lines[dense], self.grid.rows))
 
+    def outer_samples(self) -> Array:
+        """The eighth of the samples furthest from the centre, as (slice, coil, sample)."""
+        grid = self.grid
+        if self.mask is None:
+            kspace, across = centred_fft(self.samples, [-1]), np.arange(grid.image_columns)
+            held, width = kspace.any(axis=(0, 1)), grid.image_columns
+        else:
+            kspace, across, held, width = self.samples, grid.sample_indices, self.mask, grid.columns
+        radii = np.hypot.outer(self.lines / grid.rows - 0.5, across / width - 0.5)[held]
+        return kspace[..., held][..., np.argsort(-radii)[: len(radii) // 8 + 1]]
+
 
 def measurements(scan: Scan) -> list[Measurement]:
-    """The mean of the first frames, then the calibration lines if they add to it."""
+    """The mean of the first frames, with the calibration lines in it or after it."""
     mean = _mean_frame(scan)
     if scan.load_calibration is None or mean.central_lines >= len(scan.calibration_lines):
         return [mean]
-    return [mean, _calibration(scan)]
+    calibration = _calibration(scan)
+    merged = _merged(mean, calibration)
+    return [merged] if merged else [mean, calibration]
+
+
+def _merged(mean: Measurement, calibration: Measurement) -> Measurement | None:
+    """One set of lines, if those that both have differ by no more than a factor and noise."""
+    shared, ours, theirs = np.intersect1d(mean.lines, calibration.lines, return_indices=True)
+    if mean.mask is not None or calibration.mask is not None or not len(shared):
+        return None
+    first, second = mean.samples[:, :, ours], calibration.samples[:, :, theirs].astype(complex)
+    factor = divide_or_zero(np.vdot(second, first), np.vdot(second, second))
+    edge = np.mean(np.abs(factor * calibration.outer_samples()) ** 2)
+    if not edge or np.mean(np.abs(first - factor * second) ** 2) > _SAME_CONTRAST * edge:
+        return None
+    lines, places = np.unique(np.append(mean.lines, calibration.lines), return_index=True)
+    samples = np.concatenate([mean.samples, factor * calibration.samples], axis=2)[:, :, places]
+    share = float(np.where(places < len(mean.lines), mean.noise_share, 1).mean())
+    return Measurement(samples.astype(np.complex64), mean.grid, lines, None, share)
 
 
 def _mean_frame(scan: Scan) -> Measurement:

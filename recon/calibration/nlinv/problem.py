@@ -24,7 +24,9 @@ class SobolevBasis:
     of negligible weight are left out, which makes two small matrices faster than an FFT.
     """
 
-    def __init__(self, rows: int, columns: int, bandwidth: float, dtype: np.dtype) -> None:
+    def __init__(
+        self, rows: int, columns: int, bandwidth: float, dtype: np.dtype, gain: float = 1.0
+    ) -> None:
         unit = bandwidth / np.sqrt(2 ** (2 / SOBOLEV_INDEX) - 1)
         reach = unit * np.sqrt(_SMALLEST_WEIGHT ** (-2 / SOBOLEV_INDEX) - 1)
         frequencies, waves = [], []
@@ -34,7 +36,7 @@ class SobolevBasis:
             turns = np.outer(np.arange(size) - size // 2, frequencies[-1]) / size
             waves.append((np.exp(2j * np.pi * turns) / np.sqrt(size * _PERIOD)).astype(dtype))
         squared = np.add.outer(frequencies[0] ** 2, frequencies[1] ** 2) / unit**2
-        self.weights = ((1 + squared) ** (-SOBOLEV_INDEX / 2)).astype(waves[0].real.dtype)
+        self.weights = (gain * (1 + squared) ** (-SOBOLEV_INDEX / 2)).astype(waves[0].real.dtype)
         self.image_shape = (rows, columns)
         self._down, self._across = waves[0], waves[1].T.copy()
         self._down_h, self._across_h = hermitian(self._down).copy(), waves[1].conj()

@@ -16,6 +16,9 @@ from recon.sampling import Pattern
 
 NEWTON_STEPS = 2
 MOST_ITERATIONS = 3000
+# The least weight on a frame's change of the coils. Below it they fit the frame's noise, and the
+# steps converge slowly.
+_COIL_WEIGHT = 0.03
 # Each step is solved to convergence, so that the implicit function theorem gives its derivative.
 _STEP_TOLERANCE = {"complex64": 1e-4, "complex128": 1e-13}
 
@@ -37,9 +40,10 @@ class FrameSolver:
     ) -> None:
         grid, lines = fixed.scan.grid, fixed.solved_lines(pattern)
         self.estimate, self._warn = estimate, warn
+        self._gain = min(1.0, (fixed.weight / _COIL_WEIGHT) ** 0.5)
         self.problems = {
             dtype: Problem(
-                SobolevBasis(grid.rows, grid.image_columns, bandwidth, dtype),
+                SobolevBasis(grid.rows, grid.image_columns, bandwidth, dtype, self._gain),
                 [Projection(grid, lines, pattern.mask, dtype)],
             )
             for dtype in map(np.dtype, _STEP_TOLERANCE)
@@ -55,7 +59,8 @@ class FrameSolver:
 
     def _start(self, index: int, image: Array) -> Derivative:
         problem = self.problems[image.dtype]
-        return Derivative(problem, problem.join(image, self.estimate.slices[index].coefficients))
+        coefficients = in_precision_of(image, self.estimate.slices[index].coefficients) / self._gain
+        return Derivative(problem, problem.join(image, coefficients))
 
     def _prior(self, index: int, image: Array, data: Array) -> Array:
         start, alpha = self._start(index, image), self._alphas[index]

@@ -71,28 +71,27 @@ class NlinvModel(Model):
 
     def __init__(self, method: Nlinv, scan: Scan, noise: NoiseEstimate) -> None:
         super().__init__(method, scan, noise)
-        is_level_known = not noise.is_rough and noise.source != "white"
         self.estimate = estimate_jointly(
             scan,
             noise.weighting,
-            is_level_known=is_level_known,
+            is_level_known=not noise.is_rough and noise.source != "white",
             steps=method.steps,
             bandwidth=method.coil_bandwidth,
         )
         self.sensitivities = self.estimate.sensitivities
         self._fixed = FixedCoils(scan, self.estimate, noise.weighting)
         self._chains: dict[Pattern, Operator] = {}
-        self._record(is_level_known)
+        self._record()
 
-    def _record(self, is_level_known: bool) -> None:
-        slices = self.estimate.slices
+    def _record(self) -> None:
+        slices, is_level_known = self.estimate.slices, self.estimate.is_level_known
         rule = "noise level" if is_level_known else "residual"
         if self.method.steps is not None:
             rule = "given steps"
         elif not is_level_known:
             self.assume("The noise level is not known well, so NLINV takes it from its residual.")
-        elif any(each.steps and abs(each.variance - 1) > 0.5 for each in slices):
-            rule = "noise level, bounded by the residual"
+        elif any(each.variance > 1.01 for each in slices):
+            rule = "residual, far above the noise level"
         self.fitted = {
             "steps": [each.steps for each in slices],
             "stopped_by": rule,
