@@ -5,13 +5,14 @@ from itertools import islice, pairwise
 from typing import ClassVar
 
 import numpy as np
+from scipy import ndimage
 
 from ammust import InputError, Operator
 from ammust.arrays import Array
 from recon.calibration.noise import estimate_noise
 from recon.calibration.noise_estimators import NoiseEstimate
 from recon.method import setting
-from recon.methods.combination.base import Combination, CombinationModel, coil_norm
+from recon.methods.combination.base import Combination, CombinationModel, coil_norm, unit_vectors
 from recon.methods.combination.smooth_fit import Smoother, SmoothFitJacobian, iterates
 from recon.scan import Scan
 
@@ -19,6 +20,8 @@ from recon.scan import Scan
 _TOLERANCE = 0.01
 # or, where there is hardly any noise, by this share of the peak.
 _NEGLIGIBLE = 1e-5
+# The blur, in voxels, of the first frame's coil images that start the fit.
+_START_SIGMA = 1.5
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -63,13 +66,20 @@ class SmoothModel(CombinationModel):
             turn = 3 / np.sqrt(rows * columns)
             weight = float(np.sqrt(noise.weighting.rank / (4 * np.pi)) / (self._peak * turn))
         self._smoother = Smoother(rows, columns, weight)
+        # Started from its own sum of squares, each frame would have random maps in the background,
+        # which the penalty would carry into the object's edge as noise in the phase.
+        self._start = unit_vectors(
+            ndimage.gaussian_filter(self.first_images, _START_SIGMA, axes=(2, 3))
+        )
         self._steps = self._steps_to_settle()
         self.fitted = {"smoothness": weight, "iterations": self._steps}
 
     def _steps_to_settle(self) -> int:
         images, most = self.first_images / self._peak, self.method.max_iterations
         signal = coil_norm(images) ** 2
-        magnitudes = (np.abs(image) for _, image, _ in iterates(images, self._smoother))
+        magnitudes = (
+            np.abs(image) for _, image, _ in iterates(images, self._start, self._smoother)
+        )
         for step, (before, after) in enumerate(islice(pairwise(magnitudes), most), 1):
             moved = np.sqrt(np.average((after - before) ** 2, weights=signal))
             if moved < max(_TOLERANCE / self._peak, _NEGLIGIBLE):
@@ -81,9 +91,10 @@ class SmoothModel(CombinationModel):
         return most
 
     def combine(self, images: Array) -> Array:
-        _, image, _ = next(islice(iterates(images / self._peak, self._smoother), self._steps, None))
+        path = iterates(images / self._peak, self._start, self._smoother)
+        _, image, _ = next(islice(path, self._steps, None))
         return image[..., 0, :, :] * self._peak
 
     def derivative(self, images: Array) -> Operator:
         # The scaling by the peak, before and after the fit, cancels in the derivative.
-        return SmoothFitJacobian(images / self._peak, self._smoother, self._steps)
+        return SmoothFitJacobian(images / self._peak, self._start, self._smoother, self._steps)

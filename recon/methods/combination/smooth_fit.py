@@ -42,13 +42,15 @@ def project(maps: Array, images: Array) -> Array:
     return (maps.conj() * images).sum(axis=-3, keepdims=True)
 
 
-def iterates(images: Array, smoother: Smoother) -> Iterator[tuple[Array, Array, Array]]:
+def iterates(
+    images: Array, start: Array, smoother: Smoother
+) -> Iterator[tuple[Array, Array, Array]]:
     """The maps c, the image ρ = cᴴs, and the factor that brought c to unit length, step by step.
 
-    Starting from the sum of squares, each step descends ‖s − ρc‖² along c, solves for the penalty
+    From the maps `start`, each step descends ‖s − ρc‖² along c, solves for the penalty
     exactly, and restores unit length. It is stable for images with ‖s‖ up to √2.
     """
-    maps = images
+    maps = in_precision_of(images, start)
     while True:
         length = coil_norm(maps)
         factor = divide_or_zero(np.ones(1, length.dtype), length)
@@ -61,10 +63,10 @@ def iterates(images: Array, smoother: Smoother) -> Iterator[tuple[Array, Array, 
 class SmoothFitJacobian(Operator):
     """The derivative of the image after `steps` steps of `iterates`. It has no sparse form."""
 
-    def __init__(self, images: Array, smoother: Smoother, steps: int) -> None:
+    def __init__(self, images: Array, start: Array, smoother: Smoother, steps: int) -> None:
         space = Space(dict(zip(("slice", "coil", "y", "x"), images.shape, strict=True)))
         super().__init__(space, space.without("coil"))
-        self._images, self._smoother, self._steps = images, smoother, steps
+        self._images, self._start, self._smoother, self._steps = images, start, smoother, steps
         self._paths: dict[np.dtype, list[tuple[Array, Array, Array]]] = {}
 
     def _path(self, like: Array) -> tuple[Array, list[tuple[Array, Array, Array]]]:
@@ -76,14 +78,14 @@ class SmoothFitJacobian(Operator):
                     in_precision_of(like, factor),
                 )
                 for maps, image, factor in islice(
-                    iterates(self._images, self._smoother), self._steps + 1
+                    iterates(self._images, self._start, self._smoother), self._steps + 1
                 )
             ]
         return in_precision_of(like, self._images), self._paths[like.dtype]
 
     def _apply(self, data: Array) -> Array:
         images, path = self._path(data)
-        change = data
+        change = np.zeros_like(data)
         for step, (maps, image, factor) in enumerate(path):
             change = (change - maps * project(maps, change).real) * factor
             image_change = project(change, images) + project(maps, data)
@@ -109,4 +111,4 @@ class SmoothFitJacobian(Operator):
             result += to_image * maps
             to_maps += to_image.conj() * images
             to_maps = (to_maps - maps * project(maps, to_maps).real) * factor
-        return result + to_maps
+        return result
