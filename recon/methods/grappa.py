@@ -36,16 +36,16 @@ class Grappa(WithSensitivities):
 
     name: ClassVar[str] = "grappa"
     kernel_lines: int | None = setting(
-        None, "acquired lines in the kernel, an even number; by default 4, or 2 if few calibrate"
+        None, "acquired lines in the kernel; by default 2 to 4, as the calibration allows"
     )
-    kernel_columns: int = setting(5, "readout samples in the kernel, an odd number")
+    kernel_columns: int = setting(7, "readout samples in the kernel, an odd number")
     regularisation: float = setting(
         1.0, "the ridge of the kernel's fit, as a multiple of the one that the noise level gives"
     )
 
     def __post_init__(self) -> None:
-        if self.kernel_lines is not None and (self.kernel_lines < 2 or self.kernel_lines % 2):
-            raise InputError(f"kernel_lines is {self.kernel_lines}. Give an even number from 2.")
+        if self.kernel_lines is not None and self.kernel_lines < 2:
+            raise InputError(f"kernel_lines is {self.kernel_lines}. Give 2 or more.")
         if self.kernel_columns < 1 or self.kernel_columns % 2 == 0:
             raise InputError(f"kernel_columns is {self.kernel_columns}. Give an odd number from 1.")
         if not 0 <= self.regularisation < np.inf:
@@ -75,8 +75,10 @@ class Grappa(WithSensitivities):
             )
 
     def source_lines(self, scan: Scan, step: int) -> int:
-        has_room = len(scan.available_calibration_lines) >= 2 * kernel_height(4, step)
-        return self.kernel_lines or (4 if has_room else 2)
+        """By default few enough that each of them meets the centre of k-space during the fit."""
+        room = len(scan.available_calibration_lines) // 2
+        fitting = (count for count in (4, 3) if kernel_height(count, step) <= room)
+        return self.kernel_lines or next(fitting, 2)
 
     def fit(self, scan: Scan) -> "GrappaModel":
         self.check(scan)

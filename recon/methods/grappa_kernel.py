@@ -52,7 +52,8 @@ def fit_kernel(region: Array, step: int, shape: tuple[int, int], ridge: float) -
     windows = sliding_window_view(region.astype(complex), (height, width), axis=(1, 2))
     examples = np.moveaxis(windows, 0, 2)
     sources = examples[..., ::step, :].reshape(-1, coils * source_lines * width)
-    missing = (source_lines // 2 - 1) * step + np.arange(1, step)
+    central = (source_lines - 2) * step // 2 + 1 + np.arange(step)
+    missing = central[central % step > 0]
     targets = examples[..., missing, width // 2].reshape(len(sources), -1)
 
     normal = hermitian(sources) @ sources
@@ -61,7 +62,7 @@ def fit_kernel(region: Array, step: int, shape: tuple[int, int], ridge: float) -
     solved = linalg.cho_solve(linalg.cho_factor(normal), hermitian(sources) @ targets)
     solved = solved.T.reshape(coils, step - 1, coils, source_lines, width)
 
-    reach = source_lines // 2 * step - 1
+    reach = max(missing[-1], height - 1 - missing[0])
     weights = np.zeros((coils, coils, 2 * reach + 1, width), complex)
     weights[:, :, reach, width // 2] = np.eye(coils)
     for index, target in enumerate(missing):
