@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ammust import Diagonal, InputError, Operator
+from ammust import CoilCovariance, Diagonal, InputError, Operator
 from ammust.arrays import Array, hermitian
 from ammust.operators.whitening import CoilMixing
 from ammust.threads import parallel_map
+from recon.calibration.noise import estimate_noise
 from recon.calibration.noise_estimators import NoiseEstimate
 from recon.chains import ChainBuilder
 from recon.method import Method, Model, setting
@@ -22,6 +23,7 @@ _MOST_ITERATIONS = 400
 # The change of the image over one cycle of iterations, relative to its norm, that ends them.
 _TOLERANCE = 1e-3
 _FIRST_THRESHOLD_OF_PEAK = 0.01
+_GUESSED_NOISE = 0.01
 # Fewer random lines than this can share a factor by chance.
 _FEWEST_OUTER_LINES = 8
 
@@ -51,11 +53,12 @@ class SparseModel(Model):
 
     def __init__(self, method: SparseMethod, scan: Scan, noise: NoiseEstimate) -> None:
         super().__init__(method, scan, noise)
-        self.whitener = noise.weighting.whitener()[0]
-        self.unwhitener = noise.weighting.matrix @ hermitian(self.whitener)
+        assumed = CoilCovariance(noise.weighting.matrix * self._variance_scale())
+        self.whitener = assumed.whitener()[0]
+        self.unwhitener = assumed.matrix @ hermitian(self.whitener)
         self._problems: dict[Pattern, Problem] = {}
         self.solver = self._fit_solver()
-        noise_level = float(np.sqrt(np.diag(noise.weighting.matrix).real.mean()))
+        noise_level = float(np.sqrt(assumed.matrix.trace().real / assumed.rank))
         self.fitted |= {"iterations": self.solver.iterations, "noise_level": noise_level}
         self.assume("The first frame sets the solver's schedule, which all frames then follow.")
         self.warn(
@@ -104,6 +107,17 @@ class SparseModel(Model):
         held = np.zeros((grid.rows, grid.columns), bool)
         held[np.ix_(pattern.indices, grid.sample_indices)] = pattern.mask
         return held
+
+    def _variance_scale(self) -> float:
+        """Noise "white" has unit variance whatever the data's scale, so λ needs another source."""
+        if self.noise.source != "white":
+            return 1.0
+        measured = estimate_noise(self.scan)
+        if measured.source != "white":
+            self.assume(f"The noise level that sets λ comes from the {measured.source}.")
+            return float(measured.white.matrix.real.max())
+        self.assume(f"For λ, the noise is taken as {_GUESSED_NOISE:.0%} of the typical sample.")
+        return float(np.square(_GUESSED_NOISE * np.abs(self.scan.frame(0)), dtype=float).mean())
 
     def _fit_solver(self) -> Solver:
         method, problem = self.method, self.problem(self.scan.patterns[0])

@@ -53,9 +53,12 @@ def _shrink_voxels(images: Array, clip: Clip) -> Array:
 
 
 def _shrink_gradients(images: Array, clip: Clip) -> Array:
-    """Isotropic and periodic, as aliased images are. The gradient's squared norm is 8."""
+    """Isotropic and periodic, as aliased images are.
+
+    The gradient's squared norm is 8. The penalty is on half of it, which is as noisy as a voxel.
+    """
     gradients = np.stack([np.roll(images, -1, axis) - images for axis in (-2, -1)])
-    down, across = clip(gradients, 8 / _TV_STEPS)
+    down, across = clip(gradients, 4 / _TV_STEPS)
     return images - (np.roll(down, 1, -2) - down + np.roll(across, 1, -1) - across) * 0.125
 
 

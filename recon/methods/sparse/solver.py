@@ -14,10 +14,10 @@ from recon.methods.sparse.penalties import CYCLE, Clip, shrink_steps
 
 # The threshold falls by this factor per iteration until it reaches λ, which fills the gaps of
 # k-space far sooner than a small λ alone.
-_COOLING = 0.8
+_COOLING = 0.92
 # Kept up for long, high momentum resonates with the moving wavelet grid. The image hardly shows
 # it, but the iteration never settles and its derivative grows without bound.
-_FAST_ITERATIONS, _FAST_MOMENTUM, _LATE_MOMENTUM = 48, 0.9, 0.5
+_FAST_ITERATIONS, _FAST_MOMENTUM, _LATE_MOMENTUM = 64, 0.9, 0.5
 
 # The latest image and the one before it.
 State = tuple[Array, Array]
