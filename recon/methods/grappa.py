@@ -20,7 +20,7 @@ from recon.methods.requirements import (
     require_regular_lines,
 )
 from recon.methods.scaled_noise import scaled_weighting
-from recon.sampling import Pattern
+from recon.sampling import Pattern, without_calibration
 from recon.scan import Scan
 
 # Fewer positions of the kernel along the calibration lines than this cannot show how lines relate.
@@ -52,6 +52,12 @@ class Grappa(WithSensitivities):
             raise InputError(f"regularisation is {self.regularisation}. Give 0 or more.")
 
     def check(self, scan: Scan) -> None:
+        if any(_holds_calibration(each, scan.grid.rows) for each in set(scan.patterns)):
+            raise InputError(
+                f"The frames of {scan.name} hold calibration lines among the evenly spaced ones, "
+                "which grappa cannot audit exactly. Leave out --keep-calibration, or use --method "
+                "iterative-sense or nlinv."
+            )
         require_regular_lines(self, scan)
         require_enough_coils(self, scan)
         self.check_kernel_fits(scan, scan.acceleration)
@@ -151,6 +157,10 @@ class GrappaModel(Model):
 
             self._weights[step] = np.stack(parallel_map(of_slice, range(self.scan.slices)))
         return self._weights[step]
+
+
+def _holds_calibration(pattern: Pattern, rows: int) -> bool:
+    return pattern.mask is None and without_calibration(pattern.indices, rows) != pattern
 
 
 def _acquired_columns(scan: Scan) -> Array:

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import optimize
@@ -53,7 +55,7 @@ class TestSmoothFitJacobian(OperatorContract):
         return tiny_operator(LsCombination, max_iterations=4)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [*METHODS, partial(MlCombination, match_power=True)])
 @pytest.mark.parametrize("case", CASES)
 def test_image_and_jacobian(method, case):
     scan, reference = full_scan(case)
@@ -93,7 +95,9 @@ def test_svd_gives_the_leading_singular_vector_with_the_power_of_the_sum_of_squa
     region = to_images(scan.frame(0))[0, :, 5:10, 5:10].reshape(6, 25).T
     expected = np.abs(np.linalg.svd(region)[0][:, 0]) * np.linalg.norm(region)
     assert_close(
-        np.abs(image_of(LocalSvd(whiten=False), scan)[0, 5:10, 5:10]).ravel(), expected, 1e-5
+        np.abs(image_of(LocalSvd(whiten=False, match_power=True), scan)[0, 5:10, 5:10]).ravel(),
+        expected,
+        1e-5,
     )
 
 
@@ -112,8 +116,8 @@ def test_the_closed_form_minimises_the_papers_objective():
     assert_close(image / np.linalg.norm(image), found / np.linalg.norm(found), 1e-4)
 
 
-@pytest.mark.parametrize("method", [OptimalCombination, LsCombination])
-def test_smooth_sensitivities_beat_the_sum_of_squares_at_low_snr(method):
+@pytest.mark.parametrize("method", METHODS[1:])
+def test_estimated_sensitivities_beat_the_sum_of_squares_at_low_snr(method):
     image, maps = small_head(48, 40, 8)
     noise = 0.15 * random_complex(np.random.default_rng(0), *maps.shape)
     scan = recon.read(to_kspace(maps * image + noise), axes="coil,y,x", domain="kspace")

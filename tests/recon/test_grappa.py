@@ -77,7 +77,10 @@ def test_regularisation_lowers_the_noise():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"keep_calibration": True, "calibration_lines": 8}, "evenly spaced.*iterative-sense"),
+        (
+            {"keep_calibration": True, "calibration_lines": 8},
+            "hold calibration lines.*iterative-sense",
+        ),
         ({"sampling": "variable-density"}, "evenly spaced.*iterative-sense"),
         ({"readout_acceleration": 2}, "whole lines.*nlinv"),
         ({"calibration_lines": 4}, "needs 6.*sense"),

@@ -25,6 +25,9 @@ _SMALLEST_PRIOR_VARIANCE = 1e-6
 @dataclass(frozen=True, kw_only=True, eq=False)
 class _Local(Combination):
     region: int = setting(5, "the side, in voxels, of the squares with constant sensitivities")
+    match_power: bool = setting(
+        False, "give each region the power of the sum of squares, noise included, as in the paper"
+    )
 
     def __post_init__(self) -> None:
         if not 1 <= self.region <= _LARGEST_REGION:
@@ -70,6 +73,7 @@ class LocalModel(CombinationModel):
     def __init__(self, method: _Local, scan: Scan, noise: NoiseEstimate) -> None:
         super().__init__(method, scan, noise)
         self._size = size = method.region
+        self._match_power = method.match_power
         shape = self.first_images.shape
         self._space = am.Space(dict(zip(("slice", "coil", "y", "x"), shape, strict=True)))
         padding = ChainBuilder(self._space)
@@ -103,7 +107,7 @@ class LocalModel(CombinationModel):
         return to_regions(self._pad.apply(images), self._size)
 
     def _fit(self, images: Array) -> RankOneFit:
-        return RankOneFit(self._regions(images), self._prior, self._weight)
+        return RankOneFit(self._regions(images), self._prior, self._weight, self._match_power)
 
     def combine(self, images: Array) -> Array:
         return self._crop.apply(from_regions(self._fit(images).image, self._size))

@@ -29,10 +29,13 @@ class RankOneFit:
     """Minimises ‖S − ρcᵀ‖² + w‖c − μ‖² over ρ and c, for regions S (..., voxel, coil).
 
     With ρ and the length of c eliminated, c lies along the leading eigenvector of Σ ssᴴ + w μμᴴ.
-    The `prior` μ also fixes the phase of c. The image takes the power of the sum of squares.
+    The `prior` μ also fixes the phase of c. The image is that for c of unit length, or with
+    `match_power` has the power of the sum of squares.
     """
 
-    def __init__(self, regions: Array, prior: Array, weight: float) -> None:
+    def __init__(
+        self, regions: Array, prior: Array, weight: float, match_power: bool = False
+    ) -> None:
         self.regions, self.prior = regions.astype(complex, copy=False), prior
         gram = self.regions.mT @ self.regions.conj()
         gram += weight * prior[..., :, None] * prior[..., None, :].conj()
@@ -43,7 +46,8 @@ class RankOneFit:
         self._power = (np.abs(self.regions) ** 2).sum(axis=(-2, -1))[..., None]
         self._fitted_power = (np.abs(self._projected) ** 2).sum(axis=-1, keepdims=True)
         self._scale = np.sqrt(divide_or_zero(self._power, self._fitted_power))
-        self.image = self._scale * self._projected
+        self._match_power = match_power
+        self.image = self._scale * self._projected if match_power else self._projected
 
     def derivative(self, space: Space, size: int) -> Operator:
         """The Jacobian on coil images in `space`, as two sparse factors.
@@ -86,6 +90,8 @@ class RankOneFit:
         drift = divide_or_zero(np.vecdot(self.prior[..., None, :], turn).imag, alignment)
         turn -= 1j * drift[..., None] * self.coils[..., None, :]
         change = direct + turn.conj() @ self.regions.mT
+        if not self._match_power:
+            return change
         projected = self._projected[..., None, :]
         growth = divide_or_zero(overlap[:, 0].real, self._power)
         growth -= divide_or_zero(np.vecdot(projected, change).real, self._fitted_power)
