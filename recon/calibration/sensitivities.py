@@ -29,8 +29,14 @@ def is_estimated(source: SensitivitySource) -> bool:
     return isinstance(source, str) and source in ESTIMATORS and source != "nlinv"
 
 
+def _calibration_count(scan: Scan) -> int:
+    """Undersampling with no calibration lines leaves none, even where the frames have a centre."""
+    is_empty = scan.undersampled_from is not None and not scan.calibration_lines
+    return 0 if is_empty else len(scan.available_calibration_lines)
+
+
 def check_calibration_lines(scan: Scan) -> None:
-    count = len(scan.available_calibration_lines)
+    count = _calibration_count(scan)
     if count < min(FEWEST_CALIBRATION_LINES, scan.grid.rows):
         raise InputError(
             f"{scan.name} has {count} adjacent calibration lines, and at least "
@@ -44,7 +50,7 @@ def find_sensitivities(
 ) -> tuple[Array, list[str]]:
     """Maps as (slice, coil, grid row, image column), and any warnings about them."""
     warnings = []
-    count = len(scan.available_calibration_lines)
+    count = _calibration_count(scan)
     if is_estimated(source):
         check_calibration_lines(scan)
         estimate = partial(_estimate, scan, scan.calibration, str(source), noise)

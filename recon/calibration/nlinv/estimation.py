@@ -10,7 +10,7 @@ from ammust.arrays import Array, divide_or_zero, hermitian, multiply_axis
 from ammust.threads import parallel_map
 from recon.calibration.nlinv.measurements import Measurement, measurements
 from recon.calibration.nlinv.problem import Derivative, Problem, Projection, SobolevBasis
-from recon.calibration.nlinv.stopping import StoppingRule
+from recon.calibration.nlinv.stopping import StoppingRule, missing_samples
 from recon.scan import Scan
 
 BANDWIDTH = 2.5
@@ -86,9 +86,13 @@ def estimate_jointly(
     # A covariance in other units, or of another scan, may claim more noise than the data hold.
     is_level_known = is_level_known and bool(edge.max() > sets[0].noise_share / 4)
 
+    missing = missing_samples(scan.grid, scan.patterns[0])
+
     def invert(index: int) -> SliceEstimate:
         white = [multiply_axis(whitener, each.samples[index], 0) for each in sets]
-        rule = StoppingRule(is_level_known, noise.rank, sets[0].noise_share, float(edge[index]))
+        rule = StoppingRule(
+            is_level_known, noise.rank, sets[0].noise_share, float(edge[index]), missing
+        )
         return _invert(problem, white, rule, steps)
 
     slices = parallel_map(invert, range(scan.slices))
@@ -122,8 +126,7 @@ def _invert(
         point = Derivative(problem, point.unknowns + change)
         misfit = float(np.linalg.norm(point.residuals(data)[0])) ** 2
         variance = stated * rule.variance(point, alpha, misfit / stated)
-        # The α at which the penalty is a Gaussian prior of the image's own power.
-        has_stopped = alpha * np.mean(np.abs(point.images[0]) ** 2) <= variance
+        has_stopped = alpha * rule.power(point.images[0]) <= variance
         if steps is None and step >= FEWEST_STEPS and has_stopped:
             break
     expected = stated * rule.noise_energy(problem)

@@ -10,8 +10,8 @@ from recon.sampling import Grid, central_block
 from recon.scan import Scan, without_oversampling
 
 _AVERAGED_FRAMES = 32
-# Two acquisitions of one image differ by twice the noise, which the edge of k-space bounds.
-_SAME_CONTRAST = 2.5
+# Noise has a flat spectrum, with its mean near its median. A change of contrast has a peak.
+_FLAT = 1.5
 
 
 @dataclass(frozen=True)
@@ -65,8 +65,9 @@ def _merged(mean: Measurement, calibration: Measurement) -> Measurement | None:
         return None
     first, second = mean.samples[:, :, ours], calibration.samples[:, :, theirs].astype(complex)
     factor = divide_or_zero(np.vdot(second, first), np.vdot(second, second))
-    edge = np.mean(np.abs(factor * calibration.outer_samples()) ** 2)
-    if not edge or np.mean(np.abs(first - factor * second) ** 2) > _SAME_CONTRAST * edge:
+    spectra = np.abs(centred_fft(np.stack([first - factor * second, first]), [-1])) ** 2
+    difference, power = spectra.mean(axis=(1, 2, 3))
+    if not factor or difference.mean() > _FLAT * np.median(difference) + 1e-8 * power.mean():
         return None
     lines, places = np.unique(np.append(mean.lines, calibration.lines), return_index=True)
     samples = np.concatenate([mean.samples, factor * calibration.samples], axis=2)[:, :, places]
