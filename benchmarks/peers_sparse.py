@@ -56,7 +56,7 @@ def main(data: Path, names: list[str]) -> None:
         for sampling, options in SAMPLINGS.items():
             scan = full.accelerated(4, **options)
             print(f"{name}, {sampling}")
-            methods = [recon.CsSense(), recon.SparseSense(), recon.Sense(tikhonov=0.001)]
+            methods = [recon.CsSense(), recon.SparseSense(), recon.Sense(tikhonov=0.01)]
             for method in methods + [recon.SparseMri()] * (sampling == "variable density"):
                 model = method.fit(scan)
                 ours = error(model.reconstruct(scan).values[0, 0], reference)

@@ -72,7 +72,7 @@ def _draw(chances: Array, count: int, rng: np.random.Generator) -> Array:
     """Pivotal sampling: neighbours compete for a place, which keeps the gaps short."""
     chosen = np.flatnonzero(chances >= 1).tolist()
     holder, held = 0, 0.0
-    for line in np.flatnonzero(chances < 1):
+    for line in np.flatnonzero(chances < 1).tolist():
         total = held + chances[line]
         if total < 1:
             holder = line if rng.random() * total <= chances[line] else holder
