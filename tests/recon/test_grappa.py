@@ -103,7 +103,7 @@ def test_bad_settings_are_refused(settings):
 # pygrappa's best settings are from benchmarks/peers_grappa.py.
 @pytest.mark.parametrize(
     ("name", "sense_error", "window", "weight"),
-    [("brain_16ch.mat", 0.0218, (13, 5), 0.01), ("brain_8ch.cfl", 0.247, (13, 5), 0.1)],
+    [("brain_16ch.mat", 0.0218, (13, 9), 0.03), ("brain_8ch.cfl", 0.247, (13, 9), 0.1)],
 )
 def test_real_files_beside_sense_and_pygrappa(scanner_data, name, sense_error, window, weight):
     try:
