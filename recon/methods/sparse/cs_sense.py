@@ -55,7 +55,9 @@ class CsSenseModel(SparseModel):
         lines, step = on_lattice(pattern.indices, scan.grid.rows)
         lattice = np.arange(lines[0] % step, scan.grid.rows, step)
         if pattern == scan.patterns[0]:
-            self.fitted |= {"random_factor": len(lattice) / len(lines), "regular_factor": step}
+            # Partial Fourier and zero filling shorten the lattice without thinning it.
+            thinning = len(lattice) / len(lines) if np.diff(lines).max() > step else 1.0
+            self.fitted |= {"random_factor": thinning, "regular_factor": step}
         self.assume("The sensitivities are fixed during the run, so they add no noise.")
         chain = self.white_samples(pattern)
         if len(lines) < len(pattern.lines):
