@@ -12,14 +12,10 @@ import numpy as np
 
 import ammust
 import recon
-from recon.methods.nlinv import Nlinv
 
 FILES = {"brain_16ch.mat": "y,x,coil", "brain_8ch.cfl": None}
-SAMPLINGS = {
-    "4, with 24 lines": {"acceleration": 4},
-    "2 × 2, with 24 × 24": {"acceleration": 2, "readout_acceleration": 2},
-}
-BART_STEPS = range(8, 17)
+# BART's error levels off on the first file, and has one minimum on the second.
+BART_STEPS = {"brain_16ch.mat": (14, 18, 21, 24, 27), "brain_8ch.cfl": (7, 8, 9, 10)}
 
 
 def error(image: np.ndarray, reference: np.ndarray, *, rescale: bool = False) -> float:
@@ -43,24 +39,24 @@ def bart_nlinv(scan: recon.Scan, steps: int) -> np.ndarray:
 
 
 def main(data: Path) -> None:
-    print("BART's image gets the scale that fits the reference best; ours gets none.")
-    print("| File | R | Ours (steps) | BART (best steps) |")
+    print("R = 4, 24 central lines. BART's image gets the scale that fits best; ours gets none.")
     for name, axes in FILES.items():
         full = recon.read(data / name, axes=axes)
         images = ammust.InverseFourier(full.frame_space(full.patterns[0])).apply(full.frame(0))
         reference = np.linalg.norm(images[0], axis=0)
-        for label, sampling in SAMPLINGS.items():
-            scan = full.accelerated(**sampling, keep_calibration=True)
-            model = Nlinv().fit(scan)
+        apart, kept = (full.accelerated(4, keep_calibration=keep) for keep in (False, True))
+        for label, scan, method in (
+            ("NLINV, lines apart", apart, recon.Nlinv()),
+            ("SENSE with its coils, lines apart", apart, recon.Sense(sensitivities="nlinv")),
+            ("NLINV, lines kept", kept, recon.Nlinv()),
+            ("NLINV for every frame, lines kept", kept, recon.Nlinv(coils="every-frame")),
+        ):
+            model = method.fit(scan)
             ours = error(model.reconstruct(scan).values[0, 0], reference)
-            errors: dict[int, float] = {}
-            for steps in BART_STEPS:
-                errors[steps] = error(bart_nlinv(scan, steps), reference, rescale=True)
-                if errors[steps] > 1.05 * min(errors.values()):
-                    break
-            best = min(errors, key=errors.__getitem__)
-            cells = f"{ours:.4f} ({model.fitted['steps'][0]}) | {errors[best]:.4f} ({best})"
-            print(f"| `{name}` | {label} | {cells} |", flush=True)
+            print(f"{name}: {label}: {ours:.4f}", *model.fitted.get("steps", []), flush=True)
+        for steps in BART_STEPS[name]:
+            theirs = error(bart_nlinv(kept, steps), reference, rescale=True)
+            print(f"{name}: BART, lines kept: {theirs:.4f}", steps, flush=True)
 
 
 if __name__ == "__main__":

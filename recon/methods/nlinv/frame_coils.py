@@ -26,7 +26,7 @@ _STEP_TOLERANCE = {"complex64": 1e-4, "complex128": 1e-13}
 class FrameSolver:
     """Starts each slice at the run's coils and the image that they give, and frees the coils.
 
-    The penalty keeps its final α. Its centre x₀ is zero for the image. For the coils it makes the
+    The image keeps its final penalty, about zero. The coils' penalty has the centre that makes the
     run's estimate stationary, and so stands for the calibration data that a frame lacks.
     """
 
