@@ -55,7 +55,7 @@ Sampling = Annotated[
 ]
 RegularFactor = Annotated[
     int,
-    Option("--regular-factor", metavar="R1", help="Draw variable-density lines from every R1-th."),
+    Option("--regular-factor", metavar="R2", help="Draw variable-density lines from every R2-th."),
 ]
 AccelerateReadout = Annotated[
     int, Option("--accelerate-readout", metavar="R", help="Keep every R-th readout sample too.")

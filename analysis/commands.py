@@ -113,6 +113,8 @@ def seed(options: Options) -> None:
         raise InputError("No seed was given. Add --seed-voxel I,J,K or --seed-mm X,Y,Z.")
     saved = load(options.folder)
     maps = [saved.seed(**each) for each in seeds]
+    if maps[0].leakage is None:
+        _warn(["This model gives no leakage maps. For those, give the seeds to `ammust audit`."])
     for each, picture in zip(maps, saved.save_seeds(maps), strict=True):
         print(f"Seed at voxel {','.join(map(str, each.voxel))}: {picture}, with its maps beside it")
 

@@ -59,7 +59,8 @@ def row(method: recon.Method, scan: recon.Scan, truth: np.ndarray) -> str:
 
 def main(wanted: list[str]) -> None:
     print(
-        "| Sampling | Method | Error | g | Correlation | Kept | Leaked | Fit, s | Frame, ms | Maps |"
+        "| Sampling | Method | Error | g | Correlation | Kept | Leaked | Fit, s | Frame, ms | "
+        "Maps |"
     )
     for label, (sampling, names) in SAMPLINGS.items():
         with tempfile.TemporaryDirectory() as folder:

@@ -162,8 +162,10 @@ class Scan:
 
     @property
     def available_calibration_lines(self) -> tuple[int, ...]:
+        if self.load_calibration is not None:
+            return self.calibration_lines
         first = range(min(self.frames, _CALIBRATION_FRAMES))
-        return self.calibration_lines or central_block(self.lines_of(first), self.grid.rows)
+        return central_block(self.lines_of(first), self.grid.rows)
 
     def average_lines(self, lines: Array, samples: Array | bool = True) -> Calibration:
         """Calibration data from the frames themselves, zero but for the chosen samples."""

@@ -8,6 +8,8 @@ from typer.testing import CliRunner
 from analysis.cli import app
 
 pytest.register_assert_rewrite("tests.contract")
+# Test processes already fill the cores, and idle BLAS threads spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 

@@ -30,7 +30,6 @@ from ammust.statistics.terms import Combined, Kronecker, Pairs, Term, Weighted
 _LONGEST_STRUCTURED_AXIS = 4096
 _MOST_TERMS = 64
 _SPARSE_BYTES = 4e8
-_LARGEST_DENSE_SIZE = 1024
 _BATCH_ELEMENTS = 1_000_000
 
 
@@ -245,7 +244,8 @@ def best_entries(operator: Operator, noise: Covariance, probes: int) -> Entries:
             state, remaining = advanced, remaining[1:]
         if not remaining:
             return state
-    if operator.output_space.size <= _LARGEST_DENSE_SIZE:
+    # Every row takes about as many passes as sampling would.
+    if operator.output_space.size <= probes:
         return FromDense(operator, noise)
     with suppress(TooLargeError, NotImplementedError):
         start = state.to_sparse(_SPARSE_BYTES) if state else noise.to_sparse(space, _SPARSE_BYTES)

@@ -88,12 +88,16 @@ class Moments(ABC):
         self, seed: Seed, kinds: Sequence[str] = tuple(KINDS)
     ) -> dict[str, xr.DataArray]:
         """Several kinds of seed map for the cost of one."""
-        maps = {}
-        moments = self._seed_moments(self._weights(seed), _checked(kinds))
+        maps, weights = {}, self._weights(seed)
+        moments = self._seed_moments(weights, _checked(kinds))
+        is_voxel = np.count_nonzero(weights) == 1 and weights.sum() == 1
         for kind, (covariance, seed_variance) in zip(kinds, moments, strict=True):
             part = KINDS[kind][1]
             scale = np.sqrt((seed_variance * self._variance(part)).clip(0))
             values = divide_or_zero(covariance, scale).clip(-1, 1)
+            if is_voxel and KINDS[kind][0] == part:
+                # A sampled variance would leave the seed's own correlation short of 1.
+                values[weights != 0] = seed_variance > 0
             error = self._correlation_error(values, part)
             maps[kind] = self._labelled(values, f"{kind}_correlation", error, kind == "mag")
         return maps

@@ -29,14 +29,8 @@ def is_estimated(source: SensitivitySource) -> bool:
     return isinstance(source, str) and source in ESTIMATORS and source != "nlinv"
 
 
-def _calibration_count(scan: Scan) -> int:
-    """Undersampling with no calibration lines leaves none, even where the frames have a centre."""
-    is_empty = scan.undersampled_from is not None and not scan.calibration_lines
-    return 0 if is_empty else len(scan.available_calibration_lines)
-
-
 def check_calibration_lines(scan: Scan) -> None:
-    count = _calibration_count(scan)
+    count = len(scan.available_calibration_lines)
     if count < min(FEWEST_CALIBRATION_LINES, scan.grid.rows):
         raise InputError(
             f"{scan.name} has {count} adjacent calibration lines, and at least "
@@ -50,7 +44,7 @@ def find_sensitivities(
 ) -> tuple[Array, list[str]]:
     """Maps as (slice, coil, grid row, image column), and any warnings about them."""
     warnings = []
-    count = _calibration_count(scan)
+    count = len(scan.available_calibration_lines)
     if is_estimated(source):
         check_calibration_lines(scan)
         estimate = partial(_estimate, scan, scan.calibration, str(source), noise)
@@ -103,6 +97,10 @@ def _estimate(
     region = calibration.kspace[index][:, nearest][..., columns]
     if not region.any():
         return np.zeros(images.shape, np.complex64)
+    # Masks in two directions calibrate on a box, which may be narrower than the region.
+    energy = np.linalg.norm(region, axis=(0, 1))
+    inside = np.flatnonzero(energy > 1e-6 * energy.max())
+    region = region[..., inside[0] : inside[-1] + 1]
     whitener, _ = noise.circular().whitener()
     white = espirit(multiply_axis(whitener, region, 0), multiply_axis(whitener, images, 0))
     maps = multiply_axis(noise.matrix @ whitener.conj().T, white, 0)

@@ -132,8 +132,7 @@ def test_after_each_step():
 
 
 @pytest.mark.parametrize("name", [*NOISES, "own real", "own complex", "whole voxel matrix"])
-def test_sparse_route_equals_dense(name, monkeypatch):
-    monkeypatch.setattr(entries, "_LARGEST_DENSE_SIZE", 0)
+def test_sparse_route_equals_dense(name):
     rng = np.random.default_rng(5)
     source = am.Space(coil=COILS, ky=3, kx=4)
     unfolding = am.SenseUnfolding(random_complex(rng, COILS, 6, 4), 2)
@@ -145,7 +144,7 @@ def test_sparse_route_equals_dense(name, monkeypatch):
             random_covariance(rng, COILS), sparse.csr_array(random_covariance(rng, 12))
         ),
     }.get(name) or make_noise(rng, name, source)
-    result = am.propagate(chain, noise)
+    result = am.propagate(chain, noise, probes=2)
     assert isinstance(result._entries, entries.FromSparse)
     assert_matches_dense(result, dense_covariance(chain, noise))
 
@@ -177,6 +176,7 @@ def test_without_structure_variances_are_sampled_with_honest_errors(name):
         scores = (variance - exact.variance(part)) / variance.standard_error
         assert float(scores.std()) == pytest.approx(1, abs=0.1)
     assert_close(sampled.covariance((3, 4)).values, exact.covariance((3, 4)).values)
+    assert sampled.correlation((3, 4))[3, 4] == 1
     assert sampled.correlation((3, 4)).attrs["obtained"] == "sampled"
 
 

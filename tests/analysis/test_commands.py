@@ -89,7 +89,7 @@ def test_seed_adds_the_same_maps_without_the_raw_data(cli, folder):
     before = contents(folder)
     cli("seed", "out", "--seed-voxel", "14,13,1")
     assert before.items() <= contents(folder).items()
-    for path in folder.glob("out/run_seed-1_*"):
+    for path in folder.glob("out/run_seed-1_*.nii.gz"):
         twin = nib.load(str(path).replace("seed-1", "seed-2"))
         np.testing.assert_allclose(twin.get_fdata(), nib.load(path).get_fdata(), atol=1e-4)
 

@@ -22,6 +22,8 @@ CASES = {
     "sparse-sense": (recon.SparseSense(), VARIABLE),
     "sparse-mri": (recon.SparseMri(), VARIABLE),
     "nlinv": (recon.Nlinv(), REGULAR),
+    "nlinv, every frame": (recon.Nlinv(coils="every-frame"), REGULAR),
+    "ml-sense II": (recon.MlSense(algorithm=2), REGULAR),
     "sos": (recon.SumOfSquares(), FULL),
     "optimal-combine": (recon.OptimalCombination(), FULL),
     "svd": (recon.LocalSvd(), FULL),

@@ -56,3 +56,15 @@ def test_variable_density_is_the_same_when_undersampled_and_simulated(tmp_path):
 def test_bad_undersampling_is_explained(options, message):
     with pytest.raises(InputError, match=message):
         read(**options)
+
+
+def test_no_calibration_lines_is_said_plainly():
+    scan = read(accelerate=2, sampling="variable-density", calibration_lines=0)
+    with pytest.raises(InputError, match="0 adjacent calibration lines"):
+        recon.Sense().fit(scan)
+
+
+def test_espirit_uses_only_the_calibration_box_of_a_two_directional_mask():
+    scan = read(accelerate=2, accelerate_readout=2, calibration_lines=12, keep_calibration=True)
+    found = recon.IterativeSense().fit(scan).sensitivities[0]
+    assert np.abs((found.conj() * MAPS).sum(axis=0))[IMAGE > 0].min() > 0.99
