@@ -8,7 +8,8 @@ from typer.testing import CliRunner
 from analysis.cli import app
 
 pytest.register_assert_rewrite("tests.contract")
-# Test processes already fill the cores, and idle BLAS threads spin.
+# Test processes already fill the cores, and idle BLAS and OpenMP threads spin.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
@@ -40,3 +41,11 @@ def cli():
         return result
 
     return run
+
+
+@pytest.fixture(scope="module")
+def no_pictures():
+    """For tests of numbers alone: drawing is most of the time that saving an audit takes."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("analysis.report.plots.as_png", lambda figure: b"")
+        yield

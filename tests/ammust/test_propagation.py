@@ -112,6 +112,7 @@ def test_structured_equals_dense(
 @pytest.mark.parametrize("budget", [50, 2000, 10**6])
 def test_everything_at_once_in_any_working_memory(rows, budget, monkeypatch):
     monkeypatch.setattr(terms, "_WORKING_ENTRIES", budget)
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
     rng = np.random.default_rng(3)
     chain = build_chain(rng, rows, 5, 3, "hann", 2.0, random_covariance(rng, COILS))
     noise = make_noise(rng, "non-circular", chain.input_space)

@@ -220,7 +220,8 @@ def test_a_newer_model_asks_for_an_upgrade(cli, folder):
     assert "Upgrade" in cli("seed", "out", "--seed-voxel", "12,15,0", status=2).stderr
 
 
-def test_demo_runs_beside_a_users_own_modules(tmp_path):
+def test_demo_runs_beside_a_users_own_modules(tmp_path, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
     for name in ("recon.py", "analysis.py"):
         (tmp_path / name).write_text("raise RuntimeError('imported')")
     program = Path(sysconfig.get_path("scripts")) / "ammust"

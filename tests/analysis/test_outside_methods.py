@@ -12,6 +12,8 @@ import analysis
 import recon
 from tests.support import assert_close
 
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
 
 @pytest.fixture(scope="module")
 def scan(tmp_path_factory):

@@ -6,6 +6,8 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
 FRAMES = 400
 PARTS = {
     "rr": (np.real, np.real),
