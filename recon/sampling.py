@@ -99,6 +99,18 @@ class Pattern:
         return Pattern(tuple(range(first, first + count)))
 
 
+EDGE_LINE_ZEROED = "One line at the edge of k-space, far from any acquired line, is taken as zero."
+
+
+def edge_gap_middle(lines: Array, rows: int, step: int) -> Array:
+    """The middle line of the gap across the edges of k-space; none if that is within `step`.
+
+    K-space wraps around, so regular lines can leave a gap of up to 2R − 1 there.
+    """
+    gap = rows - lines[-1] + lines[0]
+    return np.array([(lines[-1] + (gap + 1) // 2) % rows] if gap > step else [], int)
+
+
 def central_block(lines: Array, rows: int) -> tuple[int, ...]:
     """The run of adjacent lines that holds the centre of k-space."""
     runs = np.split(lines, np.flatnonzero(np.diff(lines) > 1) + 1)

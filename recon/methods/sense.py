@@ -18,7 +18,7 @@ from recon.chains import ChainBuilder, add_coil_images, kspace_filter
 from recon.method import Model, setting
 from recon.methods.requirements import WithSensitivities, require_enough_coils, require_whole_lines
 from recon.readers.array_files import open_auxiliary
-from recon.sampling import Pattern
+from recon.sampling import EDGE_LINE_ZEROED, Pattern, edge_gap_middle
 from recon.scan import Scan
 
 
@@ -132,16 +132,14 @@ class SenseModel(Model):
         return chain.build()
 
     def _edge_lines_to_zero(self, pattern: Pattern, lines: Array) -> Array:
-        """K-space wraps around, so its two edges can leave a gap of up to 2R − 1 lines.
+        """Solving across the edge gap is exact, but on real data can multiply the error fourfold.
 
-        Solving across it is exact, but on real data it multiplies the error up to fourfold. So
-        its middle line is taken as zero where the exact solution fills it with amplified noise.
+        So its middle line is taken as zero where the exact solution fills it with amplified noise.
         """
         scan, rows = self.scan, self.scan.grid.rows
-        gap = rows - lines[-1] + lines[0]
-        middle = np.array([(lines[-1] + (gap + 1) // 2) % rows])
-        if gap <= pattern.step:
-            return middle[:0]
+        middle = edge_gap_middle(lines, rows, pattern.step)
+        if not len(middle):
+            return middle
         if len(lines) == len(pattern.lines) and pattern in scan.patterns:
             index = scan.slices // 2
             maps = self.sensitivities[index]
@@ -154,9 +152,7 @@ class SenseModel(Model):
             energy = (np.abs(chain.build().apply(frame)).astype(float) ** 2).sum(axis=(0, 2))
             if energy[middle[0]] < 2 * energy[lines[[0, -1]]].max():
                 return middle[:0]
-        self.assume(
-            "One line at the edge of k-space, far from any acquired line, is taken as zero."
-        )
+        self.assume(EDGE_LINE_ZEROED)
         return middle
 
     def _voxel_weighted(self, encoding: Operator, plain: Operator, voxel: Any) -> Operator:

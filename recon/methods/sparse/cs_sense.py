@@ -15,7 +15,7 @@ from recon.methods.requirements import WithSensitivities, require_whole_lines
 from recon.methods.sparse.base import SparseMethod, SparseModel, on_lattice
 from recon.methods.sparse.normal import Normal
 from recon.methods.sparse.recovery import Problem
-from recon.sampling import Pattern
+from recon.sampling import EDGE_LINE_ZEROED, Pattern, edge_gap_middle
 from recon.scan import Scan
 
 
@@ -79,11 +79,9 @@ class CsSenseModel(SparseModel):
             chain.zero_fill("ky", grid.rows, lattice)
             chain.add(am.InverseFourier)
             # K-space wraps around, and solving across a wide gap at its edge amplifies the noise.
-            if (gap := grid.rows - lattice[-1] + lattice[0]) > step:
-                lattice = np.append(lattice, (lattice[-1] + (gap + 1) // 2) % grid.rows)
-                self.assume(
-                    "One line at the edge of k-space, far from any acquired line, is taken as zero."
-                )
+            if len(middle := edge_gap_middle(lattice, grid.rows, step)):
+                lattice = np.append(lattice, middle)
+                self.assume(EDGE_LINE_ZEROED)
             chain.append(am.ColumnUnfolding(maps, lattice, noise))
         chain.crop("y", grid.image_rows)
         return chain.build()
