@@ -5,7 +5,10 @@ attributes of the same names. Arrays are kept apart, and referred to by their pl
 """
 
 import inspect
+import pkgutil
 from collections.abc import Mapping, Sequence
+from functools import cache
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -13,18 +16,23 @@ from scipy import sparse
 
 import ammust
 from ammust.arrays import Array
-from ammust.operator import Operator, Transposed
+from ammust.operator import Operator
 from ammust.operators.matrix import Matrix
-from ammust.operators.unfolding import VoxelBlocks
-from ammust.operators.whitening import CoilMixing
 from ammust.space import Space
 
-_PUBLIC = [getattr(ammust, name) for name in ammust.__all__]
-_CLASSES = {
-    each.__name__: each
-    for each in [*_PUBLIC, CoilMixing, Transposed, VoxelBlocks]
-    if isinstance(each, type) and issubclass(each, Operator | ammust.Covariance)
-}
+
+@cache
+def _classes() -> dict[str, type]:
+    """Every operator and covariance of this package, public or not."""
+    modules = [
+        import_module(each.name) for each in pkgutil.walk_packages(ammust.__path__, "ammust.")
+    ]
+    return {
+        each.__name__: each
+        for module in modules
+        for each in vars(module).values()
+        if isinstance(each, type) and issubclass(each, Operator | ammust.Covariance)
+    }
 
 
 def to_record(value: Any, arrays: list[Array]) -> Any:
@@ -49,7 +57,7 @@ def to_record(value: Any, arrays: list[Array]) -> Any:
 
 
 def _object_record(value: Operator | ammust.Covariance, arrays: list[Array]) -> Any:
-    if type(value) not in _CLASSES.values():
+    if type(value) not in _classes().values():
         if not isinstance(value, Operator):
             raise NotImplementedError(f"{type(value).__name__} has no stored form.")
         value = Matrix(value.input_space, value.to_sparse(), value.output_space)
@@ -66,7 +74,7 @@ def from_record(record: Any, arrays: Sequence[Array], built: dict[str, Any] | No
     match record:
         case {"class": name, "arguments": arguments}:
             if (key := repr(record)) not in built:
-                built[key] = _CLASSES[name](**from_record({"mapping": arguments}, arrays, built))
+                built[key] = _classes()[name](**from_record({"mapping": arguments}, arrays, built))
             return built[key]
         case {"space": sizes}:
             return Space(dict(sizes))

@@ -26,4 +26,18 @@ class Weigh:
     conjugate: Array | None = None
 
 
-Stage = Along | Weigh
+@dataclass(frozen=True)
+class AlongByClass:
+    """A matrix along `axis` that depends on the class of the index along `class_axis`, as that of
+    an EPI readout does on the line's polarity.
+
+    `linear` is (index along axis 0, class, row, column); its first dimension may have length one.
+    """
+
+    axis: int
+    class_axis: int
+    classes: Array
+    linear: Array
+
+
+Stage = Along | Weigh | AlongByClass

@@ -1,6 +1,7 @@
 """From raw data to images: readers, calibration, methods and simulation."""
 
 from recon.calibration.noise import estimate_noise
+from recon.corrections import Corrections
 from recon.method import Method, Model
 from recon.methods.combination.local import LocalSvd, MlCombination
 from recon.methods.combination.optimal import OptimalCombination
@@ -16,14 +17,17 @@ from recon.methods.sparse.cs_sense import CsSense
 from recon.methods.sparse.sparse_mri import SparseMri
 from recon.methods.sparse.sparse_sense import SparseSense
 from recon.readers import read
+from recon.readers.layout import Layout
 from recon.scan import Scan
 from recon.simulation.run import Simulation
 from recon.simulation.writer import simulate
 
 __all__ = [
+    "Corrections",
     "CsSense",
     "Grappa",
     "IterativeSense",
+    "Layout",
     "LocalSvd",
     "LsCombination",
     "Method",

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 import xarray as xr
 
-from ammust import InputError, Operator
+from ammust import Composition, InputError, Operator
 from ammust.arrays import Array
 from recon.calibration.noise import NoiseSource
 from recon.calibration.noise_estimators import NoiseEstimate
@@ -30,6 +30,7 @@ class Method(ABC):
     """A way to reconstruct. Its fields are its settings."""
 
     name: ClassVar[str] = "custom"
+    separates_slices: ClassVar[bool] = False
     noise: NoiseSource = field(
         default="auto", metadata={"about": "the true coil noise: a source by name, or a file"}
     )
@@ -40,8 +41,11 @@ class Method(ABC):
 
     def check(self, scan: Scan) -> None:
         """Raise InputError if the scan's layout rules this method out. Reads no samples."""
-        if scan.slice_groups or any(pattern.reversed_lines for pattern in set(scan.patterns)):
-            raise InputError(f"{scan.name} is EPI or multiband, which is not supported yet.")
+        if scan.multiband and not self.separates_slices:
+            raise InputError(
+                f"{scan.name} is multiband, and {self.name} cannot separate its slices. Use "
+                "--method sense or slice-grappa."
+            )
 
     def settings(self) -> dict[str, Any]:
         """The settings as plain values, for the record."""
@@ -105,10 +109,29 @@ class Model(ABC):
         """Reconstruct a batch of k-space frames."""
         return self.linearise(pattern).apply(frames)
 
+    def chain(self, pattern: Pattern, frame: Array | None = None) -> Operator:
+        """The linearisation with the scan's corrections around it: from the raw samples, in
+        which `noise` holds, to the image."""
+        return self.corrected(pattern, self.linearise(pattern, frame))
+
+    def corrected(self, pattern: Pattern, operator: Operator) -> Operator:
+        """Put the scan's corrections around an operator from `frame_space` to `image_space`."""
+        steps = (self.prepared(pattern), operator, self.finished(pattern))
+        present = [each for each in steps if each is not None]
+        return operator if len(present) == 1 else Composition(present)
+
+    def prepared(self, pattern: Pattern) -> Operator | None:
+        """The corrections before the method, if there are any."""
+        return None
+
+    def finished(self, pattern: Pattern) -> Operator | None:
+        """The corrections after the method, if there are any."""
+        return None
+
     @property
     def operator(self) -> Operator:
         """The chain that reconstructs the first frame."""
-        return self.linearise(self.scan.patterns[0], self.scan.frame(0))
+        return self.chain(self.scan.patterns[0], self.scan.frame(0))
 
     def blocks(self, scan: Scan) -> Iterator[Array]:
         """The series a few frames at a time, as complex64 (time, slice, y, x)."""

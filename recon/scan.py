@@ -13,6 +13,7 @@ from ammust import InputError, Space
 from ammust.arrays import Array
 from ammust.operators.fourier import centred_fft
 from ammust.operators.sampling import central_indices
+from recon.acquisition import EchoTrain, Multiband, Timing
 from recon.limits import check_size
 from recon.sampling import Grid, Pattern, central_block
 from recon.undersampling import Undersampling
@@ -62,7 +63,11 @@ class Scan:
 
     `patterns` has the sampling of each frame. `load(frames, lines)` returns complex64
     (time, slice, coil, ky, kx), with zeros for lines that a frame lacks. `noise_samples` is
-    (coil, sample), scaled to the data's bandwidth. `slice_groups` lists slices excited together.
+    (coil, sample), scaled to the data's bandwidth.
+
+    In a multiband scan, `slices` counts those of the image, the frames' slice dimension runs over
+    the excitations, and the calibration has each slice by itself, without its shift. Where a file
+    has a separate reference scan that needs corrections of its own, that is `reference`.
     """
 
     name: str
@@ -78,7 +83,10 @@ class Scan:
     dwell_time_us: float | None = None
     geometry: Geometry = field(default_factory=Geometry)
     repetition_time: float | None = None
-    slice_groups: tuple[tuple[int, ...], ...] = ()
+    timing: Timing = field(default_factory=Timing)
+    echo_train: EchoTrain | None = None
+    multiband: Multiband | None = None
+    reference: "Scan | None" = None
     axes: tuple[str, ...] = ()
     undersampled_from: "Scan | None" = None
     assumptions: tuple[str, ...] = ()
@@ -92,6 +100,10 @@ class Scan:
     @property
     def frames(self) -> int:
         return len(self.patterns)
+
+    @property
+    def excitations(self) -> int:
+        return len(self.multiband.groups) if self.multiband else self.slices
 
     @property
     def acceleration(self) -> int:
@@ -111,7 +123,7 @@ class Scan:
 
     def frame_space(self, pattern: Pattern) -> Space:
         lines = len(pattern.lines)
-        return Space(slice=self.slices, coil=self.coils, ky=lines, kx=self.grid.samples)
+        return Space(slice=self.excitations, coil=self.coils, ky=lines, kx=self.grid.samples)
 
     def kspace(self, frames: int | slice = slice(None)) -> xr.DataArray:
         """The acquired samples of some frames. Coordinates ky and kx are positions on the grid."""

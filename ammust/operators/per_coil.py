@@ -10,7 +10,7 @@ from ammust.errors import InputError
 from ammust.isomorphism import Sparse
 from ammust.operator import Operator
 from ammust.space import Space
-from ammust.stages import Along, Stage
+from ammust.stages import Along, AlongByClass, Stage, Weigh
 
 
 class PerCoil(Operator):
@@ -46,10 +46,13 @@ class PerCoil(Operator):
 
     def _stages(self) -> list[Stage] | None:
         stages = self.operator._stages()
-        return None if stages is None else [_behind_coil(stage) for stage in stages]
+        if stages is None:
+            return None
+        moved = [_behind_coil(each) for each in stages if not isinstance(each, AlongByClass)]
+        return [*moved] if len(moved) == len(stages) else None
 
 
-def _behind_coil(stage: Stage) -> Stage:
+def _behind_coil(stage: Along | Weigh) -> Stage:
     if isinstance(stage, Along):
         stage = replace(stage, axis=stage.axis + 1)
         if stage.linear.ndim == 2:

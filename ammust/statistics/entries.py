@@ -24,7 +24,7 @@ from ammust.isomorphism import (
 )
 from ammust.operator import Composition, Operator
 from ammust.space import Space
-from ammust.stages import Along, Stage
+from ammust.stages import Along, AlongByClass, Weigh
 from ammust.statistics.terms import Combined, Kronecker, Pairs, Term, Weighted
 
 _LONGEST_STRUCTURED_AXIS = 4096
@@ -67,6 +67,8 @@ class Structured(Entries):
             return None
         covariance, pseudo = self.covariance, self.pseudo
         for stage in stages:
+            if isinstance(stage, AlongByClass):
+                return None
             terms = covariance + pseudo
             sums_coils = not isinstance(stage, Along) and stage.axis is not None
             if sums_coils and not all(isinstance(term, Kronecker) for term in terms):
@@ -91,7 +93,7 @@ class Structured(Entries):
 
 
 def _through(
-    stage: Stage, covariance: list[Term], pseudo: list[Term]
+    stage: Along | Weigh, covariance: list[Term], pseudo: list[Term]
 ) -> tuple[list[Term], list[Term]]:
     """With y = A x + B conj(x), expand E[y yᴴ] and E[y yᵀ] into terms L K Rᵀ."""
 

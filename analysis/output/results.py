@@ -1,44 +1,22 @@
-"""Writing a series, or a whole audit, to a folder."""
+"""Writing an audit to a folder."""
 
-import json
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import ExitStack
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-import ammust
-from ammust.arrays import Array
-from ammust.threads import parallel_map
 from analysis.output import names
 from analysis.output.model_file import write_model
-from analysis.output.nifti import NiftiStream, write_map
-from analysis.reconstruction import Progress, Reconstruction
+from analysis.output.nifti import write_map
+from analysis.output.series_files import write_series
+from analysis.output.sidecars import write_json
 from analysis.run_noise import RunNoise
 from analysis.seeds import NoiseField, SeedMaps
 from recon.scan import Geometry
 from recon.staging import staged
 
 SEED_FORMAT_VERSION = 1
-
-
-def write_json(path: Path, content: dict[str, Any]) -> None:
-    path.write_text(
-        json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n", "utf-8"
-    )
-
-
-def save_series(
-    reconstruction: Reconstruction, folder: Path, overwrite: bool, progress: Progress | None = None
-) -> Path:
-    stem = names.stem_of(reconstruction.scan.name)
-    with staged(folder, names.owned_by(stem), overwrite) as stage:
-        blocks = (smoothed for _, smoothed in reconstruction.blocks(progress))
-        _write_series(stage, stem, reconstruction, blocks)
-        write_json(stage / f"{stem}_summary.json", reconstruction.summary())
-    return folder / names.series_name(stem, "mag")
 
 
 def save_audit(
@@ -54,7 +32,7 @@ def save_audit(
     reconstruction, field = run.reconstruction, run.field
     stem = names.stem_of(reconstruction.scan.name)
     with staged(folder, names.owned_by(stem), overwrite) as stage:
-        _write_series(stage, stem, reconstruction, field.series.blocks())
+        write_series(stage, stem, reconstruction, field.series.blocks())
         results = {
             "mask": run.image(field.mask, "mask"),
             "gfactor": run.gfactor,
@@ -77,7 +55,9 @@ def save_audit(
             }
             for prefix in (f"{stem}_seed-{number}" for number in range(1, len(seeds) + 1))
         ]
-        (stage / f"{stem}_report.html").write_text(render_report(run, summary, pictures), "utf-8")
+        (stage / f"{stem}_report.html").write_text(
+            render_report(run, summary, pictures, None), "utf-8"
+        )
         write_json(stage / f"{stem}_summary.json", summary)
     return folder / f"{stem}_report.html"
 
@@ -119,35 +99,3 @@ def _write_result(
     write_map(folder / f"{name}.nii.gz", result.values, geometry)
     if error in result.coords:
         write_map(folder / f"{name}_se.nii.gz", result[error].values, geometry)
-
-
-def _write_series(
-    folder: Path, stem: str, reconstruction: Reconstruction, blocks: Iterable[Array]
-) -> None:
-    scan = reconstruction.scan
-    shape, period = (scan.frames, *scan.image_space.shape), scan.repetition_time
-    parts: dict[str, tuple[Callable[[Array], Array], str]] = {
-        "mag": (np.abs, "arbitrary"),
-        "phase": (np.angle, "rad"),
-    }
-    with ExitStack() as stack:
-        streams = {}
-        for part in parts:
-            file = stack.enter_context((folder / names.series_name(stem, part)).open("wb"))
-            streams[part] = NiftiStream(file, shape, np.dtype(np.float32), scan.geometry, period)
-        for block in blocks:
-            jobs = [(streams[part], take, block) for part, (take, _) in parts.items()]
-            parallel_map(lambda job: job[0].write(job[1](job[2])), jobs)
-        for stream in streams.values():
-            stream.finish()
-    for part, (_, units) in parts.items():
-        sidecar = {
-            "RepetitionTime": period,
-            "Units": units,
-            "ParallelReductionFactorInPlane": scan.reduction,
-            "PhaseEncodingAxis": "j",
-            "ReconstructionMethod": reconstruction.model.method.name,
-            "GeneratedBy": [{"Name": "ammust", "Version": ammust.__version__}],
-        }
-        known = {key: value for key, value in sidecar.items() if value is not None}
-        write_json(folder / f"{stem}_part-{part}_bold.json", known)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jinja2
 import numpy as np
+import xarray as xr
 
 from analysis.report import plots
 from analysis.run_noise import RunNoise
@@ -13,7 +14,10 @@ from analysis.seeds import FEWEST_FRAMES
 
 
 def render_report(
-    run: RunNoise, summary: dict[str, Any], seed_pictures: Sequence[dict[str, bytes]]
+    run: RunNoise,
+    summary: dict[str, Any],
+    seed_pictures: Sequence[dict[str, bytes]],
+    connectivity: xr.Dataset | None,
 ) -> str:
     geometry, mask = run.field.geometry, run.field.mask
     mean, std = run.series.mean_magnitude, run.thermal_std.values

@@ -7,10 +7,12 @@ from pathlib import Path
 from numpy.typing import ArrayLike
 
 from ammust import InputError
+from recon.corrections import Corrections
 from recon.readers.array_files import StoredArray, arrays_in, choose_array
 from recon.readers.bare import scan_from_array
 from recon.readers.detection import detect_format, reading
 from recon.readers.ismrmrd import read_ismrmrd
+from recon.readers.layout import Layout
 from recon.scan import Geometry, Scan
 
 
@@ -28,6 +30,8 @@ def read(
     keep_calibration: bool = False,
     voxel_size: tuple[float, float, float] | None = None,
     tr: float | None = None,
+    layout: Layout | None = None,
+    corrections: Corrections | None = None,
 ) -> Scan:
     """Open an ISMRMRD, NumPy, MATLAB or BART file, or take an array. Files are opened read-only.
 
@@ -46,13 +50,17 @@ def read(
         scan = replace(scan, geometry=Geometry(tuple(voxel_size)))  # type: ignore[arg-type]
     if tr is not None:
         scan = replace(scan, repetition_time=tr)
-    return scan.accelerated(
-        accelerate,
-        calibration_lines,
-        sampling=sampling,
-        regular_factor=regular_factor,
-        readout_acceleration=accelerate_readout,
-        keep_calibration=keep_calibration,
+    return (
+        (corrections or Corrections())
+        .applied_to(scan)
+        .accelerated(
+            accelerate,
+            calibration_lines,
+            sampling=sampling,
+            regular_factor=regular_factor,
+            readout_acceleration=accelerate_readout,
+            keep_calibration=keep_calibration,
+        )
     )
 
 

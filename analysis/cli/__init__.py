@@ -1,0 +1,99 @@
+"""The `ammust` command line. It only declares options, so that `--help` answers at once."""
+
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from analysis.cli import groups, options
+from analysis.cli.declaring import add_command
+from analysis.cli.simulate_options import Simulate
+
+app = typer.Typer(
+    help="Find the correlations that an accelerated MRI reconstruction puts into your images.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        typer.echo(f"ammust {version('ammust')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+add_command(
+    app,
+    "demo",
+    "analysis.commands.demo:demo",
+    "Simulate a run, audit it, and say where the report is.",
+    options.DemoOutput,
+)
+add_command(
+    app,
+    "simulate",
+    "analysis.commands.simulate:simulate",
+    "Write a simulated run as ISMRMRD, with its truth beside it.",
+    Simulate,
+)
+add_command(
+    app,
+    "info",
+    "analysis.commands.info:info",
+    "Say what a file holds and how it would be reconstructed.",
+    options.Source,
+    options.AsJson,
+    *groups.METHOD,
+    *groups.SCAN,
+)
+add_command(
+    app,
+    "recon",
+    "analysis.commands.run:reconstruct",
+    "Reconstruct the series only.",
+    options.Source,
+    options.Output,
+    *groups.RECONSTRUCTION,
+)
+add_command(
+    app,
+    "audit",
+    "analysis.commands.run:audit",
+    "Write the series, its induced correlations, the connections that survive them, and a report.",
+    options.Source,
+    options.Output,
+    *groups.AUDIT,
+)
+add_command(
+    app,
+    "seed",
+    "analysis.commands.run:seed",
+    "Add seed maps to a saved audit, without the raw data.",
+    options.SavedFolder,
+    options.Seeds,
+)
+
+
+def main() -> None:
+    # As an exception, a termination lets partial outputs be removed.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    # We thread above BLAS. Its own threads spin, which costs up to tenfold on a shared machine.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    app(prog_name="ammust")

@@ -1,0 +1,5 @@
+"""The options for regions and the temporal pipeline."""
+
+
+class ConnectivityOptions:
+    pass

@@ -1,0 +1,5 @@
+"""The options for the corrections before and after a method."""
+
+
+class CorrectionOptions:
+    pass

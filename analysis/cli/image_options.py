@@ -1,0 +1,5 @@
+"""The options for an audit of finished images."""
+
+
+class ImageOptions:
+    pass

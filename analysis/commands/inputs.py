@@ -1,0 +1,46 @@
+"""From options to a scan, a method and seeds."""
+
+from typing import Any
+
+import recon
+from ammust import InputError
+from analysis.cli.declaring import Options, numbers
+from analysis.commands.corrections import corrections_of
+from analysis.commands.layout import layout_of
+from recon.registry import make_method
+
+
+def seeds_of(options: Options) -> list[dict[str, Any]]:
+    voxels = [numbers(text, "--seed-voxel", [3], int) for text in options.seed_voxel or []]
+    points = [numbers(text, "--seed-mm", [3], float) for text in options.seed_mm or []]
+    return [{"voxel": each, "mm": None} for each in voxels] + [
+        {"voxel": None, "mm": each} for each in points
+    ]
+
+
+def method_of(options: Options) -> recon.Method:
+    named = {
+        "sensitivities": options.maps,
+        "sensitivity_axes": options.maps_axes,
+        "noise": options.noise,
+    }
+    settings = {key: value for key, value in named.items() if value is not None}
+    for text in options.settings or []:
+        key, equals, value = text.partition("=")
+        if not equals:
+            raise InputError(f"--set takes NAME=VALUE, such as tikhonov=0.01, not {text!r}.")
+        settings[key] = value
+    return make_method(options.method.lower(), settings)
+
+
+def scan_of(options: Options) -> recon.Scan:
+    same = ("axes", "variable", "domain", "accelerate", "calibration_lines", "tr")
+    also = ("sampling", "regular_factor", "accelerate_readout", "keep_calibration")
+    size = options.voxel_size and numbers(options.voxel_size, "--voxel-size", [3], float)
+    return recon.read(
+        options.source,
+        voxel_size=size or None,
+        layout=layout_of(options),
+        corrections=corrections_of(options),
+        **{name: getattr(options, name) for name in same + also},
+    )

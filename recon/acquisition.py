@@ -1,0 +1,79 @@
+"""What a file says of how its lines were acquired: the echo train, the slice groups, the timing."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ammust.arrays import Array
+
+
+@dataclass(frozen=True)
+class Ramp:
+    """A trapezoidal readout gradient, and when it is sampled. Times are in µs from its start."""
+
+    rise: float
+    flat_top: float
+    fall: float
+    delay: float
+    duration: float
+
+
+@dataclass(frozen=True, eq=False)
+class Navigators:
+    """Lines without phase encoding, in both polarities.
+
+    `load(frames)` returns (time, slice, coil, navigator, kx), sampled like the imaging lines.
+    `is_reversed` and `shots` have one entry for each navigator, in the order of acquisition.
+    """
+
+    load: Callable[[Sequence[int]], Array]
+    is_reversed: tuple[bool, ...]
+    shots: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class EchoTrain:
+    """EPI. Every line, of frames and navigators alike, is loaded in the order of its sampling, so
+    that `Pattern.reversed_lines` still run backwards.
+
+    `shots` and `echoes` give each row of the grid its shot and its place in that shot's train,
+    or −1; None stands for one shot in ascending rows. `echo_spacing` is in seconds.
+    """
+
+    ramp: Ramp | None = None
+    navigators: Navigators | None = None
+    shots: Array | None = None
+    echoes: Array | None = None
+    echo_spacing: float | None = None
+
+
+@dataclass(frozen=True)
+class Multiband:
+    """Slices that are excited together, and so share their samples.
+
+    `groups[g][b]` is the image's slice in band b of excitation g. The CAIPI blips move band b by
+    b × `shift` of the encoded field of view, towards higher rows.
+    """
+
+    groups: tuple[tuple[int, ...], ...]
+    shift: float = 0.0
+
+    @property
+    def factor(self) -> int:
+        return len(self.groups[0])
+
+    def phases(self, rows: int) -> Array:
+        """The factor by which each (band, row) of k-space enters the sum over bands."""
+        turns = np.outer(np.arange(self.factor), np.arange(rows) - rows // 2) * self.shift
+        return np.exp(-2j * np.pi * turns)
+
+
+@dataclass(frozen=True)
+class Timing:
+    """In seconds; None where the file does not give it. `slice_times` follow the image's slices,
+    from the start of the frame. `phase_sign` is 1 where BIDS would say "j", and −1 for "j-"."""
+
+    echo_time: float | None = None
+    slice_times: tuple[float, ...] | None = None
+    phase_sign: int | None = None
