@@ -64,6 +64,11 @@ def read(
     )
 
 
+def echoes_of(path: str | Path, layout: Layout | None = None, variable: str | None = None) -> int:
+    """How many echoes a file holds. Each is a series of its own, chosen by `Layout.echo`."""
+    return 1
+
+
 def _read_file(
     path: Path, axes: str | Sequence[str] | None, variable: str | None, domain: str | None
 ) -> Scan:
