@@ -51,7 +51,11 @@ class LinearisationCheck:
 
 class PseudoReplicas:
     def __init__(self, reconstruction: Reconstruction, count: int) -> None:
-        self._reconstruction, scan = reconstruction, reconstruction.scan
+        self._reconstruction, scan, model = (
+            reconstruction,
+            reconstruction.scan,
+            reconstruction.model,
+        )
         if 8.0 * count * scan.image_space.size > _MOST_REPLICA_BYTES:
             raise InputError(f"{count} replicas of {scan.name} exceed 8 GB. Lower --replicas.")
         frames = Counter(scan.patterns).most_common()
@@ -68,19 +72,21 @@ class PseudoReplicas:
         done = 0
         for pattern, total in frames:
             mean = (means[pattern] / total).astype(np.complex64)
+            prepare, finish = model.prepared(pattern), model.finished(pattern)
             for noise in self._noise(pattern, self._counts[pattern]):
-                images = reconstruction.model.apply(pattern, mean + noise)
+                images = model.apply(pattern, mean + (prepare.apply(noise) if prepare else noise))
+                images = finish.apply(images) if finish else images
                 draws[done : done + len(noise)] = reconstruction.smooth(images)
                 done += len(noise)
         self.moments = Replicas(scan.image_space, draws)
 
     def _noise(self, pattern: Pattern, count: int) -> Iterator[Array]:
-        """The same draws at every call, however many are asked for."""
-        space = self._reconstruction.scan.frame_space(pattern)
-        covariance = self._reconstruction.model.noise.covariance
-        to_kspace = from_domain_of(
-            covariance, Diagonal(space, 1 if pattern.mask is None else pattern.mask)
-        )
+        """Raw noise: the same draws at every call, however many are asked for."""
+        scan, model = self._reconstruction.scan, self._reconstruction.model
+        prepare, covariance = model.prepared(pattern), model.noise.covariance
+        space = prepare.input_space if prepare else scan.frame_space(pattern)
+        held = 1 if pattern.mask is None else pattern.mask
+        to_kspace = from_domain_of(covariance, Diagonal(space, held))
         rng = np.random.default_rng([1, list(self._counts).index(pattern)])
         step = max(2, _BATCH_SAMPLES // space.size)
         for start in range(0, count, step):

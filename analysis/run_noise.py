@@ -34,7 +34,8 @@ class RunNoise:
             self.unsmoothed_mean += before.sum(axis=0, dtype=complex) / scan.frames
             self.series.append(after)
         self._frames_of, mean = Counter(scan.patterns), self.series.mean
-        chains = {pattern: self._linearised(pattern) for pattern in self._frames_of}
+        self._methods = {pattern: self._linearised(pattern) for pattern in self._frames_of}
+        chains = {pattern: self._whole(pattern, each) for pattern, each in self._methods.items()}
         self.chains = list(chains.values())
         self.check: LinearisationCheck | None = None
         if not model.is_linear:
@@ -50,7 +51,11 @@ class RunNoise:
     def _linearised(self, pattern: Pattern) -> Operator:
         # At a real frame, not the mean: a threshold acts on the noise as well as the signal.
         frame = self.scan.frame(self.scan.patterns.index(pattern))
-        return self.reconstruction.smoothed(self.model.linearise(pattern, frame))
+        return self.model.linearise(pattern, frame)
+
+    def _whole(self, pattern: Pattern, method: Operator) -> Operator:
+        """From the raw samples to the written image."""
+        return self.reconstruction.smoothed(self.model.corrected(pattern, method))
 
     @cached_property
     def replicas(self) -> PseudoReplicas:
@@ -78,10 +83,13 @@ class RunNoise:
     def _signal_path(self) -> SignalPath | None:
         if not self.has_sensitivities:
             return None
-        responses = [
-            chain @ encoding_chain(self.scan, pattern, self.model.sensitivities)
-            for pattern, chain in zip(self._frames_of, self.chains, strict=True)
-        ]
+        responses = []
+        for pattern, method in self._methods.items():
+            # The corrections before the method undo the scanner's faults, which E leaves out.
+            response = method @ encoding_chain(self.scan, pattern, self.model.sensitivities)
+            if finish := self.model.finished(pattern):
+                response = finish @ response
+            responses.append(self.reconstruction.smoothed(response))
         obtained = "exact" if self.model.is_linear else "linearised"
         return SignalPath(responses, list(self._frames_of.values()), obtained, self.distance)
 
@@ -104,7 +112,7 @@ class RunNoise:
             if full not in variances:
                 if not self.has_sensitivities or (operator := model.unaccelerated(pattern)) is None:
                     return None
-                chain = self.reconstruction.smoothed(operator)
+                chain = self._whole(full, operator)
                 variances[full] = propagate(chain, model.noise.covariance).variance().values
             reference += variances[full] * pattern.reduction(scan.grid) * frames / scan.frames
         variance = self._variance

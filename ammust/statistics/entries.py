@@ -233,7 +233,8 @@ def mean_products(
 
 def multiply_covariance(operator: Operator, noise: Covariance, data: Array) -> Array:
     """O Γ Oᵀ times a batch of arrays: one transpose and one forward pass."""
-    return operator.apply(noise.apply(operator.input_space, operator.T.apply(data)))
+    weighted = noise.apply(operator.input_space, operator.T.apply(data))
+    return operator.apply(weighted.astype(data.dtype, copy=False))
 
 
 def best_entries(operator: Operator, noise: Covariance, probes: int) -> Entries:

@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -25,6 +27,18 @@ PARTS = ("complex", "real", "imag", "mag", "mag2")
 Seed = tuple[int, ...] | Mapping[str, int] | ArrayLike
 
 
+class Magnitudes(NamedTuple):
+    """|y| as a linear function of y: it changes by about Re(conj(slope) δy).
+
+    `slope` is the expected gradient of |y|, and `explained` the part of `variance` that this
+    linear function has. At high SNR that is all of it, and with no signal none.
+    """
+
+    slope: Array
+    variance: Array
+    explained: Array
+
+
 class Moments(ABC):
     """Variance maps and seed maps. Every result says in `attrs["obtained"]` how it was obtained.
 
@@ -38,6 +52,23 @@ class Moments(ABC):
 
     @abstractmethod
     def _variance(self, part: str) -> Array: ...
+
+    @abstractmethod
+    def _slope(self) -> Array:
+        """The expected gradient of |y|, as a complex map."""
+
+    @abstractmethod
+    def multiply(self, arrays: ArrayLike) -> Array:
+        """Σ times a batch of arrays that stand for real vectors, in their own precision.
+
+        The covariance of Re Σ conj(a) y and Re Σ conj(b) y is Re Σ conj(a) multiply(b).
+        """
+
+    @cached_property
+    def magnitudes(self) -> Magnitudes:
+        slope, (variance, pseudo) = self._slope(), self.entries({})
+        explained = (np.abs(slope) ** 2 * variance + slope.conj() ** 2 * pseudo).real / 2
+        return Magnitudes(slope, self._variance("mag"), explained)
 
     @abstractmethod
     def _seed_moments(self, weights: Array, kinds: Sequence[str]) -> list[tuple[Array, float]]:
@@ -147,7 +178,7 @@ class Mixture(Moments):
         if not parts or len(shares) != len(parts) or len({part.space for part in parts}) > 1:
             raise InputError("A mixture needs one share for each part, and parts of one space.")
         self.parts, self.space = tuple(parts), parts[0].space
-        self.shares = tuple(share / sum(shares) for share in shares)
+        self.shares = tuple(float(share / sum(shares)) for share in shares)
 
     def _average(self, values: Sequence[Array | float]) -> Array:
         if len(values) == 1:
@@ -156,6 +187,12 @@ class Mixture(Moments):
 
     def _variance(self, part: str) -> Array:
         return self._average([each._variance(part) for each in self.parts])
+
+    def _slope(self) -> Array:
+        return self._average([each._slope() for each in self.parts])
+
+    def multiply(self, arrays: ArrayLike) -> Array:
+        return self._average([each.multiply(arrays) for each in self.parts])
 
     def _seed_moments(self, weights: Array, kinds: Sequence[str]) -> list[tuple[Array, float]]:
         by_kind = zip(*(part._seed_moments(weights, kinds) for part in self.parts), strict=True)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ammust.arrays import Array
+from ammust.arrays import Array, as_complex
 from ammust.covariances.base import Covariance
 from ammust.errors import InputError
 from ammust.isomorphism import MAX_MATRIX_BYTES, check_bytes, join_parts
@@ -52,6 +52,12 @@ class Propagation(Moments):
         what, remedy = f"The {size:,} × {size:,} covariance", "Use variance() and covariance(seed)."
         check_bytes(8.0 * size**2, max_bytes, what, remedy)
         return FromDense(self._chain, self.noise).matrix
+
+    def multiply(self, arrays: ArrayLike) -> Array:
+        return multiply_covariance(self._chain, self.noise, as_complex(arrays))
+
+    def _slope(self) -> Array:
+        return self._magnitudes.slope @ np.array([1, 1j])
 
     def coupled_indices(self, dim: str) -> Array:
         return self._entries.support(self.space.axis(dim))
@@ -104,7 +110,7 @@ class Propagation(Moments):
     def _seed_moments(self, weights: Array, kinds: Sequence[str]) -> list[tuple[Array, float]]:
         # The seed is Σ w y. These two arrays take its real and its imaginary part.
         readouts = np.stack([weights.conj(), 1j * weights.conj()])
-        rows = multiply_covariance(self._chain, self.noise, readouts)
+        rows = self.multiply(readouts)
         blocks = np.moveaxis(as_vectors(rows), 0, -2)
         own = as_vectors(rows.reshape(2, -1) @ weights.ravel())
         return [self._of_kind(kind, weights, blocks, own) for kind in kinds]

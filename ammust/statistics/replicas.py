@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
+from math import prod
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ammust.arrays import Array, divide_or_zero
+from ammust.arrays import Array, as_complex, divide_or_zero
 from ammust.errors import InputError
 from ammust.space import Space
 from ammust.statistics.entries import mean_products
@@ -69,6 +71,23 @@ class Replicas(Moments):
             lambda draws: np.tensordot(seed, self._centred(part, draws), 1)
         )
         return row / (len(seed) - 1), float(seed.var(ddof=1))
+
+    def _slope(self) -> Array:
+        return self._by_leading_index(lambda draws: np.sign(draws).mean(axis=0, dtype=complex))
+
+    def multiply(self, arrays: ArrayLike) -> Array:
+        data = as_complex(arrays)
+        count, leading = len(self.draws), range(self.space.shape[0])
+        batch = data.reshape(prod(self.space.batch_shape(data)), len(leading), -1)
+
+        def centred(at: int) -> Array:
+            return self._centred("complex", self.draws[:, at].reshape(count, -1))
+
+        courses = sum((batch[:, at].conj() @ centred(at).T).real for at in leading) / (count - 1)
+        result = np.empty_like(batch)
+        for at in leading:
+            result[:, at] = courses @ centred(at)
+        return result.reshape(data.shape)
 
     def coupled_indices(self, dim: str) -> Array:
         return np.ones((self.space[dim],) * 2, bool)
