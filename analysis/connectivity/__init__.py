@@ -1,0 +1,1 @@
+"""Which connections survive the correlations that the reconstruction induces."""
