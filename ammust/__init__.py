@@ -15,11 +15,16 @@ from ammust.operators.encoding import SensitivityEncoding
 from ammust.operators.filters import KspaceFilter
 from ammust.operators.fourier import Fourier, InverseFourier
 from ammust.operators.least_squares import WeightedLeastSquares
+from ammust.operators.magnitude import LinearisedMagnitude
 from ammust.operators.matrix import Matrix
-from ammust.operators.per_coil import PerCoil
 from ammust.operators.permutations import CoilPermutation, FoldPermutation, ShiftPermutation
+from ammust.operators.regions import GlobalSignalRegression, RegionMeans
+from ammust.operators.repeated import PerCoil, PerFrame
 from ammust.operators.sampling import Crop, Sampling, ZeroFill
 from ammust.operators.smoothing import GaussianSmoothing
+from ammust.operators.temporal.band_pass import BandPass
+from ammust.operators.temporal.regression import ConfoundRegression, Detrend
+from ammust.operators.temporal.slice_timing import SliceTiming
 from ammust.operators.unfolding import SenseUnfolding
 from ammust.operators.whitening import Whitening
 from ammust.space import Space
@@ -27,30 +32,38 @@ from ammust.statistics.propagation import Propagation, propagate, propagate_step
 
 __version__ = version("ammust")
 __all__ = [
+    "BandPass",
     "CoilCombination",
     "CoilCovariance",
     "CoilPermutation",
     "CoilVoxelCovariance",
     "ColumnUnfolding",
     "Composition",
+    "ConfoundRegression",
     "Covariance",
     "Crop",
+    "Detrend",
     "Diagonal",
     "FoldPermutation",
     "Fourier",
     "GaussianSmoothing",
+    "GlobalSignalRegression",
     "InputError",
     "InverseFourier",
     "KspaceFilter",
+    "LinearisedMagnitude",
     "Matrix",
     "MatrixCovariance",
     "Operator",
     "PerCoil",
+    "PerFrame",
     "Propagation",
+    "RegionMeans",
     "Sampling",
     "SenseUnfolding",
     "SensitivityEncoding",
     "ShiftPermutation",
+    "SliceTiming",
     "Space",
     "TooLargeError",
     "WeightedLeastSquares",

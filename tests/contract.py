@@ -51,10 +51,10 @@ class OperatorContract:
 
     def test_named_dimensions_may_come_in_any_order(self, operator):
         x = random_input(operator.input_space, 2)
-        named = xr.DataArray(x, {"time": [0.0, 2.0]}, ("time", *operator.input_space.dims))
+        named = xr.DataArray(x, {"run": [0.0, 2.0]}, ("run", *operator.input_space.dims))
         result = operator.apply(named.T)
-        assert result.dims == ("time", *operator.output_space.dims)
-        assert list(result.time) == [0, 2]
+        assert result.dims == ("run", *operator.output_space.dims)
+        assert list(result.run) == [0, 2]
         assert_close(result.values, operator.apply(x))
 
     def test_propagated_covariance_equals_dense_product(self, operator):

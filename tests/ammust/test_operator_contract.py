@@ -17,6 +17,7 @@ KSPACE = am.Space(coil=3, ky=5, kx=4)
 COIL_IMAGES = am.Space(coil=3, y=5, x=4)
 IMAGE = am.Space(y=7, x=6)
 VOLUME = am.Space(slice=3, y=5, x=4)
+SERIES = am.Space(time=5, slice=3, x=2)
 PSI = random_covariance(RNG, 3)
 NON_CIRCULAR = random_covariance(RNG, 6, real=True)
 MAPS = random_complex(RNG, 3, 10, 3)
@@ -64,6 +65,14 @@ OPERATORS = {
     "diagonal": am.Diagonal(COIL_IMAGES, random_complex(RNG, 5, 4)),
     "diagonal along y": am.Diagonal(IMAGE, random_complex(RNG, 7, 1)),
     "per coil": am.PerCoil(am.Fourier(IMAGE) @ am.Diagonal(IMAGE, RNG.random((7, 6))), 3),
+    "per frame": am.PerFrame(am.SenseUnfolding(MAPS[:, :4], 2, 0, NON_CIRCULAR), 2),
+    "magnitude": am.LinearisedMagnitude(SERIES, random_complex(RNG, 3, 2)),
+    "detrend": am.Detrend(SERIES, 2),
+    "confounds": am.ConfoundRegression(am.Space(x=2, time=7), RNG.random((7, 2))),
+    "band pass": am.BandPass(am.Space(time=35, x=2), 2.0, 0.02, 0.1),
+    "slice timing": am.SliceTiming(SERIES, [-0.3, 0.4, 0.0]),
+    "region means": am.RegionMeans(SERIES, RNG.random((4, 6))),
+    "global signal": am.GlobalSignalRegression(SERIES, *RNG.random((2, 3, 2))),
     "complex matrix": am.Matrix(KSPACE, random_complex(RNG, 42, 60), IMAGE),
     "real matrix": am.Matrix(KSPACE, sparse.random_array((120, 120), density=0.2, random_state=1)),
     "fused": after_fourier(am.SenseUnfolding(MAPS, 2, 1, PSI), ["ky", "kx"]),

@@ -1,0 +1,79 @@
+"""Averages over voxels: those of regions, and the global signal."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from ammust.arrays import Array, multiply_axis, require_finite
+from ammust.errors import InputError
+from ammust.isomorphism import Sparse, real_matrix
+from ammust.operator import Operator
+from ammust.space import Space
+
+
+class RegionMeans(Operator):
+    """Weighted sums of each frame's voxels. `weights` is (region, voxel), dense or sparse."""
+
+    def __init__(self, space: Space, weights: Any) -> None:
+        self.weights = sparse.csr_array(weights, dtype=float)
+        require_finite(self.weights.data, "The weights of regions")
+        self._frames = _frames_of(space, self.weights.shape[1])
+        time = {"time": space["time"]} if "time" in space else {}
+        super().__init__(space, Space({**time, "region": self.weights.shape[0]}))
+
+    def _apply(self, data: Array) -> Array:
+        means = multiply_axis(self.weights, data.reshape(len(data) * self._frames, -1), 1)
+        return means.reshape(len(data), *self.output_space.shape)
+
+    def _apply_transpose(self, data: Array) -> Array:
+        return multiply_axis(self.weights.T, data, -1).reshape(len(data), *self.input_space.shape)
+
+    def _sparse(self, max_bytes: float) -> Sparse:
+        self._check_entries(2 * self._frames * self.weights.nnz, max_bytes)
+        matrix = sparse.kron(sparse.eye_array(self._frames), self.weights)
+        return real_matrix(self.output_space, self.input_space, matrix)
+
+
+class GlobalSignalRegression(Operator):
+    """y − slopes · Σ weights · y in each frame: every voxel less its share of the global signal.
+
+    `slopes` are the fitted regression coefficients. Both arrays have the shape of one frame.
+    """
+
+    def __init__(self, space: Space, weights: ArrayLike, slopes: ArrayLike) -> None:
+        super().__init__(space, space)
+        self.weights = require_finite(weights, "The global signal's weights").astype(float)
+        self.slopes = require_finite(slopes, "The global signal's slopes").astype(float)
+        self._frames = _frames_of(space, self.weights.size)
+        _frames_of(space, self.slopes.size)
+
+    def _less(self, data: Array, gathered: Array, spread: Array) -> Array:
+        frames = data.reshape(-1, gathered.size)
+        return (frames - np.outer(frames @ gathered.ravel(), spread)).reshape(data.shape)
+
+    def _apply(self, data: Array) -> Array:
+        return self._less(data, self.weights, self.slopes)
+
+    def _apply_transpose(self, data: Array) -> Array:
+        return self._less(data, self.slopes, self.weights)
+
+    def _sparse(self, max_bytes: float) -> Sparse:
+        space = self.input_space
+        slopes, weights = (
+            sparse.csr_array(each.reshape(1, -1)) for each in (self.slopes, self.weights)
+        )
+        self._check_entries(2 * (self._frames * slopes.nnz * weights.nnz + space.size), max_bytes)
+        removed = sparse.kron(sparse.eye_array(self._frames), slopes.T @ weights)
+        return real_matrix(space, space, sparse.eye_array(space.size) - removed)
+
+
+def _frames_of(space: Space, voxels: int) -> int:
+    frames = space["time"] if space.dims[0] == "time" else 1
+    if "time" in space.dims[1:] or frames * voxels != space.size:
+        raise InputError(
+            f"Weights for {voxels} voxels do not fit {space}. Give one for each voxel of a frame, "
+            "and put time first."
+        )
+    return frames

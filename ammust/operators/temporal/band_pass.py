@@ -1,0 +1,106 @@
+"""Filtering time courses by frequency."""
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ammust.arrays import Array, multiply_axis
+from ammust.errors import InputError
+from ammust.isomorphism import Sparse
+from ammust.operators.separable import Separable
+from ammust.space import Space
+
+_ORDER = 5
+
+
+class BandPass(Separable):
+    """A Butterworth filter of order 5, run forwards and backwards, as SciPy's `sosfiltfilt` does.
+
+    It keeps frequencies above `high_pass` and below `low_pass`, in Hz; either may be None. Each
+    end of the course is first continued by its point reflection.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        repetition_time: float,
+        high_pass: float | None = None,
+        low_pass: float | None = None,
+    ) -> None:
+        # Imported here because it takes most of a second.
+        from scipy import signal
+
+        super().__init__(space, space)
+        self.repetition_time, self.high_pass, self.low_pass = repetition_time, high_pass, low_pass
+        self._axis, frames = space.axis("time"), space["time"]
+        edges = _checked_edges(repetition_time, high_pass, low_pass)
+        kind = "band" if len(edges) == 2 else "high" if low_pass is None else "low"
+        self._sections = signal.butter(
+            _ORDER, np.squeeze(edges), kind, output="sos", fs=1 / repetition_time
+        )
+        self._margin = 3 * (_ORDER * len(edges) + 1)
+        if frames <= self._margin:
+            raise InputError(
+                f"This filter needs more than {self._margin} frames, and there are {frames}. "
+                "Leave it out, or use a longer run."
+            )
+        self._padding = _point_reflection(frames, self._margin)
+        # The filter starts as if its first value had always been there. This is that past's echo.
+        silence = np.zeros(frames + 2 * self._margin)
+        self._echo = signal.sosfilt(self._sections, silence, zi=signal.sosfilt_zi(self._sections))[
+            0
+        ]
+
+    def _from_rest(self, courses: Array) -> Array:
+        from scipy import signal
+
+        return signal.sosfilt(self._sections, courses)
+
+    def _apply(self, data: Array) -> Array:
+        courses = multiply_axis(self._padding, np.moveaxis(data, self._axis + 1, -1), -1)
+        for _ in range(2):
+            courses = (self._from_rest(courses) + courses[..., :1] * self._echo)[..., ::-1]
+        return np.moveaxis(courses[..., self._margin : -self._margin], -1, self._axis + 1)
+
+    def _apply_transpose(self, data: Array) -> Array:
+        margins = [(0, 0)] * (data.ndim - 1) + [(self._margin, self._margin)]
+        courses = np.pad(np.moveaxis(data, self._axis + 1, -1), margins)
+        for _ in range(2):
+            first = courses[..., ::-1] @ self._echo
+            courses = self._from_rest(courses)[..., ::-1]
+            courses[..., 0] += first
+        return np.moveaxis(multiply_axis(self._padding.T, courses, -1), -1, self._axis + 1)
+
+    def _axis_matrices(self) -> dict[int, Sparse]:
+        impulse = np.eye(1, len(self._echo))[0]
+        one_way = linalg.toeplitz(self._from_rest(impulse), np.zeros(len(impulse)))
+        one_way[:, 0] += self._echo
+        whole = one_way[::-1] @ (one_way[::-1] @ self._padding)
+        return {self._axis: sparse.csr_array(whole[self._margin : -self._margin])}
+
+
+def _checked_edges(period: float, high_pass: float | None, low_pass: float | None) -> list[float]:
+    if not 0 < period < np.inf:
+        raise InputError(f"The repetition time must be above 0 s, not {period}.")
+    edges, nyquist = [each for each in (high_pass, low_pass) if each is not None], 0.5 / period
+    if not edges:
+        raise InputError("A filter needs a frequency. Give high_pass, low_pass or both.")
+    for edge in edges:
+        if not 0 < edge < nyquist:
+            raise InputError(
+                f"The filter's edge at {edge:g} Hz must lie between 0 and the Nyquist frequency, "
+                f"which is {nyquist:.4g} Hz at a repetition time of {period:g} s. Give edges in "
+                "Hz within that range, or check the repetition time."
+            )
+    if edges != sorted(set(edges)):
+        raise InputError(
+            f"No frequency is both above the high pass ({high_pass:g} Hz) and below the low pass "
+            f"({low_pass:g} Hz). The high pass is the lower edge, such as 0.01 to a low pass's 0.1."
+        )
+    return edges
+
+
+def _point_reflection(frames: int, margin: int) -> Sparse:
+    """x[−n] = 2 x[0] − x[n], and likewise at the other end."""
+    times = np.arange(-margin, frames + margin)
+    nearest, identity = times.clip(0, frames - 1), sparse.eye_array(frames, format="csr")
+    return sparse.csr_array(2 * identity[nearest] - identity[2 * nearest - times])

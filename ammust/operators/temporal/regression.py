@@ -1,0 +1,57 @@
+"""Removing trends and confounds from time courses."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from ammust.arrays import Array, in_precision_of, require_finite
+from ammust.errors import InputError
+from ammust.isomorphism import Sparse
+from ammust.operators.separable import Separable
+from ammust.space import Space
+
+# Below this share of the largest singular value, a regressor repeats the others.
+_REDUNDANT = 1e-10
+
+
+class ConfoundRegression(Separable):
+    """What is left after a least-squares fit of a constant and `confounds`, as (time, column)."""
+
+    def __init__(self, space: Space, confounds: ArrayLike) -> None:
+        super().__init__(space, space)
+        self._axis, frames = space.axis("time"), space["time"]
+        self.confounds = require_finite(confounds, "Confounds").astype(float)
+        if self.confounds.ndim != 2 or len(self.confounds) != frames:
+            raise InputError(
+                f"The confounds have shape {self.confounds.shape}. Give one row for each of the "
+                f"{frames} frames."
+            )
+        design = np.column_stack([np.ones(frames), self.confounds - self.confounds.mean(axis=0)])
+        sizes = np.linalg.norm(design, axis=0)
+        varies = sizes > _REDUNDANT * np.append(0, np.linalg.norm(self.confounds, axis=0))
+        basis, weights, _ = np.linalg.svd(design[:, varies] / sizes[varies], full_matrices=False)
+        self._basis = basis[:, weights > _REDUNDANT * weights[0]]
+
+    def _apply(self, data: Array) -> Array:
+        courses, basis = np.moveaxis(data, self._axis + 1, -1), in_precision_of(data, self._basis)
+        return np.moveaxis(courses - courses @ basis @ basis.T, -1, self._axis + 1)
+
+    _apply_transpose = _apply
+
+    def _axis_matrices(self) -> dict[int, Sparse]:
+        basis = self._basis
+        return {self._axis: sparse.csr_array(np.eye(len(basis)) - basis @ basis.T)}
+
+
+class Detrend(ConfoundRegression):
+    """Remove the polynomial of degree `order` that fits best. Order 0 removes the mean."""
+
+    def __init__(self, space: Space, order: int = 1) -> None:
+        frames = space.shape[space.axis("time")]
+        if not 0 <= order < frames:
+            raise InputError(
+                f"A trend of order {order} does not fit {frames} frames. Give 0 to {frames - 1}."
+            )
+        self.order = order
+        times = np.linspace(-1, 1, frames)
+        super().__init__(space, np.polynomial.legendre.legvander(times, order)[:, 1:])
