@@ -8,6 +8,8 @@ from ammust.covariances.coil_voxel import CoilVoxelCovariance
 from ammust.covariances.matrix import MatrixCovariance
 from ammust.errors import InputError, TooLargeError
 from ammust.operator import Composition, Operator
+from ammust.operators.band_unfolding import BandColumnUnfolding, BandUnfolding
+from ammust.operators.bands import BandCombination, BandEncoding
 from ammust.operators.column_unfolding import ColumnUnfolding
 from ammust.operators.combination import CoilCombination
 from ammust.operators.diagonal import Diagonal
@@ -32,7 +34,11 @@ from ammust.statistics.propagation import Propagation, propagate, propagate_step
 
 __version__ = version("ammust")
 __all__ = [
+    "BandColumnUnfolding",
+    "BandCombination",
+    "BandEncoding",
     "BandPass",
+    "BandUnfolding",
     "CoilCombination",
     "CoilCovariance",
     "CoilPermutation",

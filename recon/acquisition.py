@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ammust import InputError
 from ammust.arrays import Array
+from ammust.operators.bands import band_phases
 
 
 @dataclass(frozen=True)
@@ -59,14 +61,27 @@ class Multiband:
     groups: tuple[tuple[int, ...], ...]
     shift: float = 0.0
 
+    @classmethod
+    def evenly_spaced(cls, slices: int, factor: int, shift: float = 0.0) -> "Multiband":
+        """Each excitation holds slices that lie as far apart as they can."""
+        if factor < 1 or slices % factor:
+            divisors = ", ".join(str(each) for each in range(1, slices + 1) if slices % each == 0)
+            raise InputError(
+                f"A multiband factor of {factor} does not divide {slices} slices into groups. "
+                f"Give one of {divisors}."
+            )
+        if not np.isfinite(shift):
+            raise InputError(f"The CAIPI shift is {shift}. Give a share of the field of view.")
+        count = slices // factor
+        return cls(tuple(tuple(range(first, slices, count)) for first in range(count)), shift)
+
     @property
     def factor(self) -> int:
         return len(self.groups[0])
 
     def phases(self, rows: int) -> Array:
         """The factor by which each (band, row) of k-space enters the sum over bands."""
-        turns = np.outer(np.arange(self.factor), np.arange(rows) - rows // 2) * self.shift
-        return np.exp(-2j * np.pi * turns)
+        return band_phases(self.factor, self.shift, rows)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from ammust import (
+    BandCombination,
+    BandEncoding,
     CoilCovariance,
     Composition,
     Crop,
@@ -20,7 +22,7 @@ from ammust import (
     Space,
     ZeroFill,
 )
-from ammust.arrays import Array
+from ammust.arrays import Array, divide_or_zero, hermitian, multiply_axis
 from recon.sampling import Pattern
 from recon.scan import Scan
 
@@ -74,11 +76,31 @@ def add_coil_images(chain: ChainBuilder, scan: Scan, rows: int, places: Array) -
     chain.add(InverseFourier)
 
 
+def combination_weights(maps: Array, noise: CoilCovariance) -> Array:
+    """SᴴΨ⁻¹ / SᴴΨ⁻¹S at each voxel of one slice's maps."""
+    whitener, _ = noise.circular().whitener()
+    white = multiply_axis(whitener, maps, 0)
+    scaled = divide_or_zero(white, (np.abs(white) ** 2).sum(axis=0))
+    return multiply_axis(hermitian(whitener), scaled, 0).conj()
+
+
 def combination_chain(scan: Scan, pattern: Pattern, maps: Array, noise: CoilCovariance) -> Operator:
-    """The best linear combination of the coils, for lines that are all adjacent."""
+    """The best linear combination of the coils, for lines that are all adjacent.
+
+    For a multiband scan it carries the noise that each slice would have if excited by itself.
+    """
     chain = ChainBuilder(scan.frame_space(pattern))
     add_coil_images(chain, scan, scan.grid.rows, pattern.indices)
-    chain.append(SenseUnfolding(maps, 1, noise=noise))
+    if multiband := scan.multiband:
+        # Single-band slices have independent noise. Here those of one excitation take theirs
+        # from distant rows, so that smoothing across slices finds it independent too.
+        apart = scan.grid.rows // multiband.factor / scan.grid.rows
+        weights = np.empty_like(maps)
+        for index, own in enumerate(maps):
+            weights[index] = combination_weights(own, noise)
+        chain.append(BandCombination(weights, multiband.groups, apart))
+    else:
+        chain.append(SenseUnfolding(maps, 1, noise=noise))
     chain.crop("y", scan.grid.image_rows)
     return chain.build()
 
@@ -87,7 +109,10 @@ def encoding_chain(scan: Scan, pattern: Pattern, maps: Array) -> Operator:
     """E: from an image to the samples that a frame would hold of it."""
     grid, chain = scan.grid, ChainBuilder(scan.image_space)
     chain.add(ZeroFill, "y", grid.rows)
-    chain.append(SensitivityEncoding(maps))
+    if multiband := scan.multiband:
+        chain.append(BandEncoding(maps, multiband.groups, multiband.shift))
+    else:
+        chain.append(SensitivityEncoding(maps))
     chain.add(Fourier, ["y"])
     chain.add(Sampling, "ky", pattern.indices)
     chain.add(ZeroFill, "x", grid.columns)

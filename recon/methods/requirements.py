@@ -33,10 +33,15 @@ def require_regular_lines(method: Method, scan: Scan) -> None:
         )
 
 
+def aliased_voxels(scan: Scan) -> int:
+    """The voxels that the coils have to tell apart, within a slice and across its excitation."""
+    return scan.acceleration * scan.slices // scan.excitations
+
+
 def require_enough_coils(method: Method, scan: Scan) -> None:
-    if scan.acceleration > scan.coils:
+    if aliased_voxels(scan) > scan.coils:
         raise InputError(
-            f"{scan.name} is accelerated {scan.acceleration}-fold, more than its {scan.coils} "
+            f"{scan.name} is accelerated {aliased_voxels(scan)}-fold, more than its {scan.coils} "
             f"coils can unfold by {method.name}. Check --axes, or acquire with more coils."
         )
 

@@ -9,14 +9,21 @@ import numpy as np
 import ammust as am
 from ammust import InputError, Operator
 from ammust.arrays import Array, multiply_axis
+from ammust.operators.bands import moves_by_whole_rows
 from ammust.operators.filters import window_weights
 from ammust.operators.unfolding import check_tikhonov, ridge
 from ammust.operators.whitening import CoilMixing
+from recon.acquisition import Multiband
 from recon.calibration.noise import NoiseSource, estimate_noise, given_noise
 from recon.calibration.noise_estimators import NoiseEstimate
-from recon.chains import ChainBuilder, add_coil_images, kspace_filter
+from recon.chains import ChainBuilder, add_coil_images, combination_chain, kspace_filter
 from recon.method import Model, setting
-from recon.methods.requirements import WithSensitivities, require_enough_coils, require_whole_lines
+from recon.methods.requirements import (
+    WithSensitivities,
+    aliased_voxels,
+    require_enough_coils,
+    require_whole_lines,
+)
 from recon.readers.array_files import open_auxiliary
 from recon.sampling import EDGE_LINE_ZEROED, Pattern, edge_gap_middle
 from recon.scan import Scan
@@ -24,13 +31,14 @@ from recon.scan import Scan
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Sense(WithSensitivities):
-    """Exact least-squares unfolding, for any acceleration, line offset and matrix.
+    """Exact least-squares unfolding, for any acceleration, line offset, matrix and CAIPI shift.
 
     `noise` is the true noise, which the audit propagates. `assumed_noise` and `voxel_covariance`
     only weight the fit.
     """
 
     name: ClassVar[str] = "sense"
+    separates_slices: ClassVar[bool] = True
     assumed_noise: NoiseSource | None = setting(
         None, "the noise that weights the fit: true, white, or a file"
     )
@@ -50,6 +58,10 @@ class Sense(WithSensitivities):
     def check(self, scan: Scan) -> None:
         require_whole_lines(self, scan)
         require_enough_coils(self, scan)
+        if scan.multiband and self.voxel_covariance is not None:
+            raise InputError(
+                f"{scan.name} is multiband, and voxel_covariance describes one slice. Leave it out."
+            )
         super().check(scan)
 
     def fit(self, scan: Scan) -> "SenseModel":
@@ -63,10 +75,10 @@ class SenseModel(Model):
     def __init__(self, method: Sense, scan: Scan, noise: NoiseEstimate) -> None:
         super().__init__(method, scan, noise)
         self.assumed_noise = self._assumed_noise()
-        if scan.acceleration > (rank := self.assumed_noise.rank):
+        if aliased_voxels(scan) > (rank := self.assumed_noise.rank):
             raise InputError(
                 f"{scan.name} has only {rank} independent channels, too few for an acceleration of "
-                f"{scan.acceleration}. Check the noise and the coils, or lower the acceleration."
+                f"{aliased_voxels(scan)}. Check the noise and the coils, or lower the acceleration."
             )
         self.assumptions.append("The sensitivities are fixed during the run, so they add no noise.")
         if method.tikhonov:
@@ -102,14 +114,39 @@ class SenseModel(Model):
         return self._chains[pattern]
 
     def unaccelerated(self, pattern: Pattern) -> Operator:
-        return self._chain(pattern.unaccelerated(self.scan.grid.rows), 0.0, None)
+        full = pattern.unaccelerated(self.scan.grid.rows)
+        if not self.scan.multiband:
+            return self._chain(full, 0.0, None)
+        chain = self._filtered(full)
+        chain.append(combination_chain(self.scan, full, self.sensitivities, self.assumed_noise))
+        return chain.build()
+
+    def _filtered(self, pattern: Pattern) -> ChainBuilder:
+        method, chain = self.method, ChainBuilder(self.scan.frame_space(pattern))
+        if method.filter:
+            chain.append(kspace_filter(self.scan, pattern, method.filter, method.filter_width))
+        return chain
+
+    def _multiband_chain(self, pattern: Pattern, multiband: Multiband) -> Operator:
+        scan, chain, rows = self.scan, self._filtered(pattern), self.scan.grid.rows
+        step, lines = pattern.step, pattern.zero_filled(rows)
+        bands = (self.sensitivities, multiband.groups, multiband.shift)
+        weighting = (self.assumed_noise, self.method.tikhonov)
+        if pattern.is_regular and rows % step == 0 and moves_by_whole_rows(multiband.shift, rows):
+            add_coil_images(chain, scan, len(lines), pattern.indices // step)
+            chain.append(am.BandUnfolding(*bands, step, int(lines[0]), *weighting))
+        else:
+            solved = np.append(lines, self._edge_lines_to_zero(pattern, lines))
+            add_coil_images(chain, scan, rows, pattern.indices)
+            chain.append(am.BandColumnUnfolding(*bands, solved, *weighting))
+        chain.crop("y", scan.grid.image_rows)
+        return chain.build()
 
     def _chain(self, pattern: Pattern, tikhonov: float, voxel_covariance: Any) -> Operator:
         scan, maps, noise = self.scan, self.sensitivities, self.assumed_noise
-        rows, step = scan.grid.rows, pattern.step
-        chain = ChainBuilder(scan.frame_space(pattern))
-        if self.method.filter:
-            chain.append(kspace_filter(scan, pattern, self.method.filter, self.method.filter_width))
+        if scan.multiband:
+            return self._multiband_chain(pattern, scan.multiband)
+        rows, step, chain = scan.grid.rows, pattern.step, self._filtered(pattern)
         lines = pattern.zero_filled(rows)
         unfolding: Operator
         if pattern.is_regular and rows % step == 0:
@@ -141,19 +178,32 @@ class SenseModel(Model):
         if not len(middle):
             return middle
         if len(lines) == len(pattern.lines) and pattern in scan.patterns:
-            index = scan.slices // 2
-            maps = self.sensitivities[index]
-            chain = ChainBuilder(scan.frame_space(pattern).without("slice"))
-            add_coil_images(chain, scan, rows, lines)
-            chain.append(am.ColumnUnfolding(maps, lines, self.assumed_noise))
-            chain.append(am.SensitivityEncoding(maps))
-            chain.add(am.Fourier, ["y"])
-            frame = scan.frame(scan.patterns.index(pattern))[index]
-            energy = (np.abs(chain.build().apply(frame)).astype(float) ** 2).sum(axis=(0, 2))
+            index = scan.excitations // 2
+            frame = scan.frame(scan.patterns.index(pattern))[[index]]
+            filled = self._filling(pattern, index).apply(frame)
+            energy = (np.abs(filled).astype(float) ** 2).sum(axis=(0, 1, 3))
             if energy[middle[0]] < 2 * energy[lines[[0, -1]]].max():
                 return middle[:0]
         self.assume(EDGE_LINE_ZEROED)
         return middle
+
+    def _filling(self, pattern: Pattern, excitation: int) -> Operator:
+        """From one excitation's lines to all lines of its slices, by the exact solution."""
+        scan, lines, noise = self.scan, pattern.indices, self.assumed_noise
+        chain = ChainBuilder(scan.frame_space(pattern).resized("slice", 1))
+        add_coil_images(chain, scan, scan.grid.rows, lines)
+        if multiband := scan.multiband:
+            maps, group = (
+                self.sensitivities[list(multiband.groups[excitation])],
+                range(multiband.factor),
+            )
+            chain.append(am.BandColumnUnfolding(maps, [group], multiband.shift, lines, noise))
+        else:
+            maps = self.sensitivities[[excitation]]
+            chain.append(am.ColumnUnfolding(maps, lines, noise))
+        chain.append(am.SensitivityEncoding(maps))
+        chain.add(am.Fourier, ["y"])
+        return chain.build()
 
     def _voxel_weighted(self, encoding: Operator, plain: Operator, voxel: Any) -> Operator:
         if isinstance(voxel, str | Path):

@@ -23,6 +23,7 @@ NON_CIRCULAR = random_covariance(RNG, 6, real=True)
 MAPS = random_complex(RNG, 3, 10, 3)
 SLICE_MAPS = random_complex(RNG, 2, 3, 6, 5)
 MASKED_MAPS = MAPS * (RNG.random((10, 3)) > 0.3)
+BAND_MAPS, GROUPS = random_complex(np.random.default_rng(4), 4, 3, 6, 2), [[3, 1], [0, 2]]
 VOXEL = {"y": random_covariance(RNG, 5), "x": random_covariance(RNG, 3)}
 
 
@@ -57,6 +58,10 @@ OPERATORS = {
     "block unfolding": am.SenseUnfolding(MAPS, 2, 0, NON_CIRCULAR).factors()[2],
     "column unfolding": am.ColumnUnfolding(MASKED_MAPS, [0, 3, 6, 9], PSI),
     "column unfolding of slices": am.ColumnUnfolding(SLICE_MAPS, [0, 1, 4], tikhonov=0.1),
+    "band encoding": am.BandEncoding(BAND_MAPS, GROUPS, 1 / 3, 2, 0),
+    "band combination": am.BandCombination(BAND_MAPS, GROUPS, 0.3, 3, 1),
+    "band unfolding": am.BandUnfolding(BAND_MAPS, GROUPS, 1 / 3, noise=PSI, tikhonov=0.1),
+    "band column unfolding": am.BandColumnUnfolding(BAND_MAPS, GROUPS, 0.3, [0, 1, 2, 4, 5], PSI),
     "weighted least squares": am.WeightedLeastSquares(
         am.SensitivityEncoding(MASKED_MAPS, 2), am.CoilVoxelCovariance(PSI, VOXEL)
     ),

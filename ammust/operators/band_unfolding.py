@@ -1,0 +1,172 @@
+"""SENSE across slices that were excited together."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ammust.arrays import Array, hermitian, in_precision_of, multiply_axis
+from ammust.covariances.coil import CoilCovariance, as_coil_covariance
+from ammust.errors import InputError
+from ammust.isomorphism import (
+    Sparse,
+    check_bytes,
+    flat_indices,
+    real_matrix,
+    scattered,
+    sparse_product,
+)
+from ammust.operator import Operator
+from ammust.operators.bands import BandCombination
+from ammust.operators.encoding import checked_sensitivities
+from ammust.operators.fourier import fourier_matrix
+from ammust.operators.sampling import checked_indices
+from ammust.operators.unfolding import check_tikhonov, ridge
+from ammust.stages import Along, Stage, Weigh
+from ammust.threads import parallel_map
+
+_MAX_INVERSE_BYTES = 8e9
+# Keeps a system solvable where the coils cannot tell its voxels apart.
+_SMALLEST_RIDGE = 1e-13
+
+
+class BandUnfolding(BandCombination):
+    """U = (SᴴΨ⁻¹S + λI)⁻¹ SᴴΨ⁻¹ for each set of bands × R voxels that alias together.
+
+    The shift must be a whole number of rows. `tikhonov` is λ over the excitation's mean diagonal
+    of SᴴΨ⁻¹S. Of a non-circular `noise`, the circular part is used.
+    """
+
+    def __init__(
+        self,
+        sensitivities: ArrayLike,
+        groups: ArrayLike,
+        shift: float = 0.0,
+        acceleration: int = 1,
+        offset: int | None = None,
+        noise: CoilCovariance | ArrayLike | None = None,
+        tikhonov: float = 0.0,
+    ) -> None:
+        self.sensitivities, full = checked_sensitivities(sensitivities)
+        super().__init__(np.zeros_like(self.sensitivities), groups, shift, acceleration, offset)
+        if self.layout.interpolations is not None:
+            raise InputError(
+                f"A shift of {shift:g} is no whole number of {full['y']} rows, so aliases fall "
+                "between voxels. Use BandColumnUnfolding."
+            )
+        if (folds := self.groups.shape[1] * acceleration) > full["coil"]:
+            raise InputError(
+                f"{full['coil']} coils cannot unfold {folds} voxels. Use fewer bands or a lower "
+                "acceleration."
+            )
+        check_tikhonov(tikhonov)
+        self.noise, self.tikhonov = as_coil_covariance(noise, full["coil"]).circular(), tikhonov
+        parallel_map(self._solve, list(self.groups))
+
+    def _solve(self, group: Array) -> None:
+        layout, (whitener, _) = self.layout, self.noise.whitener()
+        by_set = np.argsort(layout.sources.ravel(), kind="stable")
+        bands, rows = np.divmod(by_set.reshape(self.input_space["y"], -1), layout.sources.shape[1])
+        factors = layout.factors[bands, rows, None, None]
+        # As (aliased row, x, member of the set, coil).
+        members = (self.sensitivities[group[bands], :, rows] * factors.conj()).transpose(0, 3, 1, 2)
+        white = members @ whitener.T
+        normal = white.conj() @ white.mT
+        diagonal = np.einsum("...ii->...i", normal).real.copy()
+        penalty = ridge(max(self.tikhonov, _SMALLEST_RIDGE), diagonal)
+        normal += np.where(diagonal > 0, penalty, 1)[..., None] * np.eye(normal.shape[-1])
+        solved = np.linalg.inv(normal) @ (white.conj() @ whitener)
+        self.weights[group[bands], :, rows] = solved.transpose(0, 2, 3, 1) / factors
+
+
+class BandColumnUnfolding(Operator):
+    """From zero-filled multiband coil images to the least-squares slices, for any lines and shift.
+
+    Where aliases fall between voxels, one column of all the slices of an excitation is one system,
+    as in `ColumnUnfolding`. Its inverse is kept in the precision of the sensitivities.
+    """
+
+    def __init__(
+        self,
+        sensitivities: ArrayLike,
+        groups: ArrayLike,
+        shift: float,
+        lines: ArrayLike,
+        noise: CoilCovariance | ArrayLike | None = None,
+        tikhonov: float = 0.0,
+    ) -> None:
+        self.sensitivities, full = checked_sensitivities(sensitivities)
+        maps, rows = self.sensitivities, full["y"]
+        self._matched = matched = BandCombination(np.zeros_like(maps), groups, shift)
+        super().__init__(matched.input_space, matched.output_space)
+        check_tikhonov(tikhonov)
+        self.groups, self.shift, self.tikhonov = matched.groups, shift, tikhonov
+        self.lines = checked_indices(lines, rows)
+        self.noise = as_coil_covariance(noise, full["coil"]).circular()
+        unknowns = self.groups.shape[1] * rows
+        check_bytes(
+            maps.itemsize * self.output_space.size * unknowns,
+            _MAX_INVERSE_BYTES,
+            "Unfolding whole columns of several slices",
+            "Use slice-GRAPPA, which needs no such matrices.",
+        )
+        # Each slice's rows of the inverse, as (slice, x, y, band and y).
+        self._inverses = np.zeros((full["slice"], full["x"], rows, unknowns), maps.dtype)
+        self._unfolds = matched.layout.unfolds.reshape(unknowns, rows)
+        sampled = self._unfolds @ hermitian(fourier_matrix(rows)[self.lines])
+        self._spread = sampled @ hermitian(sampled)
+        parallel_map(self._solve, list(self.groups))
+
+    def _solve(self, group: Array) -> None:
+        whitener, _ = self.noise.whitener()
+        white = multiply_axis(whitener, self.sensitivities[group], 1)
+        self._matched.weights[group] = multiply_axis(hermitian(whitener), white, 1).conj()
+        columns = white.transpose(3, 0, 2, 1).reshape(white.shape[3], -1, white.shape[1])
+        diagonal = (np.abs(columns) ** 2).sum(axis=-1) * np.diag(self._spread).real
+        floor = max(_SMALLEST_RIDGE, float(np.finfo(self._inverses.dtype).eps))
+        penalty = ridge(max(self.tikhonov, floor), diagonal)
+        for x, column in enumerate(columns):
+            seen = np.flatnonzero(diagonal[x])
+            normal = self._spread[np.ix_(seen, seen)] * (column[seen].conj() @ column[seen].T)
+            bands, rows = np.divmod(seen[:, None], self.output_space["y"])
+            inverse = np.linalg.inv(normal + penalty * np.eye(len(seen)))
+            self._inverses[group[bands], x, rows, seen] = inverse
+
+    def _apply(self, data: Array) -> Array:
+        result = self._matched._apply(data)
+        for group in self.groups:
+            columns = result[:, group].reshape(len(data), -1, data.shape[-1]).T.copy()
+            for index in group:
+                result[:, index] = (in_precision_of(data, self._inverses[index]) @ columns).T
+        return result
+
+    def _apply_transpose(self, data: Array) -> Array:
+        solved = np.empty_like(data)
+        for group in self.groups:
+            columns = sum(
+                in_precision_of(data, self._inverses[index]).mT @ data[:, index].T.conj().copy()
+                for index in group
+            )
+            solved[:, group] = np.conj(columns).T.reshape(len(data), len(group), *data.shape[2:])
+        return self._matched._apply_transpose(solved)
+
+    def _sparse(self, max_bytes: float) -> Sparse:
+        image, layout = self.output_space, self._matched.layout
+        self._check_entries(4 * self._inverses.size, max_bytes)
+        voxels = flat_indices(image)
+        stacked = voxels[self.groups[layout.excitation_of]].reshape(len(voxels), -1, image["x"])
+        solve = scattered(
+            self._inverses, voxels.mT[..., None], stacked.mT[:, :, None], (image.size, image.size)
+        )
+        combine = self._matched.to_sparse(max_bytes)
+        return sparse_product(real_matrix(image, image, solve), combine, max_bytes)
+
+    def _stages(self) -> list[Stage]:
+        # The bands of an excitation lie end to end along y, so that one matrix spans them.
+        source = self.input_space
+        weights = self._matched.weights[self.groups].swapaxes(1, 2)
+        stacked = weights.reshape(source["slice"], source["coil"], -1, source["x"])
+        return [
+            Along(2, self._unfolds),
+            Weigh(1, stacked),
+            self._matched.layout.repeat_stage(),
+            Along(1, self._inverses),
+        ]
