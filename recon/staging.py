@@ -1,64 +1,177 @@
-"""Outputs that appear whole or not at all."""
+"""Outputs that appear whole or not at all.
 
+A command writes into a hidden stage, whose lock it holds while it lives. Then, under the folder's
+lock, it lists its files in a journal, sets the earlier results aside and moves its own into place.
+Until the last step of that, it or the next command can undo every move.
+"""
+
+import json
 import re
 import shutil
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import time
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from ammust import InputError
+from recon.locking import LockedError, locked
+
+JOURNAL_FORMAT_VERSION = 1
+_STAGE, _LOCK = ".ammust-partial-", ".ammust-lock"
+_NEW, _EARLIER, _JOURNAL = "unfinished", "earlier", "journal.json"
+# Where there are no locks, only time tells that a command is dead.
+_LONGEST_MOVE_S, _LONGEST_SILENCE_S = 5, 86_400
 
 
 def earlier_results(folder: Path, owned: str, overwrite: bool) -> list[Path]:
     """The files whose names match `owned`. Without `overwrite`, there must be none."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, not a folder. Choose another place for the output.")
-    found = sorted(path for path in folder.glob("*") if re.fullmatch(owned, path.name))
-    if found and not overwrite:
-        raise InputError(
-            f"{found[0]} exists already. Add --overwrite to replace it, or write elsewhere."
-        )
-    return found
+    recover(folder)
+    return _matching(folder, owned, overwrite)
+
+
+def recover(folder: Path) -> None:
+    """Undo and clear what killed commands left, and wait for one that is moving its files."""
+    if any(folder.glob(f"{_STAGE}*")) or any(folder.glob(_LOCK)):
+        # A folder that we may only read stays as it is.
+        with suppress(OSError), locked(folder / _LOCK):
+            _clear_abandoned(folder)
+
+
+def version_of(path: Path) -> list[int] | None:
+    """What changes when a file is replaced, but not when it is moved."""
+    try:
+        status = path.stat()
+    except FileNotFoundError:
+        return None
+    return [status.st_size, status.st_mtime_ns]
 
 
 @contextmanager
-def staged(folder: Path, owned: str, overwrite: bool) -> Iterator[Path]:
-    """A hidden folder to write into. On success its files replace the earlier results."""
+def staged(
+    folder: Path, owned: str, overwrite: bool, based_on: Mapping[Path, object] | None = None
+) -> Iterator[Path]:
+    """A hidden folder to write into. On success its files replace the earlier results.
+
+    Files that add to other results name those in `based_on`, with their `version_of` when read.
+    """
     earlier_results(folder, owned, overwrite)
     created = [path for path in (folder, *folder.parents) if not path.exists()]
-    stage = None
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        stage = Path(tempfile.mkdtemp(prefix=".ammust-partial-", dir=folder))
-        yield stage
-        _move_into_place(stage, folder, earlier_results(folder, owned, overwrite))
-    except OSError as error:
+        with _stage_in(folder) as stage:
+            yield stage / _NEW
+            with locked(folder / _LOCK):
+                _clear_abandoned(folder, but=stage)
+                for path, version in (based_on or {}).items():
+                    if version_of(path) != version:
+                        raise InputError(f"Another command replaced {path} meanwhile. Try again.")
+                _move_into_place(stage, owned, overwrite)
+    except (OSError, RuntimeError) as error:
+        # HDF5 reports some failed writes as a RuntimeError.
+        from_hdf5 = re.search(r"error message = '(.+?)'", str(error))
+        if not (from_hdf5 or isinstance(error, OSError)):
+            raise
+        reason = from_hdf5[1] if from_hdf5 else getattr(error, "strerror", None) or error
         raise InputError(
-            f"Could not write to {folder}: {error.strerror or error}. "
+            f"Could not write to {folder}: {reason}. "
             "Free some space, or choose a folder that you may write to."
         ) from error
     finally:
-        if stage:
-            shutil.rmtree(stage, ignore_errors=True)
         for path in created:
             with suppress(OSError):
                 path.rmdir()
 
 
-def _move_into_place(stage: Path, folder: Path, earlier: list[Path]) -> None:
-    """Old and new results never stand side by side, and an interruption restores the old."""
-    written = sorted(stage.iterdir(), key=lambda path: path.stat().st_mtime_ns)
-    aside = Path(tempfile.mkdtemp(prefix="earlier-", dir=stage))
-    moves = [(path, aside / path.name) for path in earlier]
-    moves += [(path, folder / path.name) for path in written]
-    started = 0
+def _matching(folder: Path, owned: str, overwrite: bool) -> list[Path]:
+    found = sorted(path for path in folder.glob("*") if re.fullmatch(owned, path.name))
+    if found and not overwrite:
+        raise InputError(
+            f"{found[0]} exists already. Add --overwrite to replace it, or write elsewhere."
+        )
+    if folders := [path for path in found if path.is_dir()]:
+        raise InputError(f"{folders[0]} is a folder, where a file belongs. Move it away.")
+    return found
+
+
+@contextmanager
+def _stage_in(folder: Path) -> Iterator[Path]:
+    stage = folder / f"{_STAGE}{uuid.uuid4().hex[:12]}"
     try:
-        for source, target in moves:
-            started += 1
-            source.replace(target)
-    except BaseException:
-        for source, target in reversed(moves[:started]):
-            if not source.exists():
-                target.replace(source)
-        raise
+        with ExitStack() as alive:
+            folder.mkdir(parents=True, exist_ok=True)
+            with locked(folder / _LOCK):
+                (stage / _NEW).mkdir(parents=True)
+                alive.enter_context(locked(stage / _LOCK))
+            yield stage
+    finally:
+        _remove(stage)
+
+
+def _move_into_place(stage: Path, owned: str, overwrite: bool) -> None:
+    """Old and new results never stand side by side, and the last file written is the first to
+    leave and the last to arrive: where a summary stands, the rest is there too."""
+    folder, written = stage.parent, _oldest_first(list((stage / _NEW).iterdir()))
+    names = [owned, *(re.escape(path.name) for path in written)]
+    earlier = _oldest_first(_matching(folder, "|".join(names), overwrite))
+    files = {path.name: version_of(path) for path in written}
+    journal = {"format_version": JOURNAL_FORMAT_VERSION, "files": files}
+    (stage / _JOURNAL).write_text(json.dumps(journal))
+    try:
+        (stage / _EARLIER).mkdir()
+        for path in reversed(earlier):
+            path.replace(stage / _EARLIER / path.name)
+        for path in written:
+            path.replace(folder / path.name)
+        (stage / _EARLIER).replace(stage / "replaced")
+    finally:
+        _undo(stage)
+
+
+def _oldest_first(paths: list[Path]) -> list[Path]:
+    return sorted(paths, key=lambda path: (path.lstat().st_mtime_ns, path.name))
+
+
+def _undo(stage: Path) -> None:
+    """Restore the results from before an unfinished move. It may be interrupted and repeated."""
+    folder, aside = stage.parent, stage / _EARLIER
+    if not aside.is_dir():
+        return
+    if (stage / _JOURNAL).exists():
+        journal = json.loads((stage / _JOURNAL).read_text())
+        if journal["format_version"] > JOURNAL_FORMAT_VERSION:
+            raise InputError(f"A newer AMMUST was stopped in {folder}. Upgrade, to recover it.")
+        for name, version in reversed(journal["files"].items()):
+            if not (stage / _NEW / name).exists() and version_of(folder / name) == version:
+                (folder / name).unlink()
+        (stage / _JOURNAL).unlink()
+    for path in _oldest_first(list(aside.iterdir())):
+        if not (folder / path.name).exists():
+            path.replace(folder / path.name)
+    aside.replace(stage / "replaced")
+
+
+def _clear_abandoned(folder: Path, but: Path | None = None) -> None:
+    for stage in [each for each in folder.glob(f"{_STAGE}*") if each != but]:
+        with suppress(LockedError, PermissionError, FileNotFoundError, NotADirectoryError):
+            with locked(stage / _LOCK, wait=False) as certain:
+                if not (certain or _seems_abandoned(stage)):
+                    continue
+                _undo(stage)
+            # Where locks hold on one machine only, a live owner now fails as a whole.
+            _remove(stage.replace(folder / f"{_STAGE}{uuid.uuid4().hex[:12]}"))
+
+
+def _seems_abandoned(stage: Path) -> bool:
+    if (stage / _EARLIER).exists():
+        time.sleep(_LONGEST_MOVE_S)
+        return (stage / _EARLIER).exists()
+    times = [path.stat().st_mtime for path in stage.rglob("*") if path.name != _LOCK]
+    return time.time() - max(times, default=0) > _LONGEST_SILENCE_S
+
+
+def _remove(stage: Path) -> None:
+    # Earlier results that could not be put back wait there for the next command.
+    if not (stage / _EARLIER).exists():
+        shutil.rmtree(stage, ignore_errors=True)
