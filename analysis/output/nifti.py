@@ -1,13 +1,12 @@
 """NIfTI files with the scanner's geometry, written and read a few frames at a time."""
 
-import gzip
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
 import nibabel as nib
 import numpy as np
+from isal import igzip, isal_zlib
 
 from ammust import InputError, Space
 from ammust.arrays import Array
@@ -49,8 +48,8 @@ class NiftiStream:
         repetition_time: float | None = None,
     ) -> None:
         self._file, self._dtype = file, dtype
-        # Noisy numbers have no long matches, and searching for runs alone is three times faster.
-        self._compressor = zlib.compressobj(1, zlib.DEFLATED, _GZIP_WINDOW, strategy=zlib.Z_RLE)
+        # On noisy numbers, ISA-L is four times as fast as zlib's fastest setting, at the same size.
+        self._compressor = isal_zlib.compressobj(2, isal_zlib.DEFLATED, _GZIP_WINDOW)
         header = _header(shape[::-1], dtype, geometry, repetition_time)
         file.write(self._compressor.compress(header.binaryblock + bytes(4)))
 
@@ -78,7 +77,7 @@ class NiftiSeries:
     def _blocks_of(self, path: Path) -> Iterator[Array]:
         if not path.is_file():
             raise InputError(f"{path} is missing, and observed maps need it. Put it back.")
-        with reading(path), gzip.open(path) as file:
+        with reading(path), igzip.open(path) as file:
             header = nib.load(path).header
             assert isinstance(header, nib.Nifti1Header)
             shape = (*self._space.shape[::-1], self.frames)
@@ -86,7 +85,7 @@ class NiftiSeries:
                 raise InputError(
                     f"{path.name} is not the series that was audited. Audit the run again."
                 )
-            file.seek(header.single_vox_offset)
+            file.read(header.single_vox_offset)
             step = frames_per_block(self._space)
             for start in range(0, self.frames, step):
                 count = min(step, self.frames - start)

@@ -1,13 +1,15 @@
 """Writing the reconstructed series."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from ammust.arrays import Array
-from ammust.threads import parallel_map
+from ammust.threads import thread_count
 from analysis.output import names
 from analysis.output.nifti import NiftiStream
 from analysis.output.sidecars import write_json, write_sidecars
@@ -37,9 +39,28 @@ def write_series(
         for part in parts:
             file = stack.enter_context((folder / names.series_name(stem, part)).open("wb"))
             streams[part] = NiftiStream(file, shape, np.dtype(np.float32), scan.geometry, period)
-        for block in blocks:
-            jobs = [(streams[part], take, block) for part, take in parts.items()]
-            parallel_map(lambda job: job[0].write(job[1](job[2])), jobs)
+        _consume(blocks, [partial(_write_part, streams[part], parts[part]) for part in parts])
         for stream in streams.values():
             stream.finish()
     write_sidecars(folder, stem, reconstruction)
+
+
+def _write_part(stream: NiftiStream, take: Callable[[Array], Array], block: Array) -> None:
+    stream.write(take(block))
+
+
+def _consume(blocks: Iterable[Array], writers: Sequence[Callable[[Array], None]]) -> None:
+    """Give each block to every writer, in threads that work while the next block is made."""
+    if thread_count() == 1:
+        for block in blocks:
+            for write in writers:
+                write(block)
+        return
+    with ThreadPoolExecutor(len(writers)) as pool:
+        pending: list[Future[None]] = []
+        for block in blocks:
+            for each in pending:
+                each.result()
+            pending = [pool.submit(write, block) for write in writers]
+        for each in pending:
+            each.result()
