@@ -8,6 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -82,9 +83,11 @@ def read_text(path: Path) -> tuple[str, tuple[str, ...]]:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
+        text, read_as = data.decode(encoding, errors="replace"), "Unicode with damaged letters"
+        if sum(not letter.isascii() for letter in text) <= 2 * text.count("\ufffd"):
+            text, read_as = data.decode("cp1252", errors="replace"), "Western European"
         assumptions = (
-            f"{path.name} is not Unicode, and was read as Western European (Windows-1252). "
+            f"The encoding of {path.name} is not certain, and it was read as {read_as}. "
             "If its letters look wrong, save it as UTF-8.",
         )
     text = text.replace("\ufeff", "").rstrip("\x1a")
@@ -170,12 +173,11 @@ def _cells(text: str, separator: str | None) -> list[list[str]]:
 
 
 def _title_rows(rows: list[list[str]]) -> int:
-    """Rows of one cell that stand above a row of several headings."""
-    for position, row in enumerate(rows[:5]):
-        if sum(map(bool, row)) > 1:
-            return (
-                0 if any(is_number(cell) or is_missing(cell) for cell in row if cell) else position
-            )
+    """Rows of one cell that stand above a row of several headings, and its table."""
+    for position, (row, below) in enumerate(pairwise(rows[:6])):
+        if len(cells := [cell for cell in row if cell]) > 1:
+            has_values = any(is_number(cell) or is_missing(cell) for cell in cells)
+            return 0 if has_values or len(below) < 2 else position
     return 0
 
 

@@ -32,7 +32,7 @@ def read_confounds(path: Path | str, columns: Sequence[str], frames: int) -> Con
     """`columns` are names or patterns such as `trans_*`; without a heading, numbers from 1.
 
     With none, an fMRIPrep table gives its six motion parameters, white matter and CSF, and any
-    other table gives every column. The table has one row for each frame, dropped ones included.
+    other table every column of numbers. The table has one row for each frame, dropped ones included.
     """
     name, table = Path(path).name, _with_headings(read_table(path, spaces=True))
     if len(table.rows) != frames:
@@ -84,7 +84,11 @@ def _default(table: Table) -> list[int]:
         if set(motion) <= set(table.columns):
             return [table.columns.index(each) for each in motion + tissues if each in table.columns]
     # pandas and R write the row numbers in a column without a heading.
-    return [index for index, column in enumerate(table.columns) if column]
+    return [
+        index
+        for index, column in enumerate(table.columns)
+        if column and any(is_number(row[index]) for row in table.rows)
+    ]
 
 
 def _matching(table: Table, patterns: Sequence[str], name: str) -> list[int]:

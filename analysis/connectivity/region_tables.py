@@ -49,9 +49,9 @@ def read_names(path: Path, labels: Sequence[int]) -> tuple[dict[int, str], tuple
             f"{path.name} is not a list or table of names. Give one name on each line, or a table "
             "with the columns index and name."
         )
-    rows = split_rows("\n".join(lines) if "#" in text else text, path.name, spaces=True)
+    rows = split_rows(text, path.name)
     table = Table(tuple(rows[0]), [row + [""] * len(rows[0]) for row in rows[1:]])
-    pairs = _from_headed(table) or _from_lookup(lines) or _from_headless(rows)
+    pairs = _from_headed(table) or _from_lookup(lines) or _from_headless(lines, path.name)
     if pairs is None:
         names = _plain_list(table, lines)
         pairs = _in_order(names, labels, path.name)
@@ -111,12 +111,14 @@ def _from_headed(table: Table) -> list[tuple[int, str]] | None:
     """BIDS's `index` and `name`, or the like; else the first two columns under any headings."""
     if len(table.columns) < 2 or _label(table.columns[0]) is not None:
         return None
+    rows = [row for row in table.rows if any(row[1:]) or not row[0].startswith("#")]
     index = table.find(*_INDEX_HEADINGS)
-    if index is None or _pairs(table.rows, index, index) is None:
+    if index is None or _pairs(rows, index, index) is None:
         index = 0
     others = [each for each in _NAME_HEADINGS if each != table.columns[index].lower()]
-    name = table.find(*others)
-    return _pairs(table.rows, index, int(index == 0) if name is None else name)
+    if (name := table.find(*others)) is None:
+        name = int(index == 0)
+    return None if table.columns[name].lower() == "color" else _pairs(rows, index, name)
 
 
 def _from_lookup(lines: list[str]) -> list[tuple[int, str]] | None:
@@ -124,17 +126,18 @@ def _from_lookup(lines: list[str]) -> list[tuple[int, str]] | None:
         " " in line.split("\t")[0] for line in lines
     ):
         return None
+    if lines[0].split()[0].lower() in _INDEX_HEADINGS:
+        lines = lines[1:]
     for form in _LOOKUP_LINES:
         matches = [match for line in lines if (match := form.fullmatch(line))]
-        if len(matches) == len(lines):
+        if matches and len(matches) == len(lines):
             return [(int(match[1]), match[2]) for match in matches]
     return None
 
 
-def _from_headless(rows: list[list[str]]) -> list[tuple[int, str]] | None:
-    if min(map(len, rows)) < 2:
-        return None
-    return _pairs(rows, 0, 1)
+def _from_headless(lines: list[str], file: str) -> list[tuple[int, str]] | None:
+    rows = split_rows("\n".join(lines), file)
+    return _pairs(rows, 0, 1) if min(map(len, rows)) > 1 else None
 
 
 def _plain_list(table: Table, lines: list[str]) -> list[str]:

@@ -22,9 +22,9 @@ from recon.limits import check_loadable
 from recon.scan import Geometry
 
 UNREADABLE = (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError)
+TEMPLATE_CODES = {3: "Talairach space", 4: "MNI space", 5: "a template's space"}
 # Headers hold affines in single precision, and scaled integers come back a little off.
 _ROUNDING = 1e-3
-_TEMPLATE_CODES = (3, 4, 5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,10 @@ def from_atlas(
     warnings = []
     if names is not None and (nameless := [str(each) for each in labels if each not in named]):
         warnings.append(f"These labels have no name, and go by their number: {listed(nameless)}.")
-    if isinstance(image.header, nib.Nifti1Header) and image.header["sform_code"] in _TEMPLATE_CODES:
+    if (
+        isinstance(image.header, nib.Nifti1Header)
+        and int(image.header["sform_code"]) in TEMPLATE_CODES
+    ):
         warnings.append(
             f"{title} is marked as lying in a template's space, but the run is in the scanner's. "
             "Unless the atlas has been registered to this run, its regions are misplaced."
