@@ -4,9 +4,8 @@ Each gives the covariance E[y_j conj(y_k)] and the pseudo-covariance E[y_j y_k].
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from functools import reduce
 from itertools import islice
 
 import numpy as np
@@ -24,11 +23,9 @@ from ammust.isomorphism import (
 )
 from ammust.operator import Composition, Operator
 from ammust.space import Space
-from ammust.stages import Along, AlongByClass, Weigh
-from ammust.statistics.terms import Combined, Kronecker, Pairs, Term, Weighted
+from ammust.statistics.pairs import Pairs, flat_pairs
+from ammust.statistics.terms import Term
 
-_LONGEST_STRUCTURED_AXIS = 4096
-_MOST_TERMS = 64
 _SPARSE_BYTES = 4e8
 _BATCH_ELEMENTS = 1_000_000
 
@@ -46,75 +43,26 @@ class Entries(ABC):
 
 
 class Structured(Entries):
-    """Sums of structured terms. Exact, and fast at any size."""
+    """A structured term. Exact, and fast at any size."""
 
-    def __init__(self, space: Space, covariance: list[Term], pseudo: list[Term]) -> None:
-        self.space, self.covariance, self.pseudo = space, covariance, pseudo
+    def __init__(self, space: Space, term: Term) -> None:
+        self.space, self.term = space, term
 
     def get(self, pairs: Sequence[Pairs]) -> tuple[Array, Array]:
-        def total(terms: list[Term]) -> Array:
-            if not terms:
-                return np.broadcast_to(0j, [len(first) for first, _ in pairs])
-            return reduce(np.add, (term.entries(pairs) for term in terms))
-
-        return total(self.covariance), total(self.pseudo)
+        covariance, *pseudo = self.term.entries(pairs)
+        return covariance, pseudo[0] if pseudo else np.broadcast_to(0j, covariance.shape)
 
     def support(self, axis: int) -> Array:
-        return np.any([term.supports[axis] for term in self.covariance + self.pseudo], axis=0)
-
-    def after(self, step: Operator) -> "Structured | None":
-        if not _axes_are_short(step.output_space) or (stages := step._stages()) is None:
-            return None
-        covariance, pseudo = self.covariance, self.pseudo
-        for stage in stages:
-            if isinstance(stage, AlongByClass):
-                return None
-            terms = covariance + pseudo
-            sums_coils = not isinstance(stage, Along) and stage.axis is not None
-            if sums_coils and not all(isinstance(term, Kronecker) for term in terms):
-                return None
-            if len(terms) > _MOST_TERMS:
-                return None
-            covariance, pseudo = _through(stage, covariance, pseudo)
-        return Structured(step.output_space, covariance, pseudo)
+        return self.term.supports[axis]
 
     def to_sparse(self, max_bytes: float) -> Sparse:
-        def total(terms: list[Term]) -> Sparse:
-            return sum(self._sparse_term(term, max_bytes) for term in terms) / 2 if terms else None
-
-        return real_matrix(self.space, self.space, total(self.covariance), total(self.pseudo))
-
-    def _sparse_term(self, term: Term, max_bytes: float) -> Sparse:
-        size = self.space.size
-        entries = np.prod([float(support.sum()) for support in term.supports])
-        check_entries(4 * entries, (2 * size, 2 * size), max_bytes)
-        pairs = [(first, second) for first, second in map(np.nonzero, term.supports)]
-        return scattered(term.entries(pairs), *_flat_pairs(self.space, pairs), (size, size))
-
-
-def _through(
-    stage: Along | Weigh, covariance: list[Term], pseudo: list[Term]
-) -> tuple[list[Term], list[Term]]:
-    """With y = A x + B conj(x), expand E[y yᴴ] and E[y yᵀ] into terms L K Rᵀ."""
-
-    def sandwich(term: Term, left: Array, right: Array) -> Term:
-        if isinstance(stage, Along):
-            return term.transformed(stage.axis, left, right)
-        if stage.axis is None:
-            return Weighted(term, left, right)
-        assert isinstance(term, Kronecker)
-        return Combined(term, stage.axis, left, right)
-
-    def expand(own: list[Term], other: list[Term], right: Callable[[Array], Array]) -> list[Term]:
-        linear, conjugate = stage.linear, stage.conjugate
-        terms = [sandwich(term, linear, right(linear)) for term in own]
-        if conjugate is not None:
-            terms += [sandwich(term.conj(), conjugate, right(conjugate)) for term in own]
-            terms += [sandwich(term, linear, right(conjugate)) for term in other]
-            terms += [sandwich(term.conj(), conjugate, right(linear)) for term in other]
-        return terms
-
-    return expand(covariance, pseudo, np.conj), expand(pseudo, covariance, np.asarray)
+        space, supports = self.space, self.term.supports
+        entries = np.prod([float(support.sum()) for support in supports])
+        check_entries(4 * entries, (2 * space.size,) * 2, max_bytes)
+        pairs = [(first, second) for first, second in map(np.nonzero, supports)]
+        places, shape = flat_pairs(space, pairs), (space.size, space.size)
+        parts = [scattered(part / 2, *places, shape) for part in self.term.entries(pairs)]
+        return real_matrix(space, space, *parts)
 
 
 class _FromRealMatrix(Entries):
@@ -122,7 +70,7 @@ class _FromRealMatrix(Entries):
     def _real_entries(self, rows: Array, columns: Array) -> Array: ...
 
     def get(self, pairs: Sequence[Pairs]) -> tuple[Array, Array]:
-        first, second = _flat_pairs(self.space, pairs)
+        first, second = flat_pairs(self.space, pairs)
         positions = self.space.vector_positions()
         blocks = np.empty((first.size, 2, 2))
         for row, column in np.ndindex(2, 2):
@@ -237,31 +185,20 @@ def multiply_covariance(operator: Operator, noise: Covariance, data: Array) -> A
     return operator.apply(weighted.astype(data.dtype, copy=False))
 
 
-def best_entries(operator: Operator, noise: Covariance, probes: int) -> Entries:
-    space, remaining = operator.input_space, list(operator.steps)
-    state = None
-    if _axes_are_short(space) and (factors := noise._factors(space)):
-        covariance, pseudo = factors
-        state = Structured(space, [Kronecker(covariance)], [Kronecker(pseudo)] if pseudo else [])
-        while remaining and (advanced := state.after(remaining[0])):
-            state, remaining = advanced, remaining[1:]
-        if not remaining:
-            return state
+def best_entries(
+    operator: Operator, noise: Covariance, probes: int, term: Term | None, steps: Sequence[Operator]
+) -> Entries:
+    """`term` is the covariance before the chain's last `steps`, if it has a structure."""
+    if term and not steps:
+        return Structured(operator.output_space, term)
     # Every row takes about as many passes as sampling would.
     if operator.output_space.size <= probes:
         return FromDense(operator, noise)
     with suppress(TooLargeError, NotImplementedError):
-        start = state.to_sparse(_SPARSE_BYTES) if state else noise.to_sparse(space, _SPARSE_BYTES)
-        return FromSparse(Composition(remaining), start)
+        space = steps[0].input_space
+        if term:
+            start = Structured(space, term).to_sparse(_SPARSE_BYTES)
+        else:
+            start = noise.to_sparse(space, _SPARSE_BYTES)
+        return FromSparse(Composition(steps), start)
     return Sampled(operator, noise, probes)
-
-
-def _axes_are_short(space: Space) -> bool:
-    return max(space.shape) <= _LONGEST_STRUCTURED_AXIS
-
-
-def _flat_pairs(space: Space, pairs: Sequence[Pairs]) -> tuple[Array, Array]:
-    first, second = (
-        np.ravel_multi_index(np.ix_(*side), space.shape) for side in zip(*pairs, strict=True)
-    )
-    return np.asarray(first), np.asarray(second)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ammust.arrays import Array, divide_or_zero
 from ammust.errors import InputError
 from ammust.space import Space
-from ammust.statistics.terms import Pairs
+from ammust.statistics.pairs import Pairs
 
 # The quantity taken of the seed, and the one taken of every voxel.
 KINDS = {

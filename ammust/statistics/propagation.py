@@ -24,7 +24,9 @@ from ammust.statistics.entries import (
 )
 from ammust.statistics.magnitude import MagnitudeMoments, as_vectors, squared_covariance
 from ammust.statistics.moments import KINDS, Moments
-from ammust.statistics.terms import Pairs
+from ammust.statistics.pairs import Pairs
+from ammust.statistics.structured import carry
+from ammust.statistics.terms import Term
 
 _COMPONENT = {"real": 0, "imag": 1}
 
@@ -71,7 +73,11 @@ class Propagation(Moments):
 
     @cached_property
     def _entries(self) -> Entries:
-        return best_entries(self._chain, self.noise, self.probes)
+        return best_entries(self._chain, self.noise, self.probes, *self._carried)
+
+    @cached_property
+    def _carried(self) -> tuple[Term | None, Sequence[Operator]]:
+        return carry(self._chain, self.noise)
 
     @cached_property
     def _blocks(self) -> Array:

@@ -12,7 +12,7 @@ from ammust.errors import InputError
 from ammust.space import Space
 from ammust.statistics.entries import mean_products
 from ammust.statistics.moments import KINDS, Moments
-from ammust.statistics.terms import Pairs
+from ammust.statistics.pairs import Pairs
 
 _PARTS: dict[str, Callable[[Array], Array]] = {
     "complex": np.asarray,

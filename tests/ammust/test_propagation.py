@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import ammust as am
-from ammust.statistics import entries, terms
+from ammust.statistics import entries, pairs
 from ammust.statistics.moments import Mixture
 from tests.support import assert_close, random_complex, random_covariance
 
@@ -111,7 +111,7 @@ def test_structured_equals_dense(
 @pytest.mark.parametrize("rows", [9, 10])
 @pytest.mark.parametrize("budget", [50, 2000, 10**6])
 def test_everything_at_once_in_any_working_memory(rows, budget, monkeypatch):
-    monkeypatch.setattr(terms, "_WORKING_ENTRIES", budget)
+    monkeypatch.setattr(pairs, "_WORKING_ENTRIES", budget)
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
     rng = np.random.default_rng(3)
     chain = build_chain(rng, rows, 5, 3, "hann", 2.0, random_covariance(rng, COILS))

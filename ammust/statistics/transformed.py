@@ -1,0 +1,151 @@
+"""A structured covariance after a matrix along one axis."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from math import prod
+
+import numpy as np
+from scipy import sparse
+
+from ammust.arrays import Array, in_precision_of
+from ammust.stages import Along
+from ammust.statistics.pairs import Pairs, counts, fitting, gather, in_pieces, replaced, without
+from ammust.statistics.patches import Patch, as_run, cut, product_along
+from ammust.statistics.terms import Route, Staged, Term, summed
+
+# A dense matrix product does this many multiplications in the time that a sparse one does one.
+_DENSE_ADVANTAGE = 15
+
+
+class Transformed(Staged):
+    """L K Rᵀ along one axis, with one matrix for all lines or one for each line."""
+
+    def __init__(self, inner: Term, stage: Along) -> None:
+        super().__init__(inner, stage)
+        self.axis, self._lines = stage.axis, stage.linear.ndim - 2
+        given = [each for each in (stage.linear, stage.conjugate) if each is not None]
+        self._reach = np.any([each.any(tuple(range(self._lines))) for each in given], axis=0)
+        reach = self._reach.astype(np.float32)
+        support = reach @ inner.supports[self.axis] @ reach.T > 0
+        self.supports = replaced(inner.supports, self.axis, support)
+
+    @cached_property
+    def taps(self) -> Array:
+        """For each output, the inputs that it draws on, padded with others."""
+        width = max(1, self._reach.sum(axis=1).max())
+        return np.argsort(~self._reach, axis=1, kind="stable")[:, :width]
+
+    def entries(self, pairs: Sequence[Pairs]) -> list[Array]:
+        axis, reach = self.axis, self._reach.astype(np.float32)
+        wanted = np.zeros(self.supports[axis].shape, np.float32)
+        wanted[pairs[axis]] = 1
+        first, second = np.nonzero((reach.T @ wanted @ reach > 0) & self.inner.supports[axis])
+        if len(first) == 0:
+            return [np.zeros(counts(pairs), complex) for _ in range(2 - self.is_circular)]
+        others = without(range(len(pairs)), axis)
+        if not self._lines and (mixings := self._mixings(pairs[axis], (first, second))):
+            # Later axes stay whole: the terms before this one work on whole lines of them.
+            whole = prod(counts(pairs)[at] for at in others if at)
+            return in_pieces(
+                lambda part: self._by_pairs(part, (first, second), mixings),
+                pairs,
+                [0] if axis else [],
+                whole * len(first),
+            )
+        return in_pieces(
+            lambda part: self._by_lines(part, (first, second)), pairs, others, max(reach.shape) ** 2
+        )
+
+    def _mixings(self, wanted: Pairs, needed: Pairs) -> list[sparse.csc_array] | None:
+        """For each route, the matrix from needed to wanted pairs, if it is sparse enough to pay."""
+        (outputs, inputs), count = self._reach.shape, len(wanted[0])
+        if count > fitting(self.taps.shape[1] ** 2):
+            return None
+        places = np.full((inputs, inputs), -1)
+        places[needed] = np.arange(len(needed[0]))
+        one, other = self.taps[wanted[0]], self.taps[wanted[1]]
+        found = places[one[:, :, np.newaxis], other[:, np.newaxis, :]]
+        rows, left, right = np.nonzero(found >= 0)
+        if _DENSE_ADVANTAGE * len(rows) > outputs * inputs * (outputs + inputs) and self.axis:
+            return None
+        at = rows, found[rows, left, right]
+        on_left, on_right = (
+            (wanted[0][rows], one[rows, left]),
+            (wanted[1][rows], other[rows, right]),
+        )
+        return [
+            sparse.csc_array(
+                (route.left[on_left] * route.on_right(route.right[on_right]), at),
+                shape=(count, len(needed[0])),
+            )
+            for route in self.routes
+        ]
+
+    def _by_pairs(
+        self, pairs: Sequence[Pairs], needed: Pairs, mixings: list[sparse.csc_array]
+    ) -> list[Array]:
+        axis, others = self.axis, without(counts(pairs), self.axis)
+        totals = np.zeros((2 - self.is_circular, len(pairs[axis][0]), prod(others)), complex)
+        step = fitting(prod(others))
+        for start in range(0, len(needed[0]), step):
+            chosen = slice(start, start + step)
+            inner = self.inner.entries(
+                replaced(pairs, axis, (needed[0][chosen], needed[1][chosen]))
+            )
+            parts = [np.ascontiguousarray(np.moveaxis(each, axis, 0)) for each in inner]
+            for route, mixing in zip(self.routes, mixings, strict=True):
+                if step < len(needed[0]):
+                    mixing = mixing[:, chosen]
+                rows = slice(mixing.indices.min(initial=0), mixing.indices.max(initial=0) + 1)
+                # A real matrix acts on both parts alike, at half the cost.
+                values = route.entering(parts).reshape(mixing.shape[1], -1)
+                product = mixing @ (values if mixing.dtype.kind == "c" else values.view(float))
+                totals[route.target, rows] += product.view(complex)[rows]
+        return [np.moveaxis(total.reshape(-1, *others), 0, axis) for total in totals]
+
+    def _by_lines(self, pairs: Sequence[Pairs], needed: Pairs) -> list[Array]:
+        axis, (outputs, inputs) = self.axis, self._reach.shape
+        blocks = []
+        for part in self.inner.entries(replaced(pairs, axis, needed)):
+            lines = np.moveaxis(part, axis, -1)
+            if len(needed[0]) < inputs**2:
+                lines, known = np.zeros((*lines.shape[:-1], inputs**2), complex), lines
+                lines[..., needed[0] * inputs + needed[1]] = known
+            blocks.append(np.ascontiguousarray(lines).reshape(*lines.shape[:-1], inputs, inputs))
+        first, second = ([each[side] for each in without(pairs, axis)] for side in (0, 1))
+        wanted = pairs[axis][1] * outputs + pairs[axis][0]
+
+        def sandwich(route: Route) -> Array:
+            left = gather(route.left, first[: self._lines])
+            right = route.on_right(gather(route.right, second[: self._lines]))
+            mirrored = _times(right, _times(left, route.entering(blocks)).mT)
+            return np.moveaxis(
+                mirrored.reshape(*mirrored.shape[:-2], -1).take(wanted, -1), -1, axis
+            )
+
+        return summed((route.target, sandwich(route)) for route in self.routes)
+
+    def _apply(self, patch: Patch, transposed: bool) -> Patch:
+        axis, (indices, values) = self.axis, patch
+        given = as_run(indices[axis])
+        reached = (self._reach.T if transposed else self._reach)[:, given].any(axis=1).nonzero()[0]
+
+        def times(matrices: Array, operand: Array, conjugated: bool) -> Array:
+            part = cut(matrices.mT if transposed else matrices, as_run(reached), given)
+            part = in_precision_of(operand, gather(part, without(indices, axis)[: self._lines]))
+            part = part.conj() if conjugated else part
+            if not self._lines:
+                return product_along(part, operand, axis + 1)
+            lines = np.moveaxis(operand, axis + 1, -1)[..., np.newaxis]
+            return np.moveaxis((part @ lines)[..., 0], -1, axis + 1)
+
+        result = times(self.linear, values, transposed)
+        if self.conjugate is not None:
+            result += times(self.conjugate, values.conj(), False)
+        return Patch(replaced(indices, axis, reached), result)
+
+
+def _times(matrices: Array, blocks: Array) -> Array:
+    if np.iscomplexobj(matrices):
+        return matrices @ blocks
+    return (matrices @ np.ascontiguousarray(blocks).view(float)).view(complex)
