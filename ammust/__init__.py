@@ -12,16 +12,20 @@ from ammust.operators.band_unfolding import BandColumnUnfolding, BandUnfolding
 from ammust.operators.bands import BandCombination, BandEncoding
 from ammust.operators.column_unfolding import ColumnUnfolding
 from ammust.operators.combination import CoilCombination
+from ammust.operators.compression import CoilCompression
 from ammust.operators.diagonal import Diagonal
 from ammust.operators.encoding import SensitivityEncoding
+from ammust.operators.field import FieldAdjustment
 from ammust.operators.filters import KspaceFilter
 from ammust.operators.fourier import Fourier, InverseFourier
+from ammust.operators.homodyne import Homodyne
 from ammust.operators.least_squares import WeightedLeastSquares
 from ammust.operators.magnitude import LinearisedMagnitude
 from ammust.operators.matrix import Matrix
 from ammust.operators.permutations import CoilPermutation, FoldPermutation, ShiftPermutation
 from ammust.operators.regions import GlobalSignalRegression, RegionMeans
 from ammust.operators.repeated import PerCoil, PerFrame
+from ammust.operators.readout import ReadoutCorrection
 from ammust.operators.sampling import Crop, Sampling, ZeroFill
 from ammust.operators.smoothing import GaussianSmoothing
 from ammust.operators.temporal.band_pass import BandPass
@@ -40,6 +44,7 @@ __all__ = [
     "BandPass",
     "BandUnfolding",
     "CoilCombination",
+    "CoilCompression",
     "CoilCovariance",
     "CoilPermutation",
     "CoilVoxelCovariance",
@@ -50,10 +55,12 @@ __all__ = [
     "Crop",
     "Detrend",
     "Diagonal",
+    "FieldAdjustment",
     "FoldPermutation",
     "Fourier",
     "GaussianSmoothing",
     "GlobalSignalRegression",
+    "Homodyne",
     "InputError",
     "InverseFourier",
     "KspaceFilter",
@@ -65,6 +72,7 @@ __all__ = [
     "PerFrame",
     "Propagation",
     "RegionMeans",
+    "ReadoutCorrection",
     "Sampling",
     "SenseUnfolding",
     "SensitivityEncoding",

@@ -10,13 +10,17 @@ from ammust import Operator
 from ammust.arrays import Array
 from analysis.smoothing import Smoothing
 from recon import Model, Scan
+from recon.acquisition import EchoTrain
+from recon.corrections.lines import is_epi, shots_of
 
 SUMMARY_FORMAT_VERSION = 1
 Progress = Callable[[int], None]
 
 
 def describe_scan(scan: Scan) -> dict[str, Any]:
-    grid, affine = scan.grid, scan.geometry.affine
+    """The acquisition as the file has it, before any correction."""
+    raw, affine, timing = scan.raw, scan.geometry.affine, scan.timing
+    grid = raw.grid
     return {
         "file": scan.name,
         "format": scan.format,
@@ -24,7 +28,7 @@ def describe_scan(scan: Scan) -> dict[str, Any]:
         "encoded_matrix": [grid.columns, grid.rows],
         "slices": scan.slices,
         "frames": scan.frames,
-        "coils": scan.coils,
+        "coils": raw.coils,
         "acceleration": scan.reduction,
         "lines_per_frame": len(scan.patterns[0].lines),
         "samples_per_line": grid.samples,
@@ -34,6 +38,23 @@ def describe_scan(scan: Scan) -> dict[str, Any]:
         and [round(each, 5) for each in scan.geometry.voxel_size],
         "affine": None if affine is None else (affine.round(5) + 0.0).tolist(),
         "repetition_time_s": scan.repetition_time,
+        "echo_time_s": timing.echo_time,
+        "slice_times_s": timing.slice_times and [round(each, 6) for each in timing.slice_times],
+        "multiband": scan.multiband.factor if scan.multiband else 1,
+        **({"caipi_shift": round(scan.multiband.shift, 6)} if scan.multiband else {}),
+        **(_describe_echo_train(raw) if is_epi(raw) else {}),
+        "reference_scan": raw.reference is not None,
+    }
+
+
+def _describe_echo_train(raw: Scan) -> dict[str, Any]:
+    train = raw.echo_train or EchoTrain()
+    return {
+        "shots": len(set(shots_of(raw)[raw.patterns[0].indices])),
+        "reversed_lines": len(raw.patterns[0].reversed_lines),
+        "navigators": len(train.navigators.shots) if train.navigators else 0,
+        "ramp_sampling": train.ramp is not None,
+        "echo_spacing_s": train.echo_spacing,
     }
 
 
@@ -78,6 +99,7 @@ class Reconstruction:
             "input": describe_scan(scan),
             "method": model.method.name,
             "settings": model.method.settings(),
+            "corrections": scan.preparation.record() if scan.preparation else {},
             "fitted": model.fitted,
             "smoothing": asdict(self.smoothing) | {"fwhm": float(self.smoothing.fwhm)},
             "noise": {

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
@@ -14,10 +14,12 @@ from ammust import Composition, InputError, Operator
 from ammust.arrays import Array
 from recon.calibration.noise import NoiseSource
 from recon.calibration.noise_estimators import NoiseEstimate
-from recon.calibration.sensitivities import find_sensitivities
+from recon.calibration.sensitivities import ESTIMATORS, find_sensitivities
 from recon.chains import combination_chain
 from recon.sampling import Pattern
 from recon.scan import Scan
+
+_PHASE_FRAMES = 8
 
 
 def setting(default: Any, about: str) -> Any:
@@ -85,6 +87,17 @@ class Model(ABC):
         """
         source = getattr(self.method, "sensitivities", "espirit")
         axes = getattr(self.method, "sensitivity_axes", None)
+        preparation = self.scan.preparation
+        is_given = not isinstance(source, str) or source not in ESTIMATORS
+        if is_given and preparation and preparation.compression:
+            # The user's maps are those of the physical coils. They are judged after compression.
+            physical = replace(
+                preparation.raw,
+                calibration_lines=(),
+                load_calibration=lambda: self.scan.calibration,
+            )
+            given, _ = find_sensitivities(physical, source, self.noise.covariance, axes)
+            source, axes = preparation.compressed(given), "slice,coil,y,x"
         maps, warnings = find_sensitivities(self.scan, source, self.noise.weighting, axes)
         self.warnings += warnings
         return maps
@@ -122,11 +135,26 @@ class Model(ABC):
 
     def prepared(self, pattern: Pattern) -> Operator | None:
         """The corrections before the method, if there are any."""
-        return None
+        return self.scan.preparation.operator(pattern) if self.scan.preparation else None
 
     def finished(self, pattern: Pattern) -> Operator | None:
         """The corrections after the method, if there are any."""
-        return None
+        return self._finishing
+
+    @cached_property
+    def _finishing(self) -> Operator | None:
+        if self.scan.preparation is None:
+            return None
+        finishing, mean = self.scan.preparation.finishing, None
+        if finishing.has_homodyne:
+            first = self.scan.blocks(range(min(self.scan.frames, _PHASE_FRAMES)))
+            mean = np.concatenate([self.apply(*each) for each in first]).mean(axis=0)
+            if not mean.imag.any():
+                self.warn(
+                    f"{self.method.name} gives no phase, so homodyne cannot restore the missing "
+                    "lines. Use --method sense."
+                )
+        return finishing.operator(mean)
 
     @property
     def operator(self) -> Operator:
@@ -141,8 +169,14 @@ class Model(ABC):
                 f"The model was fitted to {fitted!r}, whose matrix, slices or coils differ from "
                 f"those of {scan!r}. Fit a model to this scan."
             )
+        if not _has_same_coils(scan, fitted):
+            raise InputError(
+                f"The virtual coils of {scan.name} are not those that the model was fitted to. "
+                "Fit a model to this scan."
+            )
         for pattern, frames in scan.blocks():
-            yield self.apply(pattern, frames).astype(np.complex64, copy=False)
+            images, finish = self.apply(pattern, frames), self.finished(pattern)
+            yield (finish.apply(images) if finish else images).astype(np.complex64, copy=False)
 
     def reconstruct(self, scan: Scan) -> xr.DataArray:
         """The whole complex series, with dimensions (time, slice, y, x)."""
@@ -155,6 +189,13 @@ class Model(ABC):
         coords = {} if period is None else {"time": np.arange(scan.frames) * period}
         attrs = {"obtained": "exact", **scan.geometry.attrs}
         return xr.DataArray(series, coords, ("time", *scan.image_space.dims), "series", attrs)
+
+
+def _has_same_coils(*scans: Scan) -> bool:
+    first, second = (each.preparation and each.preparation.compression for each in scans)
+    if first is None or second is None:
+        return first is second
+    return bool(np.array_equal(first.matrices, second.matrices))
 
 
 def _plain(value: Any) -> Any:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -17,6 +17,9 @@ from recon.acquisition import EchoTrain, Multiband, Timing
 from recon.limits import check_size
 from recon.sampling import Grid, Pattern, central_block
 from recon.undersampling import Undersampling
+
+if TYPE_CHECKING:
+    from recon.corrections.preparation import Preparation
 
 _FRAME_DIMS = ("slice", "coil", "ky", "kx")
 _BLOCK_BYTES = 32_000_000
@@ -68,6 +71,9 @@ class Scan:
     In a multiband scan, `slices` counts those of the image, the frames' slice dimension runs over
     the excitations, and the calibration has each slice by itself, without its shift. Where a file
     has a separate reference scan that needs corrections of its own, that is `reference`.
+
+    A scan with a `preparation` loads corrected lines. The samples of the file, in whose coils the
+    `noise_samples` stay, are those of `raw`.
     """
 
     name: str
@@ -87,6 +93,7 @@ class Scan:
     echo_train: EchoTrain | None = None
     multiband: Multiband | None = None
     reference: "Scan | None" = None
+    preparation: "Preparation | None" = None
     axes: tuple[str, ...] = ()
     undersampled_from: "Scan | None" = None
     assumptions: tuple[str, ...] = ()
@@ -100,6 +107,11 @@ class Scan:
     @property
     def frames(self) -> int:
         return len(self.patterns)
+
+    @property
+    def raw(self) -> "Scan":
+        """The scan as it was read, before corrections and undersampling."""
+        return self.preparation.raw if self.preparation else self.undersampled_from or self
 
     @property
     def excitations(self) -> int:
@@ -176,6 +188,8 @@ class Scan:
     def available_calibration_lines(self) -> tuple[int, ...]:
         if self.load_calibration is not None:
             return self.calibration_lines
+        if self.multiband:
+            return ()
         first = range(min(self.frames, _CALIBRATION_FRAMES))
         return central_block(self.lines_of(first), self.grid.rows)
 
@@ -202,7 +216,8 @@ class Scan:
         readout_acceleration: int = 1,
         keep_calibration: bool = False,
     ) -> "Scan":
-        """Keep one line in R of fully sampled data. The central lines still calibrate.
+        """Keep one line in R of fully sampled data. The central lines, or the reference scan,
+        still calibrate.
 
         "regular" sampling keeps every R-th line through the centre; "variable-density" draws from
         every `regular_factor`-th. `readout_acceleration` thins the lines too, and
@@ -230,15 +245,20 @@ class Scan:
                 "Leave out --accelerate, which is for fully sampled data."
             )
         kept = {each: plan.pattern(each.indices, self.grid) for each in set(self.patterns)}
-        central = central_block(self.lines_of([0]), self.grid.rows)
-        lines = np.intersect1d(central, plan.central_lines(self.grid)).astype(int)
-        return replace(
+        thinned = replace(
             self,
             patterns=tuple(kept[pattern] for pattern in self.patterns),
             undersampled_from=self,
+            assumptions=(*self.assumptions, f"Fully sampled data were undersampled ({sampling})."),
+        )
+        if self.multiband or self.reference:
+            return thinned
+        central = central_block(self.lines_of([0]), self.grid.rows)
+        lines = np.intersect1d(central, plan.central_lines(self.grid)).astype(int)
+        return replace(
+            thinned,
             calibration_lines=tuple(lines.tolist()),
             load_calibration=lambda: self.average_lines(lines, plan.central_samples(self.grid)),
-            assumptions=(*self.assumptions, f"Fully sampled data were undersampled ({sampling})."),
         )
 
     def __repr__(self) -> str:

@@ -26,12 +26,23 @@ _DEAD = 1e-9
 
 
 def estimate_noise(scan: Scan, source: NoiseSource = "auto") -> NoiseEstimate:
-    """`source` is "auto", the name of an estimator, a file, samples or a covariance."""
+    """`source` is "auto", the name of an estimator, a file, samples or a covariance.
+
+    It is the noise of the raw samples, in the physical coils, whatever corrections follow.
+    """
+    return _prepared(scan, _estimate(scan.raw, source))
+
+
+def _prepared(scan: Scan, estimate: NoiseEstimate) -> NoiseEstimate:
+    return replace(estimate, mixing=scan.preparation.noise_mixing) if scan.preparation else estimate
+
+
+def _estimate(scan: Scan, source: NoiseSource) -> NoiseEstimate:
     if not isinstance(source, str) or source not in ("auto", *ESTIMATORS):
-        return _checked(scan, given_noise(scan, source, ("auto", *ESTIMATORS)))
+        return _checked(scan, _given(scan, source, ("auto", *ESTIMATORS)))
     names = ("scan", "background", "series", "corners", "white") if source == "auto" else (source,)
     for name in names:
-        estimate = ESTIMATORS[name][0](scan.undersampled_from or scan)
+        estimate = ESTIMATORS[name][0](scan)
         if estimate is not None and estimate.covariance.rank:
             return _checked(scan, estimate)
     raise InputError(
@@ -41,6 +52,12 @@ def estimate_noise(scan: Scan, source: NoiseSource = "auto") -> NoiseEstimate:
 
 
 def given_noise(scan: Scan, source: NoiseSource, names: tuple[str, ...]) -> NoiseEstimate:
+    """Noise to assume in a fit: given for the physical coils, and returned for the scan's."""
+    estimate = _given(scan.raw, source, names)
+    return replace(estimate, covariance=_prepared(scan, estimate).prepared)
+
+
+def _given(scan: Scan, source: NoiseSource, names: tuple[str, ...]) -> NoiseEstimate:
     """Noise samples or a covariance, from a file or an array. `names` are the alternatives."""
     if isinstance(source, CoilCovariance):
         return NoiseEstimate(as_coil_covariance(source, scan.coils), "given covariance")

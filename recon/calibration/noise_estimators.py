@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -25,6 +26,7 @@ class NoiseEstimate:
     """The true noise of the k-space samples, where it came from, and from how many samples.
 
     An estimate that `is_rough` predicts noise well enough, but should not weight a fit.
+    `covariance` is that of the raw samples, and `mixing` what a scan's corrections do to it.
     """
 
     covariance: CoilCovariance
@@ -33,17 +35,28 @@ class NoiseEstimate:
     assumptions: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     is_rough: bool = False
+    mixing: Array | None = field(default=None, compare=False)
+
+    @cached_property
+    def prepared(self) -> CoilCovariance:
+        """The noise of the samples that a method sees, averaged over them and the slices."""
+        true, mixing = self.covariance, self.mixing
+        if mixing is None:
+            return true
+        pseudo = None if true.pseudo is None else (mixing @ true.pseudo @ mixing.mT).mean(axis=0)
+        matrix = (mixing @ true.matrix @ hermitian(mixing)).mean(axis=0)
+        return CoilCovariance(matrix, true.domain, pseudo)
 
     @property
     def white(self) -> CoilCovariance:
         """Equal, independent noise of the same mean variance in the channels that are alive."""
-        variances = np.diag(self.covariance.matrix).real
+        variances = np.diag(self.prepared.matrix).real
         return CoilCovariance(np.diag(variances > 0) * variances[variances > 0].mean())
 
     @property
     def weighting(self) -> CoilCovariance:
         """The covariance that a fit assumes by default."""
-        return self.white if self.is_rough else self.covariance.circular()
+        return self.white if self.is_rough else self.prepared.circular()
 
 
 def from_samples(samples: Array, source: str, fewest_per_coil: int = 2) -> NoiseEstimate | None:
@@ -71,9 +84,16 @@ def _some_frames(scan: Scan, most: int) -> tuple[Array, Array]:
     pattern, frames = _commonest(scan)
     frames = frames[:most]
     size = scan.frame_space(pattern).size * len(frames)
-    stride = min(-(-size // _WORKING_SAMPLES), scan.slices)
+    stride = min(-(-size // _WORKING_SAMPLES), scan.excitations)
     blocks = [block[:, stride // 2 :: stride].copy() for _, block in scan.blocks(frames)]
-    return np.concatenate(blocks), pattern.indices
+    return _forwards(np.concatenate(blocks), pattern), pattern.indices
+
+
+def _forwards(data: Array, pattern: Pattern) -> Array:
+    """Reversed lines are turned round in place, so that all show the object on the same side."""
+    is_reversed = np.isin(pattern.lines, pattern.reversed_lines)
+    data[..., is_reversed, :] = data[..., is_reversed, ::-1]
+    return data
 
 
 def _from_noise_scan(scan: Scan) -> NoiseEstimate | None:
@@ -143,6 +163,9 @@ def _from_equation_23(scan: Scan) -> NoiseEstimate | None:
     count = (len(frames) - 1) * scan.frame_space(pattern).size // scan.coils
     warning = "Eq. 23 removes only the mean, so drift and physiology count as thermal noise."
     covariance = CoilCovariance.from_real(total / count, "image")
+    if pattern.reversed_lines:
+        # Raw EPI lines make no image, so only the part that is the same in both domains holds.
+        covariance = CoilCovariance(covariance.matrix)
     return NoiseEstimate(covariance, "series, by Eq. 23", count, warnings=(warning,))
 
 

@@ -14,6 +14,7 @@ from tests.support import assert_close, random_complex, random_covariance
 
 RNG = np.random.default_rng(1)
 KSPACE = am.Space(coil=3, ky=5, kx=4)
+LINES = am.Space(slice=2, coil=3, ky=3, kx=4)
 COIL_IMAGES = am.Space(coil=3, y=5, x=4)
 IMAGE = am.Space(y=7, x=6)
 VOLUME = am.Space(slice=3, y=5, x=4)
@@ -69,6 +70,13 @@ OPERATORS = {
     "3d smoothing": am.GaussianSmoothing(VOLUME, {"slice": 1.5, "y": 2, "x": 3}, "variance"),
     "diagonal": am.Diagonal(COIL_IMAGES, random_complex(RNG, 5, 4)),
     "diagonal along y": am.Diagonal(IMAGE, random_complex(RNG, 7, 1)),
+    "readout": am.ReadoutCorrection(LINES, random_complex(RNG, 2, 2, 3, 4), [0, 1, 0]),
+    "common readout": am.ReadoutCorrection(LINES, random_complex(RNG, 1, 3, 5, 4), [2, 0, 0]),
+    "compression": am.CoilCompression(LINES, random_complex(RNG, 2, 2, 3)),
+    "homodyne": am.Homodyne(VOLUME, [0, 0.4, 1, 1.6, 2], RNG.normal(size=VOLUME.shape)),
+    "field": am.FieldAdjustment(
+        VOLUME, random_complex(RNG, *VOLUME.shape), [1, 2, 3, 4], [-0.3, 0, 0.3, 0.6]
+    ),
     "per coil": am.PerCoil(am.Fourier(IMAGE) @ am.Diagonal(IMAGE, RNG.random((7, 6))), 3),
     "per frame": am.PerFrame(am.SenseUnfolding(MAPS[:, :4], 2, 0, NON_CIRCULAR), 2),
     "magnitude": am.LinearisedMagnitude(SERIES, random_complex(RNG, 3, 2)),

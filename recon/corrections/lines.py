@@ -1,0 +1,172 @@
+"""The readouts of an EPI scan: reversal, regridding and the ghost, in one matrix per line."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ammust import InputError, Operator, ReadoutCorrection, Space
+from ammust.arrays import Array
+from ammust.operators.fourier import centred_fft
+from ammust.threads import parallel_map
+from recon.acquisition import EchoTrain
+from recon.corrections.ghost import Ghost, Line, NavigatorFit, has_both_polarities
+from recon.corrections.regridding import profile_matrices
+from recon.corrections.self_navigation import SelfNavigation
+from recon.sampling import Pattern
+from recon.scan import Calibration, Scan
+
+_AVERAGED_FRAMES = 8
+_SOURCES = {
+    "navigators": "The Nyquist ghost was corrected from the navigators of each slice and frame.",
+    "mean-navigators": "The Nyquist ghost was corrected from each slice's mean navigators.",
+    "data": "The Nyquist ghost was estimated from the first frames' own lines, and held fixed.",
+    "none": "The Nyquist ghost was not corrected.",
+}
+
+
+def is_epi(scan: Scan) -> bool:
+    train = scan.echo_train
+    return bool(train and train.ramp) or any(each.reversed_lines for each in set(scan.patterns))
+
+
+def shots_of(scan: Scan) -> Array:
+    """The shot of each row of the grid; 0 where the scan does not say."""
+    if scan.echo_train is None or scan.echo_train.shots is None:
+        return np.zeros(scan.grid.rows, int)
+    return np.asarray(scan.echo_train.shots).clip(0)
+
+
+class LineCorrection:
+    """Fitted to a raw scan. Its lines come out on `grid`, without readout oversampling."""
+
+    def __init__(
+        self, raw: Scan, source: str, regrid: bool, reference: Callable[[], Calibration] | None
+    ) -> None:
+        if any(each.mask is not None for each in set(raw.patterns)):
+            raise InputError(f"The EPI lines of {raw.name} are incomplete. Give whole readouts.")
+        self._raw, train = raw, raw.echo_train or EchoTrain()
+        columns = raw.grid.image_columns
+        self.grid = replace(raw.grid, columns=columns, first_sample=0, samples=columns)
+        self._ramp = train.ramp if regrid else None
+        self._profiles = profile_matrices(raw.grid, self._ramp)
+        self._shots = shots_of(raw)
+        self._shot_count = int(self._shots.max()) + 1
+        self.source = self._chosen(source, has_both_polarities(train.navigators))
+        self.assumptions, self.warnings = [_SOURCES[self.source]], []
+        self._navigators: NavigatorFit | None = None
+        self.ghost = Ghost.none(raw.excitations, self._shot_count)
+        if train.navigators and self.source.endswith("navigators"):
+            fit = NavigatorFit(
+                raw.name, train.navigators, self._profiles, raw.frames, self._shot_count
+            )
+            self._navigators, self.ghost = fit, fit.mean
+            self._note_weak_navigators(fit.usable)
+        elif self.source == "data":
+            self.ghost = self._from_data(reference() if reference else None)
+        if self._ramp:
+            self.assumptions.append("Ramp samples were regridded by least squares.")
+        elif train.ramp:
+            self.warnings.append("Ramp samples were not regridded, so the image is too wide.")
+
+    def _chosen(self, source: str, has_navigators: bool) -> str:
+        if source.endswith("navigators") and not has_navigators:
+            raise InputError(
+                f"{self._raw.name} has no navigators of both polarities. Use --ghost data."
+            )
+        first = self._raw.patterns[0]
+        if not 0 < len(first.reversed_lines) < len(first.lines) and not has_navigators:
+            return "none"
+        return source if source != "auto" else "navigators" if has_navigators else "data"
+
+    def _note_weak_navigators(self, usable: Array) -> None:
+        if not usable.any():
+            self.warnings.append(
+                "The navigators show no clear linear phase, so the ghost correction may be wrong. "
+                "Look at the image, and try --ghost data."
+            )
+        elif not usable.all():
+            self.assumptions.append(
+                f"{(~usable).sum()} slices with weak navigators take the ghost of all slices."
+            )
+
+    def classes(self, acquired: Pattern, lines: Array) -> Array:
+        """2 · shot + polarity. A line that was not acquired takes those of the nearest."""
+        nearest = acquired.indices[np.abs(lines[:, np.newaxis] - acquired.indices).argmin(axis=1)]
+        return 2 * self._shots[nearest] + np.isin(nearest, acquired.reversed_lines)
+
+    def _matrices(self, ghost: Ghost) -> Array:
+        factors = ghost.removal(self.grid.columns)[..., np.newaxis].astype(np.complex64)
+        profiles = np.tile(self._profiles.astype(np.complex64), (self._shot_count, 1, 1))
+        return centred_fft(factors * profiles, [-2])
+
+    @cached_property
+    def _usual_matrices(self) -> Array:
+        return self._matrices(self.ghost)
+
+    def ghosts(self, frames: Sequence[int]) -> list[Ghost]:
+        """Shots differ from frame to frame by their nature, so their phases are never averaged."""
+        is_fixed = self.source == "mean-navigators"
+        if self._navigators is None or (is_fixed and self._shot_count == 1):
+            return [self.ghost] * len(frames)
+        return self._navigators.of(frames, mean_line=is_fixed)
+
+    def operator(self, space: Space, frame: int, lines: Array, ghost: Ghost) -> Operator:
+        matrices = self._usual_matrices if ghost is self.ghost else self._matrices(ghost)
+        return ReadoutCorrection(space, matrices, self.classes(self._raw.patterns[frame], lines))
+
+    @property
+    def noise_gain(self) -> float:
+        """The mean variance of a regridded sample, over that of a raw one."""
+        share = self._raw.grid.samples / self._raw.grid.columns
+        return float((np.abs(self._profiles) ** 2).sum(axis=2).mean() / share)
+
+    def _from_data(self, reference: Calibration | None) -> Ghost:
+        raw, pattern = self._raw, self._raw.patterns[0]
+        frames = [at for at, each in enumerate(raw.patterns) if each == pattern][:_AVERAGED_FRAMES]
+        total = np.sum([block.sum(axis=0) for _, block in raw.blocks(frames)], axis=0)
+        classes = self.classes(pattern, pattern.indices)
+        space = raw.frame_space(pattern)
+        profiles = ReadoutCorrection(space, self._profiles[np.newaxis], classes % 2).apply(total)
+        aliases = pattern.step * (raw.multiband.factor if raw.multiband else 1)
+
+        def problem(index: int) -> SelfNavigation:
+            return SelfNavigation(profiles[index], classes, self._shot_count, aliases)
+
+        # The delay belongs to the gradients, so the brightest slice gives every slice its start.
+        brightest = int(np.argmax([np.linalg.norm(each) for each in profiles]))
+        leader, start = problem(brightest), None
+        if reference is not None:
+            start = leader.from_reference(self._bands(reference, brightest), pattern.step)
+        common = leader.refined(start or leader.searched())
+        fits = parallel_map(lambda index: problem(index).refined(common), range(len(profiles)))
+        if aliases >= raw.coils and aliases > 1:
+            self.warnings.append(
+                f"{raw.coils} coils say little about the ghost where {aliases} voxels alias. "
+                "Look at the image; navigators would be safer."
+            )
+        line = Line(*np.concatenate([each.line for each in fits], axis=1))
+        return Ghost(line, np.concatenate([each.shots for each in fits]))
+
+    def _bands(self, reference: Calibration, excitation: int) -> Array:
+        """The reference's profiles of the slices in one excitation, as they enter its sum."""
+        multiband = self._raw.multiband
+        slices = list(multiband.groups[excitation]) if multiband else [excitation]
+        profiles = centred_fft(reference.kspace[slices], [-1], inverse=True)
+        if multiband is None:
+            return profiles
+        phases = multiband.phases(self.grid.rows)[:, reference.lines]
+        return profiles * phases[:, np.newaxis, :, np.newaxis]
+
+    def record(self) -> dict[str, Any]:
+        line, columns = self.ghost.line, self._raw.grid.columns
+        record = {"regridded": self._ramp is not None, "ghost": self.source}
+        if self.source == "none":
+            return record
+        record["ghost_phase_rad"] = line.offset.round(4).tolist()
+        record["ghost_shift_samples"] = (line.slope * columns / (2 * np.pi)).round(4).tolist()
+        if self._shot_count > 1:
+            record["shot_phases_rad"] = self.ghost.shots.round(4).tolist()
+        return record

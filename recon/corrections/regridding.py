@@ -1,0 +1,74 @@
+"""From the samples of an EPI line, in the order of their sampling, to its profile along x."""
+
+import numpy as np
+
+from ammust import InputError
+from ammust.arrays import Array, hermitian
+from ammust.operators.fourier import fourier_matrix
+from ammust.operators.sampling import central_indices
+from recon.acquisition import Ramp
+from recon.sampling import Grid
+
+# Singular values of the regridding below this share of the largest are damped, not inverted.
+_WEAKEST = 0.05
+
+
+def sample_positions(ramp: Ramp | None, samples: int) -> Array:
+    """Where each sample of a forward (row 0) and a reversed line lies, in steps of the grid.
+
+    The samples' window spans the grid, whose first point is at 0. A reversed line retraces the
+    forward one, so without ramps its sample j lies at N − 1 − j. Where a scanner centres both
+    polarities on sample N / 2, they are one sample apart, which the ghost's phase takes up.
+    """
+    if ramp is None:
+        return np.stack([np.arange(samples), np.arange(samples)[::-1]]).astype(float)
+    total = ramp.rise + ramp.flat_top + ramp.fall
+    start, end = _area(ramp, np.array([ramp.delay, ramp.delay + ramp.duration]))
+    # Headers round their times to a few microseconds.
+    if min(ramp.rise, ramp.flat_top, ramp.fall, ramp.delay) < 0 or not (
+        end > start and ramp.delay + ramp.duration <= 1.05 * total
+    ):
+        raise InputError(
+            f"The readout is sampled from {ramp.delay:g} to {ramp.delay + ramp.duration:g} µs, "
+            f"which does not fit its gradient of {total:g} µs. Check the ramp's timing, or give "
+            "--no-regrid."
+        )
+    area = _area(ramp, ramp.delay + (np.arange(samples) + 0.5) * ramp.duration / samples)
+    whole = _area(ramp, np.array(total))
+    return (np.stack([area, whole - area]) - start) * samples / (end - start) - 0.5
+
+
+def _area(ramp: Ramp, times: Array) -> Array:
+    rising = times.clip(0, ramp.rise)
+    falling = (times - ramp.rise - ramp.flat_top).clip(0, ramp.fall)
+    return (
+        rising**2 / (2 * ramp.rise or 1)
+        + (times - ramp.rise).clip(0, ramp.flat_top)
+        + falling
+        - falling**2 / (2 * ramp.fall or 1)
+    )
+
+
+def profile_matrices(grid: Grid, ramp: Ramp | None) -> Array:
+    """(polarity, image column, sample): reversal, regridding, the transform and the crop."""
+    inside = central_indices(grid.image_columns, grid.columns)
+    transform = fourier_matrix(grid.columns, inverse=True)[np.ix_(inside, grid.sample_indices)]
+    if ramp is None:
+        return np.stack([transform, transform[:, ::-1]])
+    positions = sample_positions(ramp, grid.samples)
+    return np.stack([transform @ _onto_grid(each, grid) for each in positions])
+
+
+def _onto_grid(positions: Array, grid: Grid) -> Array:
+    """Least squares for the widest field of view that the samples determine.
+
+    That is wider than the image, so that an object which sticks out of it does not fold in.
+    """
+    count = grid.samples
+    width = int(count / np.abs(np.diff(positions)).max() + 1e-6)
+    width = min(count, max(width, -(-count * grid.image_columns // grid.columns)))
+    places = central_indices(width, count)
+    turns = np.outer(positions - count // 2, places - count // 2) / count
+    left, values, right = np.linalg.svd(np.exp(-2j * np.pi * turns) / np.sqrt(count), False)
+    gains = values / np.maximum(values, _WEAKEST * values[0]) ** 2
+    return fourier_matrix(count)[:, places] @ (hermitian(right) * gains) @ hermitian(left)

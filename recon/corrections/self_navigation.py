@@ -1,0 +1,114 @@
+"""The ghost of a scan without navigators, from the imaging lines themselves.
+
+Smooth sensitivities and a limited object make neighbouring lines of all coils linearly dependent,
+also on accelerated and multiband data. A ghost weakens that dependence. So its phases are those
+that minimise log det G, with G the covariance of short windows of lines in a few adjacent columns.
+Each step minimises tr(G₀⁻¹ G) instead, which bounds it from above and has a closed form.
+"""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ammust.arrays import Array, divide_or_zero, hermitian
+from recon.corrections.ghost import Ghost, Line, fit_line
+
+_WINDOW_LINES = 4
+_BLOCK_COLUMNS = 8
+_CHANNELS_PER_ALIAS = 4
+_FEWEST_CHANNELS = 8
+# Eigenvalues of G below this share of their mean count as zero.
+_FLOOR = 1e-3
+_MOST_STEPS = 40
+_SETTLED = 2e-4
+
+
+class SelfNavigation:
+    """One excitation: `profiles` (coil, line, x), with each line's polarity and shot."""
+
+    def __init__(self, profiles: Array, classes: Array, shots: int, aliases: int) -> None:
+        flat = profiles.reshape(len(profiles), -1).astype(complex)
+        count = max(_FEWEST_CHANNELS, _CHANNELS_PER_ALIAS * aliases)
+        self._channels = hermitian(np.linalg.eigh(flat @ hermitian(flat))[1][:, -count:])
+        self._columns, self._shots = profiles.shape[-1], shots
+        self._length = min(max(_WINDOW_LINES, shots + 1), len(classes))
+        self._profiles = np.tensordot(self._channels, profiles, 1)
+        self._windows = self._windowed(self._profiles, 1)
+        self._classes = classes
+        of_windows = sliding_window_view(classes, self._length)
+        self._window_classes = np.tile(of_windows, len(self._channels))
+
+    def _windowed(self, profiles: Array, step: int) -> Array:
+        """(x, window, coil and line). Weighted so that the centre of k-space does not rule."""
+        reach = (self._length - 1) * step + 1
+        windows = sliding_window_view(profiles, reach, axis=1)[..., ::step].transpose(2, 1, 0, 3)
+        windows = windows.reshape(*windows.shape[:2], -1)
+        sizes = np.sqrt((np.abs(windows) ** 2).sum(axis=(0, 2), keepdims=True))
+        weighted = divide_or_zero(windows, np.sqrt(sizes * sizes.max()))
+        padding = [(0, -self._columns % _BLOCK_COLUMNS), (0, 0), (0, 0)]
+        return np.pad(weighted, padding).astype(np.complex64)
+
+    def _corrected(self, ghost: Ghost) -> Array:
+        factors = np.zeros((len(self._windows), 2 * self._shots), np.complex64)
+        factors[: self._columns] = ghost.removal(self._columns)[0].T
+        return self._windows * factors[:, self._window_classes]
+
+    def cost(self, ghost: Ghost) -> float:
+        return float(np.linalg.slogdet(_covariances(self._corrected(ghost)))[1].sum())
+
+    def _pulls(self, windows: Array, inverses: Array, chosen: Array) -> Array:
+        """For each x, the phase by which the chosen entries lead the others, and its weight."""
+        blocks = _in_blocks(windows * chosen) @ inverses.mT
+        pulls = -(blocks.reshape(windows.shape) * (windows * ~chosen).conj()).sum(axis=(1, 2))
+        return pulls[np.newaxis, : self._columns].astype(complex)
+
+    def searched(self) -> Ghost:
+        """A start within half a sample of the delay. The constant is taken within ±π/2, because
+        one of π more gives the same image, half a field of view away."""
+        is_reversed = self._classes % 2 == 1
+        turns = self._profiles[..., 1:] * self._profiles[..., :-1].conj()
+        centres = np.angle(turns[:, is_reversed].sum() * turns[:, ~is_reversed].sum().conj())
+        slopes = centres + 2 * np.pi / self._columns * np.arange(-2, 2.1, 0.5)
+        starts = [
+            Ghost(Line(np.array([offset]), np.array([slope])), np.zeros((1, self._shots)))
+            for slope in slopes
+            for offset in np.pi * np.array([0, -0.25, 0.25, 0.5])
+        ]
+        return min(starts, key=self.cost)
+
+    def from_reference(self, bands: Array, step: int) -> Ghost | None:
+        """A start from the ghost-free profiles (band, coil, adjacent line, x) of a reference."""
+        if bands.shape[2] < (self._length + 1) * step:
+            return None
+        windows = [self._windowed(np.tensordot(self._channels, each, 1), step) for each in bands]
+        inverses = np.linalg.inv(_covariances(np.concatenate(windows, axis=1)))
+        pulls = self._pulls(self._windows, inverses, self._window_classes % 2 == 1)
+        return Ghost(fit_line(pulls), np.zeros((1, self._shots)))
+
+    def refined(self, ghost: Ghost) -> Ghost:
+        still = Line(np.zeros(1), np.zeros(1))
+        for _ in range(_MOST_STEPS):
+            windows = self._corrected(ghost)
+            inverses = np.linalg.inv(_covariances(windows))
+            change = fit_line(self._pulls(windows, inverses, self._window_classes % 2 == 1), still)
+            turns = np.zeros(self._shots)
+            for shot in range(self._shots if self._shots > 1 else 0):
+                chosen = self._window_classes // 2 == shot
+                turns[shot] = np.angle(self._pulls(windows, inverses, chosen).sum())
+                windows = windows * np.where(chosen, np.exp(-1j * turns[shot]), 1).astype("F")
+            line = Line(ghost.line.offset + change.offset, ghost.line.slope + change.slope)
+            ghost = Ghost(line, ghost.shots + turns - turns[0])
+            if max(np.abs(change.phase(self._columns)).max(), np.ptp(turns)) < _SETTLED:
+                break
+        return ghost
+
+
+def _in_blocks(windows: Array) -> Array:
+    return windows.reshape(len(windows) // _BLOCK_COLUMNS, -1, windows.shape[-1])
+
+
+def _covariances(windows: Array) -> Array:
+    blocks = _in_blocks(windows)
+    covariances = blocks.mT @ blocks.conj()
+    size = covariances.shape[-1]
+    level = np.trace(covariances, axis1=1, axis2=2).real.mean() / size
+    return covariances + np.eye(size, dtype=np.float32) * np.float32(_FLOOR * level or 1)
