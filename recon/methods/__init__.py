@@ -11,6 +11,7 @@ from recon.methods.ml_sense.method import MlSense
 from recon.methods.ml_sense.tikhonov import TikhonovSense
 from recon.methods.nlinv.method import Nlinv
 from recon.methods.sense import Sense
+from recon.methods.slice_grappa import SliceGrappa
 from recon.methods.sparse.cs_sense import CsSense
 from recon.methods.sparse.sparse_mri import SparseMri
 from recon.methods.sparse.sparse_sense import SparseSense
@@ -21,6 +22,7 @@ _CLASSES: tuple[type[Method], ...] = (
     IterativeSense,
     MlSense,
     Grappa,
+    SliceGrappa,
     CsSense,
     SparseSense,
     SparseMri,

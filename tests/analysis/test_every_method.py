@@ -19,6 +19,7 @@ CASES = {
     "iterative-sense": (recon.IterativeSense(), VARIABLE),
     "ml-sense": (recon.MlSense(), REGULAR),
     "grappa": (recon.Grappa(), REGULAR),
+    "slice-grappa": (recon.SliceGrappa(), REGULAR),
     "cs-sense": (recon.CsSense(), VARIABLE | {"acceleration": 3, "regular_factor": 2}),
     "sparse-sense": (recon.SparseSense(), VARIABLE),
     "sparse-mri": (recon.SparseMri(), VARIABLE),
