@@ -13,13 +13,15 @@ from ammust.arrays import Array
 class SignalPath:
     """O E for each sampling pattern: from the true image to the written one.
 
-    Changes within `distance` voxels of the seed count as blur, and the others as leakage.
+    Changes within `distance` voxels and `slice_distance` slices of the seed count as blur, and the
+    others as leakage.
     """
 
     responses: Sequence[Operator]
     shares: Sequence[float]
     obtained: str
     distance: int
+    slice_distance: int = 1
 
     def magnitude_change(self, mean: Array, index: tuple[int, ...]) -> Array:
         """Each voxel's change in magnitude, for a unit change in the seed's true magnitude."""
@@ -30,8 +32,9 @@ class SignalPath:
         return (np.average(changes, axis=0, weights=self.shares) * phase.conj()).real
 
     def figures(self, change: Array, mask: Array, index: tuple[int, ...]) -> dict[str, float]:
-        _, rows, columns = np.ogrid[tuple(slice(size) for size in change.shape)]
+        slices, rows, columns = np.ogrid[tuple(slice(size) for size in change.shape)]
         near = np.maximum(abs(rows - index[1]), abs(columns - index[2])) < self.distance
+        near = near & (abs(slices - index[0]) < self.slice_distance)
         others = np.abs(change) * mask
         others[index] = 0
         figures = {

@@ -12,6 +12,7 @@ from ammust.arrays import Array, divide_or_zero
 from ammust.statistics.moments import Mixture, Moments
 from analysis import maps
 from analysis.leakage import SignalPath
+from analysis.partners import Distant, Partners, strongest_partners
 from analysis.pseudo_replicas import LinearisationCheck, PseudoReplicas, ReplicaPlan
 from analysis.reconstruction import Progress, Reconstruction
 from analysis.seeds import NoiseField
@@ -91,7 +92,8 @@ class RunNoise:
                 response = finish @ response
             responses.append(self.reconstruction.smoothed(response))
         obtained = "exact" if self.model.is_linear else "linearised"
-        return SignalPath(responses, list(self._frames_of.values()), obtained, self.distance)
+        shares = list(self._frames_of.values())
+        return SignalPath(responses, shares, obtained, self.distance, self.slice_distance)
 
     def image(self, values: Array, name: str, obtained: str = "exact") -> xr.DataArray:
         attrs = {"obtained": obtained, **self.scan.geometry.attrs}
@@ -139,7 +141,15 @@ class RunNoise:
         return max(1, min(math.ceil(max(fold / 2, blur)), math.floor(fold)))
 
     @cached_property
-    def partners(self) -> maps.Partners:
-        field = self.field
-        period = self.scan.grid.rows
-        return maps.strongest_partners(field.moments, field.mean, field.mask, self.distance, period)
+    def slice_distance(self) -> int:
+        """The slices from which a voxel counts as distant: any beyond the smoothing's blur."""
+        return max(
+            1, math.ceil(2 * self.reconstruction.smoothing.widths(self.scan).get("slice", 0))
+        )
+
+    @cached_property
+    def partners(self) -> Partners:
+        field, scan = self.field, self.scan
+        groups = scan.multiband.groups if scan.multiband else ()
+        distant = Distant(self.distance, scan.grid.rows, self.slice_distance, groups)
+        return strongest_partners(field.moments, field.mean, field.mask, distant)

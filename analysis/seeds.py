@@ -61,7 +61,7 @@ class NoiseField:
 
     def seed(self, voxel: Sequence[int] | None, mm: Sequence[float] | None) -> "SeedMaps":
         located = locate_seed(self.moments.space, self.geometry, voxel, mm)
-        if not self.moments.variance().values[located[::-1]] > 0:
+        if not self.moments.has_noise(located[::-1]):
             raise InputError(
                 f"The seed at voxel {','.join(map(str, located))} lies outside the sensitivity "
                 "maps, where the image is zero. Choose a voxel in the object."
@@ -83,15 +83,18 @@ class SeedMaps:
     @cached_property
     def induced(self) -> xr.Dataset:
         """What thermal noise alone would show."""
-        maps = self._field.moments.correlations(self.voxel[::-1])
-        attrs = self._field.geometry.attrs
+        moments, attrs = self._field.moments, self._field.geometry.attrs
+        maps, dims = moments.bare_correlations(self.voxel[::-1]), moments.space.dims
         # Each kind has its own standard error, if it has one, and a Dataset shares coordinates.
         errors = {
-            f"{kind}_standard_error": each.standard_error.variable
+            f"{kind}_standard_error": (dims, each.standard_error)
             for kind, each in maps.items()
-            if "standard_error" in each.coords
+            if each.standard_error is not None
         }
-        variables = {kind: each.assign_attrs(attrs).variable for kind, each in maps.items()}
+        variables = {
+            kind: xr.Variable(dims, each.values, {"obtained": each.obtained, **attrs})
+            for kind, each in maps.items()
+        }
         return xr.Dataset(variables, errors, attrs)
 
     @cached_property

@@ -75,7 +75,7 @@ class Combined(Term):
         return list(results if self._has_slices else results[:, 0])
 
     def multiply(self, patch: Patch) -> Patch:
-        given, values = patch
+        given, values = patch.indices, patch.values
         reached = [
             support[:, as_run(indices)].any(axis=1).nonzero()[0]
             for support, indices in zip(self.supports, given, strict=True)

@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
+from math import prod
 
 import numpy as np
 
@@ -23,10 +24,11 @@ from ammust.isomorphism import (
 )
 from ammust.operator import Composition, Operator
 from ammust.space import Space
-from ammust.statistics.pairs import Pairs, flat_pairs
+from ammust.statistics.pairs import Pairs, counts, flat_pairs, replaced, without
 from ammust.statistics.terms import Term
 
 _SPARSE_BYTES = 4e8
+_KEPT_BYTES = 1e9
 _BATCH_ELEMENTS = 1_000_000
 
 
@@ -127,7 +129,7 @@ class Sampled(Entries):
             return
         rng, source = np.random.default_rng(0), self.operator.input_space
         step = max(1, 2 * _BATCH_ELEMENTS // max(self.operator.shape))
-        fits, kept = 16 * self.probes * self.space.size <= _SPARSE_BYTES, []
+        fits, kept = 8 * self.probes * self.space.size <= _KEPT_BYTES, []
         for start in range(0, self.probes, step):
             first, second = self.noise._probes(source, min(step, self.probes - start), rng)
             left = self.operator.apply(first.astype(np.complex64))
@@ -139,7 +141,7 @@ class Sampled(Entries):
 
     def get(self, pairs: Sequence[Pairs]) -> tuple[Array, Array]:
         singly = (each for batch in self.draws() for each in zip(*batch, strict=True))
-        return mean_products(self.space, pairs, singly, self.probes)
+        return mean_products(pairs, singly, self.probes)
 
     def relative_error(self) -> Array:
         """The standard error of each element's variance, over that variance."""
@@ -153,23 +155,32 @@ class Sampled(Entries):
 
 
 def mean_products(
-    space: Space, pairs: Sequence[Pairs], draws: Iterable[tuple[Array, Array]], divisor: int
+    pairs: Sequence[Pairs],
+    draws: Iterable[tuple[Array, Array]],
+    divisor: int,
+    centre: Array | None = None,
 ) -> tuple[Array, Array]:
-    """Σ a_j conj(b_k) and Σ a_j b_k over pairs of arrays (a, b), divided by `divisor`."""
-    axis = int(np.argmax([len(first) for first, _ in pairs]))
-    others = [each for at, each in enumerate(pairs) if at != axis]
-    along = pairs[axis]
-    totals = np.zeros((2, *(len(first) for first, _ in others), len(along[0])), complex)
-    remaining = iter(draws)
-    while batch := list(islice(remaining, max(1, 4 * _BATCH_ELEMENTS // space.size))):
-        left, right = (
-            np.moveaxis(np.stack(arrays, axis=-1, dtype=complex), axis, -2)[
-                np.ix_(*(p[side] for p in others))
-            ]
-            for side, arrays in enumerate(zip(*batch, strict=True))
-        )
+    """Σ a_j conj(b_k) and Σ a_j b_k over pairs of arrays (a, b), divided by `divisor`.
+
+    They are taken about `centre`, if one is given.
+    """
+    axis = int(np.argmax(counts(pairs)))
+    along, length = pairs[axis], max(side.max() for side in pairs[axis]) + 1
+    lines = [replaced(side, axis, np.arange(length)) for side in zip(*pairs, strict=True)]
+    totals = np.zeros((2, *without(counts(pairs), axis), len(along[0])), complex)
+
+    def stacked(arrays: Sequence[Array], indices: list[Array]) -> Array:
+        chosen = np.ix_(*indices)
+        stack = np.stack([each[chosen] for each in arrays], axis=-1, dtype=complex)
+        if centre is not None:
+            stack -= centre[chosen][..., np.newaxis]
+        return np.moveaxis(stack, axis, -2)
+
+    remaining, size = iter(draws), prod(map(len, lines[0]))
+    while batch := list(islice(remaining, max(1, 4 * _BATCH_ELEMENTS // size))):
+        left, right = map(stacked, zip(*batch, strict=True), lines)
         for total, other in zip(totals, (right.conj(), right), strict=True):
-            if len(along[0]) <= space.shape[axis]:
+            if len(along[0]) <= length:
                 total += (left[..., along[0], :] * other[..., along[1], :]).sum(axis=-1)
                 continue
             # With many pairs along a line, one matrix product gives them all faster.

@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 from ammust.arrays import Array, divide_or_zero
 from ammust.errors import InputError
 from ammust.space import Space
+from ammust.statistics.magnitude import linear_covariance
 from ammust.statistics.pairs import Pairs
+from ammust.statistics.patches import Patch
 
 # The quantity taken of the seed, and the one taken of every voxel.
 KINDS = {
@@ -37,6 +39,27 @@ class Magnitudes(NamedTuple):
     slope: Array
     variance: Array
     explained: Array
+
+
+class SeedRows(NamedTuple):
+    """For each kind, a seed's covariance with the voxels at `positions` of the flattened image,
+    and its own variance. With the other voxels it has none."""
+
+    positions: Array | slice
+    rows: list[tuple[Array, float]]
+
+    def spread(self, values: Array, space: Space) -> Array:
+        result = np.zeros(space.size)
+        result[self.positions] = values
+        return result.reshape(space.shape)
+
+
+class Estimate(NamedTuple):
+    """A map before it is labelled."""
+
+    values: Array
+    obtained: str
+    standard_error: Array | None
 
 
 class Moments(ABC):
@@ -66,13 +89,25 @@ class Moments(ABC):
 
     @cached_property
     def magnitudes(self) -> Magnitudes:
-        slope, (variance, pseudo) = self._slope(), self.entries({})
-        explained = (np.abs(slope) ** 2 * variance + slope.conj() ** 2 * pseudo).real / 2
+        slope = self._slope()
+        explained = linear_covariance(slope, slope, *self.entries({}))
         return Magnitudes(slope, self._variance("mag"), explained)
 
+    @cached_property
+    def _inverse_stds(self) -> dict[str, Array]:
+        return {}
+
+    def _inverse_std(self, part: str) -> Array:
+        if part not in self._inverse_stds:
+            stds = np.sqrt(self._variance(part).clip(0))
+            self._inverse_stds[part] = divide_or_zero(1.0, stds).ravel()
+        return self._inverse_stds[part]
+
+    def has_noise(self, index: tuple[int, ...]) -> bool:
+        return bool(self._inverse_std("complex").reshape(self.space.shape)[index])
+
     @abstractmethod
-    def _seed_moments(self, weights: Array, kinds: Sequence[str]) -> list[tuple[Array, float]]:
-        """For each kind, the covariance with every voxel and the seed's own variance."""
+    def _seed_rows(self, seed: Patch, kinds: Sequence[str]) -> SeedRows: ...
 
     @abstractmethod
     def _relative_error(self, part: str) -> Array | None:
@@ -107,7 +142,9 @@ class Moments(ABC):
     def covariance(self, seed: Seed, kind: str = "rr") -> xr.DataArray:
         """A seed's row of the covariance. Kind `ri` pairs the seed's real part with each voxel's
         imaginary part."""
-        [(values, own)] = self._seed_moments(self._weights(seed), _checked([kind]))
+        found = self._seed_rows(self._patch(seed), _checked([kind]))
+        [(row, own)] = found.rows
+        values = found.spread(row, self.space)
         error = self._covariance_error(values, own, KINDS[kind][1])
         return self._labelled(values, f"{kind}_covariance", error, approximate=kind == "mag")
 
@@ -119,18 +156,27 @@ class Moments(ABC):
         self, seed: Seed, kinds: Sequence[str] = tuple(KINDS)
     ) -> dict[str, xr.DataArray]:
         """Several kinds of seed map for the cost of one."""
-        maps, weights = {}, self._weights(seed)
-        moments = self._seed_moments(weights, _checked(kinds))
-        is_voxel = np.count_nonzero(weights) == 1 and weights.sum() == 1
-        for kind, (covariance, seed_variance) in zip(kinds, moments, strict=True):
-            part = KINDS[kind][1]
-            scale = np.sqrt((seed_variance * self._variance(part)).clip(0))
-            values = divide_or_zero(covariance, scale).clip(-1, 1)
-            if is_voxel and KINDS[kind][0] == part:
+        return {
+            kind: self._labelled(values, f"{kind}_correlation", error, kind == "mag")
+            for kind, (values, _, error) in self.bare_correlations(seed, kinds).items()
+        }
+
+    def bare_correlations(
+        self, seed: Seed, kinds: Sequence[str] = tuple(KINDS)
+    ) -> dict[str, Estimate]:
+        """`correlations` as plain arrays, which take less time than labelled ones."""
+        maps, patch = {}, self._patch(seed)
+        found = self._seed_rows(patch, _checked(kinds))
+        for kind, (covariance, own) in zip(kinds, found.rows, strict=True):
+            of_seed, part = KINDS[kind]
+            row = covariance * self._inverse_std(part)[found.positions]
+            row *= own**-0.5 if own > 0 else 0
+            values = found.spread(np.maximum(np.minimum(row, 1), -1), self.space)
+            if patch.voxel and of_seed == part:
                 # A sampled variance would leave the seed's own correlation short of 1.
-                values[weights != 0] = seed_variance > 0
+                values[patch.voxel] = own > 0
             error = self._correlation_error(values, part)
-            maps[kind] = self._labelled(values, f"{kind}_correlation", error, kind == "mag")
+            maps[kind] = Estimate(values, self._obtained(error, kind == "mag"), error)
         return maps
 
     def _covariance_error(self, values: Array, seed_variance: float, part: str) -> Array | None:
@@ -142,15 +188,19 @@ class Moments(ABC):
             chosen[self.space.axis(dim)] = np.asarray(first), np.asarray(second)
         return chosen
 
+    def _obtained(self, error: Array | None, approximate: bool) -> str:
+        if error is not None:
+            return "sampled"
+        return "linearised" if approximate or self.is_linearised else "exact"
+
     def _labelled(
         self, values: Array, name: str, error: Array | None, approximate: bool = False
     ) -> xr.DataArray:
-        approximate |= self.is_linearised
-        obtained = "sampled" if error is not None else "linearised" if approximate else "exact"
+        obtained = self._obtained(error, approximate)
         coords = {} if error is None else {"standard_error": (self.space.dims, error)}
         return xr.DataArray(np.array(values), coords, self.space.dims, name, {"obtained": obtained})
 
-    def _weights(self, seed: Seed) -> Array:
+    def _patch(self, seed: Seed) -> Patch:
         space = self.space
         if isinstance(seed, Mapping):
             if set(seed) != set(space):
@@ -158,13 +208,11 @@ class Moments(ABC):
             seed = tuple(seed[dim] for dim in space)
         given = np.asarray(seed)
         if not isinstance(seed, tuple) and given.shape == space.shape:
-            return given.astype(complex)
+            return Patch.of(given.astype(complex))
         is_index = given.shape == (len(space),) and given.dtype.kind in "iu"
         if not is_index or (given < 0).any() or (given >= space.shape).any():
             raise InputError(f"The seed does not fit {space}. Give indices inside it, or weights.")
-        weights = np.zeros(space.shape, complex)
-        weights[tuple(given)] = 1
-        return weights
+        return Patch.unit(given.tolist())
 
 
 class Mixture(Moments):
@@ -194,12 +242,20 @@ class Mixture(Moments):
     def multiply(self, arrays: ArrayLike) -> Array:
         return self._average([each.multiply(arrays) for each in self.parts])
 
-    def _seed_moments(self, weights: Array, kinds: Sequence[str]) -> list[tuple[Array, float]]:
-        by_kind = zip(*(part._seed_moments(weights, kinds) for part in self.parts), strict=True)
-        return [
-            (self._average([row for row, _ in each]), float(self._average([v for _, v in each])))
-            for each in by_kind
+    def _seed_rows(self, seed: Patch, kinds: Sequence[str]) -> SeedRows:
+        found = [part._seed_rows(seed, kinds) for part in self.parts]
+        if len(found) == 1:
+            return found[0]
+        rows = [
+            (
+                self._average(
+                    [each.spread(each.rows[at][0], self.space).ravel() for each in found]
+                ),
+                float(self._average([each.rows[at][1] for each in found])),
+            )
+            for at in range(len(kinds))
         ]
+        return SeedRows(slice(None), rows)
 
     def _relative_error(self, part: str) -> Array | None:
         # The parts use the same probes, so their errors do not average out.

@@ -1,15 +1,17 @@
 """Arrays that are zero outside a few indices along each axis, as seeds and their rows are."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from math import prod
-from typing import NamedTuple
 
 import numpy as np
 
 from ammust.arrays import Array
 
 
-class Patch(NamedTuple):
+@dataclass(eq=False)
+class Patch:
     """`values` has a batch dimension, and then one over the ascending `indices` of each axis."""
 
     indices: list[Array]
@@ -25,6 +27,18 @@ class Patch(NamedTuple):
     @classmethod
     def unit(cls, index: Sequence[int]) -> "Patch":
         return cls([np.array([at]) for at in index], np.ones((1,) * (len(index) + 1), complex))
+
+    @cached_property
+    def voxel(self) -> tuple[int, ...] | None:
+        """The index, if this is one voxel of weight 1."""
+        is_unit = self.values.size == 1 and self.values.item() == 1
+        return tuple(each.item() for each in self.indices) if is_unit else None
+
+    def spread(self, shape: Sequence[int]) -> Array:
+        """The whole arrays."""
+        result = np.zeros((len(self.values), prod(shape)), self.values.dtype)
+        result[:, self.positions(shape)] = self.values.reshape(len(result), -1)
+        return result.reshape(len(result), *shape)
 
     def positions(self, shape: Sequence[int]) -> Array:
         """Where the patch's elements lie in a flattened array."""

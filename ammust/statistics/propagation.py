@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from math import prod
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -10,7 +12,7 @@ from numpy.typing import ArrayLike
 from ammust.arrays import Array, as_complex
 from ammust.covariances.base import Covariance
 from ammust.errors import InputError
-from ammust.isomorphism import MAX_MATRIX_BYTES, check_bytes, join_parts
+from ammust.isomorphism import MAX_MATRIX_BYTES, check_bytes
 from ammust.operator import Composition, Operator
 from ammust.operators.diagonal import Diagonal
 from ammust.operators.fourier import Fourier, InverseFourier
@@ -22,13 +24,24 @@ from ammust.statistics.entries import (
     best_entries,
     multiply_covariance,
 )
-from ammust.statistics.magnitude import MagnitudeMoments, as_vectors, squared_covariance
-from ammust.statistics.moments import KINDS, Moments
+from ammust.statistics.magnitude import MagnitudeMoments, squared_covariance
+from ammust.statistics.moments import KINDS, Moments, SeedRows
 from ammust.statistics.pairs import Pairs
+from ammust.statistics.patches import Patch
 from ammust.statistics.structured import carry
 from ammust.statistics.terms import Term
+from ammust.threads import parallel_map
 
-_COMPONENT = {"real": 0, "imag": 1}
+# Arrays that cover more of a slice than this pass faster through the operators themselves.
+_LARGEST_PATCH = 0.25
+
+
+class Variances(NamedTuple):
+    """E|y − μ|², E(y − μ)² unless that is zero, and the former's relative error if it is sampled."""
+
+    variance: Array
+    pseudo: Array | None
+    relative_error: Array | None
 
 
 class Propagation(Moments):
@@ -56,20 +69,42 @@ class Propagation(Moments):
         return FromDense(self._chain, self.noise).matrix
 
     def multiply(self, arrays: ArrayLike) -> Array:
-        return multiply_covariance(self._chain, self.noise, as_complex(arrays))
+        data, shape = as_complex(arrays), self.space.shape
+        batch = data.reshape(prod(self.space.batch_shape(data)), *shape)
+        if not (term := self._patch_term):
+            return multiply_covariance(self._chain, self.noise, data)
+        result, large = np.zeros_like(batch), np.zeros(len(batch), bool)
+
+        def fill(at: int) -> None:
+            patch = Patch.of(batch[at])
+            large[at] = prod(patch.values.shape[-2:]) > _LARGEST_PATCH * prod(shape[-2:])
+            if patch.values.size and not large[at]:
+                result[at] = term.multiply(patch).spread(shape)[0] / 2
+
+        parallel_map(fill, range(len(batch)))
+        result[large] = multiply_covariance(self._chain, self.noise, batch[large])
+        return result.reshape(data.shape)
 
     def _slope(self) -> Array:
-        return self._magnitudes.slope @ np.array([1, 1j])
+        return self._magnitudes.slope
 
     def coupled_indices(self, dim: str) -> Array:
         return self._entries.support(self.space.axis(dim))
 
     def entries(self, pairs: Mapping[str, Pairs]) -> tuple[Array, Array]:
-        return self._entries.get(self._all_pairs(pairs)) if pairs else self._diagonal
+        if pairs:
+            return self._entries.get(self._all_pairs(pairs))
+        variance, pseudo, _ = self.variances
+        return variance + 0j, np.broadcast_to(0j, variance.shape) if pseudo is None else pseudo
 
     @cached_property
-    def _diagonal(self) -> tuple[Array, Array]:
-        return self._entries.get(self._all_pairs({}))
+    def variances(self) -> Variances:
+        """The diagonal of Σ, which is the costly part of a seed map. It may be set from a file."""
+        entries = self._entries
+        variance, pseudo = entries.get(self._all_pairs({}))
+        is_circular = (np.abs(pseudo) <= 1e-13 * np.abs(variance)).all()
+        error = entries.relative_error() if isinstance(entries, Sampled) else None
+        return Variances(variance.real.copy(), None if is_circular else pseudo.copy(), error)
 
     @cached_property
     def _entries(self) -> Entries:
@@ -80,23 +115,18 @@ class Propagation(Moments):
         return carry(self._chain, self.noise)
 
     @cached_property
-    def _blocks(self) -> Array:
-        covariance, pseudo = self._diagonal
-        return join_parts(covariance.real[..., None, None], pseudo[..., None, None]) / 2
+    def _patch_term(self) -> Term | None:
+        term, remaining = self._carried
+        return term if term and term.takes_patches and not remaining else None
 
     @cached_property
     def _magnitudes(self) -> MagnitudeMoments:
-        return MagnitudeMoments.of(self._known_mean, self._blocks)
-
-    @cached_property
-    def _sampling_error(self) -> Array | None:
-        return self._entries.relative_error() if isinstance(self._entries, Sampled) else None
+        return MagnitudeMoments.of(self._known_mean, *self.variances[:2])
 
     def _relative_error(self, part: str) -> Array | None:
-        if self._sampling_error is None or part == "complex":
-            return self._sampling_error
+        error = self.variances.relative_error
         # One part of circular noise has half the degrees of freedom of both.
-        return self._sampling_error * np.sqrt(2)
+        return error if error is None or part == "complex" else error * np.sqrt(2)
 
     @property
     def _known_mean(self) -> Array:
@@ -105,32 +135,64 @@ class Propagation(Moments):
         return self._mean
 
     def _variance(self, part: str) -> Array:
+        variance, pseudo, _ = self.variances
         if part == "mag":
             return self._magnitudes.variance
         if part == "mag2":
-            return squared_covariance(self._known_mean, self._known_mean, self._blocks)
-        if part == "complex":
-            return self._blocks[..., 0, 0] + self._blocks[..., 1, 1]
-        return self._blocks[..., _COMPONENT[part], _COMPONENT[part]]
+            return squared_covariance(self._known_mean, self._known_mean, variance, pseudo)
+        return variance if part == "complex" else _between_parts(part, part, variance, pseudo)
 
-    def _seed_moments(self, weights: Array, kinds: Sequence[str]) -> list[tuple[Array, float]]:
-        # The seed is Σ w y. These two arrays take its real and its imaginary part.
-        readouts = np.stack([weights.conj(), 1j * weights.conj()])
-        rows = self.multiply(readouts)
-        blocks = np.moveaxis(as_vectors(rows), 0, -2)
-        own = as_vectors(rows.reshape(2, -1) @ weights.ravel())
-        return [self._of_kind(kind, weights, blocks, own) for kind in kinds]
+    def _seed_rows(self, seed: Patch, kinds: Sequence[str]) -> SeedRows:
+        positions, c, p = self._row(seed)
+        places, weights = seed.positions(self.space.shape), seed.values.ravel()
+        # A voxel's own moments are in the maps already, unless those are sampled.
+        is_mapped = seed.voxel is not None and self._patch_term is not None
+        if is_mapped:
+            variance, pseudo, _ = self.variances
+            own = variance[seed.voxel], None if pseudo is None else pseudo[seed.voxel]
+        else:
+            own = (c[places] @ weights.conj()).real, None if p is None else p[places] @ weights
 
-    def _of_kind(self, kind: str, weights: Array, blocks: Array, own: Array) -> tuple[Array, float]:
-        if kind not in ("mag", "mag2"):
-            row, column = (_COMPONENT[part] for part in KINDS[kind])
-            return blocks[..., row, column], own[row, row]
-        mean = np.asarray((weights * self._known_mean).sum())
-        if kind == "mag2":
-            row_values = squared_covariance(mean, self._known_mean, blocks)
-            return row_values, float(squared_covariance(mean, mean, own))
-        seed = MagnitudeMoments.of(mean, own)
-        return seed.covariance_with(self._magnitudes, blocks), float(seed.variance)
+        def of_kind(kind: str) -> tuple[Array, Array]:
+            first, second = KINDS[kind]
+            if kind not in ("mag", "mag2"):
+                return _between_parts(first, second, c, p), _between_parts(first, first, *own)
+            means = self._known_mean.ravel()
+            mean = means[places] @ weights
+            if kind == "mag2":
+                row = squared_covariance(mean, means[positions], c, p)
+                return row, squared_covariance(mean, mean, *own)
+            maps = self._magnitudes
+            moments = maps.at(places[0]) if is_mapped else MagnitudeMoments.of(mean, *own)
+            return moments.covariance_with(maps.at(positions), c, p), moments.variance
+
+        return SeedRows(positions, [(row, float(each)) for row, each in map(of_kind, kinds)])
+
+    def _row(self, seed: Patch) -> tuple[Array | slice, Array, Array | None]:
+        """Where z = Σ w y may covary with y, and there E[z conj(y)] and E[z y]."""
+        shape, term = self.space.shape, self._patch_term if seed.voxel else None
+        if term and term.is_circular:
+            row = term.multiply(seed)
+            return row.positions(shape), row.values.ravel().conj(), None
+        # These two arrays take the real and the imaginary part of z.
+        readouts = Patch(seed.indices, np.concatenate([seed.values, -1j * seed.values]).conj())
+        positions: Array | slice
+        if term:
+            row = term.multiply(readouts)
+            positions, (real, imag) = row.positions(shape), row.values.reshape(2, -1) / 2
+        else:
+            positions = slice(None)
+            real, imag = self.multiply(readouts.spread(shape)).reshape(2, -1)
+        return positions, (real - 1j * imag).conj(), real + 1j * imag
+
+
+def _between_parts(first: str, second: str, c: Array, p: Array | None) -> Array:
+    """The covariance of the real or imaginary part of one voxel with that of another."""
+    if p is not None:
+        c = c + p if second == "real" else c - p
+    if first == second:
+        return c.real / 2
+    return c.imag / (2 if first == "imag" else -2)
 
 
 def propagate(

@@ -1,7 +1,7 @@
 """Moments estimated from replicas of an image."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
+from functools import cache, cached_property
 from math import prod
 
 import numpy as np
@@ -11,8 +11,9 @@ from ammust.arrays import Array, as_complex, divide_or_zero
 from ammust.errors import InputError
 from ammust.space import Space
 from ammust.statistics.entries import mean_products
-from ammust.statistics.moments import KINDS, Moments
+from ammust.statistics.moments import KINDS, Moments, SeedRows
 from ammust.statistics.pairs import Pairs
+from ammust.statistics.patches import Patch
 
 _PARTS: dict[str, Callable[[Array], Array]] = {
     "complex": np.asarray,
@@ -61,16 +62,17 @@ class Replicas(Moments):
     def _covariance_error(self, values: Array, seed_variance: float, part: str) -> Array:
         return np.sqrt((seed_variance * self._variance(part) + values**2) / (len(self.draws) - 1))
 
-    def _seed_moments(self, weights: Array, kinds: Sequence[str]) -> list[tuple[Array, float]]:
-        chosen = np.flatnonzero(weights)
-        course = self.draws.reshape(len(self.draws), -1)[:, chosen] @ weights.ravel()[chosen]
-        return [self._row(self._centred(KINDS[kind][0], course), KINDS[kind][1]) for kind in kinds]
+    def _seed_rows(self, seed: Patch, kinds: Sequence[str]) -> SeedRows:
+        chosen = self.draws.reshape(len(self.draws), -1)[:, seed.positions(self.space.shape)]
+        course = chosen @ seed.values.ravel()
+        rows = [self._row(self._centred(KINDS[kind][0], course), KINDS[kind][1]) for kind in kinds]
+        return SeedRows(slice(None), rows)
 
     def _row(self, seed: Array, part: str) -> tuple[Array, float]:
         row = self._by_leading_index(
             lambda draws: np.tensordot(seed, self._centred(part, draws), 1)
         )
-        return row / (len(seed) - 1), float(seed.var(ddof=1))
+        return row.ravel() / (len(seed) - 1), float(seed.var(ddof=1))
 
     def _slope(self) -> Array:
         return self._by_leading_index(lambda draws: np.sign(draws).mean(axis=0, dtype=complex))
@@ -93,6 +95,18 @@ class Replicas(Moments):
         return np.ones((self.space[dim],) * 2, bool)
 
     def entries(self, pairs: Mapping[str, Pairs]) -> tuple[Array, Array]:
-        mean = self.draws.mean(axis=0, dtype=complex)
-        centred = ((each, each) for each in (draw - mean for draw in self.draws))
-        return mean_products(self.space, self._all_pairs(pairs), centred, len(self.draws) - 1)
+        if not pairs:
+            return self._diagonal
+        return self._products(self._all_pairs(pairs))
+
+    @cached_property
+    def _diagonal(self) -> tuple[Array, Array]:
+        return self._products(self._all_pairs({}))
+
+    @cached_property
+    def _mean(self) -> Array:
+        return self.draws.mean(axis=0, dtype=complex)
+
+    def _products(self, pairs: Sequence[Pairs]) -> tuple[Array, Array]:
+        draws = ((each, each) for each in self.draws)
+        return mean_products(pairs, draws, len(self.draws) - 1, self._mean)

@@ -105,7 +105,7 @@ class Weighted(Staged):
         return summed((route.target, weighted(route)) for route in self.routes)
 
     def _apply(self, patch: Patch, transposed: bool) -> Patch:
-        indices, values = patch
+        indices, values = patch.indices, patch.values
         linear = in_precision_of(values, gather(self.linear, indices))
         result = values * (linear.conj() if transposed else linear)
         if self.conjugate is not None:

@@ -126,7 +126,7 @@ class Transformed(Staged):
         return summed((route.target, sandwich(route)) for route in self.routes)
 
     def _apply(self, patch: Patch, transposed: bool) -> Patch:
-        axis, (indices, values) = self.axis, patch
+        axis, indices, values = self.axis, patch.indices, patch.values
         given = as_run(indices[axis])
         reached = (self._reach.T if transposed else self._reach)[:, given].any(axis=1).nonzero()[0]
 

@@ -13,6 +13,7 @@ from ammust import InputError, Propagation, Space, TooLargeError
 from ammust.arrays import Array
 from ammust.records import from_record, to_record
 from ammust.statistics.moments import Mixture
+from ammust.statistics.propagation import Variances
 from ammust.statistics.replicas import Replicas
 from analysis.leakage import SignalPath
 from analysis.seeds import NoiseField
@@ -53,6 +54,7 @@ def write_model(path: Path, field: NoiseField, replicas: Callable[[], Replicas])
             {
                 "chains": [part.operator for part in parts],
                 "shares": moments.shares,
+                "variances": [part.variances for part in parts],
                 "noise": parts[0].noise,
                 "probes": parts[0].probes,
                 "is_linearised": moments.is_linearised,
@@ -76,13 +78,15 @@ def _variable(index: int, array: Array) -> xr.Variable:
     dims = [f"array_{index}_axis_{axis}" for axis in range(array.ndim)]
     if np.iscomplexobj(array):
         # netCDF has no complex type.
-        return xr.Variable([*dims, "part"], np.stack([array.real, array.imag], axis=-1))
+        return xr.Variable([*dims, "part"], array[..., np.newaxis].view(array.real.dtype))
     return xr.Variable(dims, array)
 
 
 def _array(variable: xr.DataArray) -> Array:
     values = variable.values
-    return values[..., 0] + 1j * values[..., 1] if "part" in variable.dims else values
+    if "part" not in variable.dims:
+        return values
+    return np.ascontiguousarray(values).view(np.result_type(values, np.complex64))[..., 0]
 
 
 def read_model(path: Path, open_series: Callable[[Space, int], Series]) -> NoiseField:
@@ -119,4 +123,6 @@ def _propagated(content: dict[str, Any]) -> Mixture:
         )
         for each in content["chains"]
     ]
+    for part, variances in zip(parts, content["variances"], strict=True):
+        part.variances = Variances(*variances)
     return Mixture(parts, content["shares"], content["is_linearised"])

@@ -13,16 +13,24 @@ def pair_of_voxels(covariance, mean):
     return am.propagate(am.Diagonal(PAIR, 1), am.MatrixCovariance(covariance, "image"), mean)
 
 
+@pytest.mark.parametrize("pseudo", [None, np.array(0j)], ids=["closed form", "integral"])
 @pytest.mark.parametrize("snr", [0, 0.5, 1, 2, 5, 20])
-def test_circular_magnitude_is_rician(snr):
-    moments = MagnitudeMoments.of(np.array(3 * snr * np.exp(0.7j)), 9 * np.eye(2))
+def test_circular_magnitude_is_rician(snr, pseudo):
+    moments = MagnitudeMoments.of(np.array(3 * snr * np.exp(0.7j)), np.array(18.0), pseudo)
     assert moments.mean == pytest.approx(stats.rice.mean(snr, scale=3), rel=1e-7)
     assert moments.variance == pytest.approx(stats.rice.var(snr, scale=3), rel=1e-5)
 
 
+def test_the_closed_form_has_the_slope_and_curvature_of_the_integral():
+    mean, variance = np.array([0, 0.3j, 1 - 2j, -7]), np.array([1, 2, 3, 4.0])
+    closed, integral = (MagnitudeMoments.of(mean, variance, p) for p in (None, 0j * mean))
+    for name in ("slope", "bend", "twist"):
+        np.testing.assert_allclose(getattr(closed, name), getattr(integral, name), atol=1e-6)
+
+
 @pytest.mark.parametrize("snr", [60, 99, 101, 1e4, 1e9])
 def test_high_snr_follows_the_expansion(snr):
-    moments = MagnitudeMoments.of(np.array(snr + 0j), np.eye(2))
+    moments = MagnitudeMoments.of(np.array(snr + 0j), np.array(2.0), None)
     assert moments.variance == pytest.approx(1 - 0.5 / snr**2, rel=1e-4)
 
 

@@ -1,0 +1,116 @@
+"""The search for each voxel's strongest correlation with a distant voxel."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from ammust.arrays import Array, divide_or_zero
+from ammust.statistics.magnitude import linear_covariance
+from ammust.statistics.moments import Moments
+from ammust.statistics.pairs import Pairs
+
+# The most pairs of voxels whose covariance is held at a time.
+_WORKING_PAIRS = 4_000_000
+
+
+@dataclass(frozen=True)
+class Partners:
+    """For each voxel, its strongest correlation with a distant voxel of the same column, in its
+    own slice or in one that was excited with it.
+
+    `modulus` is that of the complex correlation, with any reconstructed voxel. `magnitude` is the
+    signed correlation of the magnitudes at high SNR, with the voxel of the object in `slice` and
+    `row`.
+    """
+
+    modulus: Array
+    magnitude: Array
+    slice: Array
+    row: Array
+
+
+@dataclass(frozen=True)
+class Distant:
+    """Voxels are distant from `rows` or `slices` apart on. Rows wrap around after `period`.
+
+    `groups` are the slices that share an excitation.
+    """
+
+    rows: int
+    period: int
+    slices: int = 1
+    groups: Sequence[Sequence[int]] = ()
+
+    def searches(self, moments: Moments) -> Iterator[tuple[Pairs, Pairs]]:
+        """Pairs of slices that are equally far apart, with their pairs of rows. Each pair of
+        voxels comes once."""
+        own = np.arange(moments.space["slice"])
+        together = [pair for group in self.groups for pair in combinations(sorted(group), 2)]
+        first, second = np.array(sorted([*zip(own, own, strict=True), *together])).T
+        coupled, rows = moments.coupled_indices("slice"), moments.coupled_indices("y")
+        apart = np.abs(np.subtract.outer(*[np.arange(len(rows))] * 2))
+        far = rows & (np.minimum(apart, self.period - apart) >= self.rows)
+        for offset in np.unique(second - first):
+            chosen = (second - first == offset) & coupled[first, second]
+            wanted = np.triu(far, 1) if not offset else far if offset < self.slices else rows
+            if chosen.any() and wanted.any():
+                one, other = np.nonzero(wanted)
+                yield (first[chosen], second[chosen]), (one, other)
+
+
+def strongest_partners(moments: Moments, mean: Array, mask: Array, distant: Distant) -> Partners:
+    """Search the columns, along which aliases lie."""
+    own_slice, own_row, _ = np.indices(mean.shape)
+    result = Partners(np.zeros(mean.shape), np.zeros(mean.shape), own_slice, own_row)
+    variance, pseudo = moments.entries({})
+    direction = np.exp(1j * np.angle(mean))
+    scale = divide_or_zero(1.0, np.sqrt(variance.real.clip(0)))
+    radial = linear_covariance(direction, direction, variance, pseudo).clip(0)
+    readout = divide_or_zero(direction * mask, np.sqrt(radial))
+    for slices, rows in distant.searches(moments):
+        step = max(1, _WORKING_PAIRS // (len(slices[0]) * len(rows[0])))
+        for start in range(0, mean.shape[2], step):
+            columns = np.arange(start, min(start + step, mean.shape[2]))
+            c, p = moments.entries({"slice": slices, "y": rows, "x": (columns, columns)})
+            for at, pair in enumerate(zip(*slices, strict=True)):
+                one, other = (
+                    np.s_[pair[side], rows[side], start : start + step] for side in (0, 1)
+                )
+                modulus = (np.abs(c[at]) * scale[one] * scale[other]).clip(0, 1)
+                pseudo_part = p[at] if pseudo.any() else None
+                magnitude = linear_covariance(readout[one], readout[other], c[at], pseudo_part)
+                _keep_strongest(result, pair, rows, columns, modulus, magnitude.clip(-1, 1))
+    return result
+
+
+def _keep_strongest(
+    result: Partners,
+    slices: tuple[int, int],
+    rows: Pairs,
+    columns: Array,
+    modulus: Array,
+    magnitude: Array,
+) -> None:
+    """Enter values over (pair of rows, column) for the voxels at both ends of each pair."""
+    strength = np.abs(magnitude)
+    for side in (0, 1):
+        order = np.argsort(rows[side], kind="stable")
+        starts = np.flatnonzero(np.diff(rows[side][order], prepend=-1))
+        # For each row its pairs, the last of them repeated to fill the table.
+        ends = np.append(starts[1:], len(order))
+        table = order[
+            np.minimum(starts[:, None] + np.arange((ends - starts).max()), ends[:, None] - 1)
+        ]
+        best = np.take_along_axis(table, strength[table].argmax(axis=1), 1)
+        at = slices[side], rows[side][table[:, :1]], columns
+        result.modulus[at] = np.maximum(result.modulus[at], modulus[table].max(axis=1))
+        found = np.take_along_axis(magnitude, best, 0)
+        wins = np.abs(found) > np.abs(result.magnitude[at])
+        for known, new in (
+            (result.magnitude, found),
+            (result.slice, slices[1 - side]),
+            (result.row, rows[1 - side][best]),
+        ):
+            known[at] = np.where(wins, new, known[at])
