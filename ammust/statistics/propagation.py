@@ -37,7 +37,7 @@ _LARGEST_PATCH = 0.25
 
 
 class Variances(NamedTuple):
-    """E|y − μ|², E(y − μ)² unless that is zero, and the former's relative error if it is sampled."""
+    """E|y − μ|², E(y − μ)² unless that is zero, and the relative error if they are sampled."""
 
     variance: Array
     pseudo: Array | None
