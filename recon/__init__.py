@@ -20,7 +20,7 @@ from recon.methods.sparse.sparse_sense import SparseSense
 from recon.readers import read
 from recon.readers.layout import Layout
 from recon.scan import Scan
-from recon.simulation.run import Simulation
+from recon.simulation.settings import Simulation
 from recon.simulation.writer import simulate
 
 __all__ = [

@@ -1,30 +1,23 @@
 """`ammust simulate`."""
 
 import recon
-from analysis.cli.declaring import Options, numbers
+from analysis.cli.declaring import Options, numbers, values_of
+from analysis.cli.simulate_options import Simulate
 from analysis.cli.terminal import progress_bar
+from recon.readers.layout import parse_shift
 
 
 def simulate(options: Options) -> None:
-    sizes = numbers(options.matrix.lower().replace("x", ","), "--matrix", (1, 2), int)
-    same = ("phantom", "slices", "coils", "frames", "calibration_lines", "oversampling")
-    also = (
-        "sampling",
-        "regular_factor",
-        "partial_fourier",
-        "snr",
-        "tr",
-        "networks",
-        "network_amplitude",
-    )
+    values = values_of(Simulate, options)
+    output, overwrite, shift = map(values.pop, ("output", "overwrite", "caipi_shift"))
+    sizes = numbers(values.pop("matrix").lower().replace("x", ","), "--matrix", (1, 2), int)
     settings = recon.Simulation(
         matrix=(sizes[0], sizes[-1]),
-        acceleration=options.accelerate,
-        seed=options.random_seed,
-        **{name: getattr(options, name) for name in same + also},
+        acceleration=values.pop("accelerate"),
+        seed=values.pop("random_seed"),
+        caipi_shift=None if shift is None else parse_shift(shift),
+        **values,
     )
     with progress_bar("Simulating", settings.frames) as progress:
-        truth = recon.simulate(
-            options.output, settings, overwrite=options.overwrite, progress=progress
-        )
-    print(f"Run: {options.output}\nTruth: {truth}")
+        truth = recon.simulate(output, settings, overwrite=overwrite, progress=progress)
+    print(f"Run: {output}\nTruth: {truth}")

@@ -20,6 +20,7 @@ _ELLIPSES = (
 # The centres of each network's regions, which run through all slices.
 NETWORKS = (((-55.0, -15.0), (55.0, -15.0)), ((-25.0, -60.0), (25.0, 60.0)))
 _REGION_RADIUS_MM = 10.0
+MARKER_MM = (-35.0, 20.0, 28.0)
 
 
 def _ellipse(points: Array, a: float, b: float, x: float, y: float, degrees: float) -> Array:
@@ -57,7 +58,13 @@ def brain(points: Array) -> Array:
     return np.where(value > 1e-3, value, 0.0)
 
 
-PHANTOMS = {"brain": brain, "shepp-logan": shepp_logan}
+def marker(points: Array) -> Array:
+    """A plain head with one bright spot, left, front and above, to check where an image lies."""
+    head = np.linalg.norm(points / [75, 95, 85], axis=-1) <= 1
+    return head * (0.3 + np.exp(-(((points - MARKER_MM) / 12) ** 2).sum(axis=-1) / 2))
+
+
+PHANTOMS = {"brain": brain, "shepp-logan": shepp_logan, "marker": marker}
 
 
 def region_labels(points: Array, networks: int) -> tuple[Array, Array]:

@@ -1,123 +1,55 @@
-"""The settings of a simulated run, its truth, and its k-space."""
+"""The truth of a simulated run, and its k-space."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
+from itertools import repeat
 
 import numpy as np
 from scipy import signal
 
 from ammust import CoilCovariance, InputError, Space
 from ammust.arrays import Array
-from ammust.operators.fourier import centred_fft
+from ammust.operators.fourier import fourier_matrix
 from ammust.operators.sampling import central_indices
-from recon.limits import check_size
-from recon.readers.geometry import stack_slices
-from recon.sampling import Grid
+from recon.acquisition import Multiband
 from recon.simulation.coils import coil_noise, loop_sensitivities
-from recon.simulation.phantoms import NETWORKS, PHANTOMS, region_labels
-from recon.undersampling import Undersampling
+from recon.simulation.phantoms import PHANTOMS, region_labels
+from recon.simulation.readout import EpiReadout, Train, cartesian_samples
+from recon.simulation.settings import Simulation
 
-FIELD_OF_VIEW_MM = 240.0
 _PEAK_SIGNAL = 1000.0
-# Readout, phase and slice directions in LPS: axial, encoded from front to back.
-DIRECTIONS = np.eye(3)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Simulation:
-    """An axial run with a field of view of 240 mm.
-
-    `matrix` is (readout, phase). `snr` is that of the unaccelerated image of unit tissue at the
-    centre. Each of `networks` is a pair of regions whose shared signal has a standard deviation
-    of `network_amplitude` times the local intensity.
-    """
-
-    phantom: str = "brain"
-    matrix: tuple[int, int] = (96, 96)
-    slices: int = 1
-    coils: int = 8
-    frames: int = 100
-    acceleration: int = 3
-    calibration_lines: int = 24
-    sampling: str = "regular"
-    regular_factor: int = 1
-    oversampling: int = 1
-    partial_fourier: float = 1.0
-    snr: float = 80.0
-    tr: float = 1.0
-    networks: int = 2
-    network_amplitude: float = 0.02
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        if self.phantom not in PHANTOMS:
-            raise InputError(
-                f"There is no phantom {self.phantom!r}. Choose {' or '.join(PHANTOMS)}."
-            )
-        ranges = {
-            "matrix": (min(self.matrix), 8, np.inf),
-            "slices": (self.slices, 1, np.inf),
-            "coils": (self.coils, 1, np.inf),
-            "frames": (self.frames, 1, 65535),
-            "acceleration": (self.acceleration, 1, min(self.coils, self.matrix[1] // 4)),
-            "number of calibration lines": (self.calibration_lines, 0, np.inf),
-            "oversampling": (self.oversampling, 1, 4),
-            "partial Fourier fraction": (self.partial_fourier, 0.55, 1),
-            "SNR": (self.snr, 1e-3, np.inf),
-            "repetition time": (self.tr, 1e-3, 1e3),
-            "number of networks": (self.networks, 0, len(NETWORKS)),
-            "network amplitude": (self.network_amplitude, 0, 1),
-            "random seed": (self.seed, 0, np.inf),
-        }
-        for name, (value, low, high) in ranges.items():
-            if not low <= value <= high:
-                span = f"at least {low}" if high == np.inf else f"between {low} and {high}"
-                raise InputError(f"The simulation's {name} is {value}. It must be {span}.")
-        check_size("The simulation", self.grid.rows, self.grid.columns, self.coils, self.slices)
-        self.undersampling.pattern(np.arange(self.grid.rows), self.grid)
-
-    @property
-    def undersampling(self) -> Undersampling:
-        return Undersampling(
-            self.acceleration, self.calibration_lines, self.sampling, self.regular_factor
-        )
-
-    @property
-    def grid(self) -> Grid:
-        columns, rows = self.matrix
-        wide = columns * self.oversampling
-        return Grid(rows, wide, rows, columns, 0, wide)
+# The first dummy frame is brighter by this share, and each later one by half as much again.
+_FRESH_SIGNAL = 0.4
+# The ghost grows by this share from the first excitation of the stack to the last.
+_GHOST_SPREAD = 0.8
 
 
 class SimulatedRun:
     """The arrays that a Simulation describes. Images are (slice, y, x)."""
 
     def __init__(self, settings: Simulation) -> None:
-        self.settings, self.grid = settings, settings.grid
-        columns, rows = settings.matrix
-        self.voxel = (FIELD_OF_VIEW_MM / columns, FIELD_OF_VIEW_MM / rows, 2.5)
-        heights = (np.arange(settings.slices) - (settings.slices - 1) / 2) * self.voxel[2]
-        self.positions = heights[:, None] * DIRECTIONS[2]
-        directions = np.tile(DIRECTIONS, (settings.slices, 1, 1))
-        self.affine = np.asarray(
-            stack_slices(self.positions, directions, self.voxel, self.grid)[1].affine
-        )
-        indices = np.indices((settings.slices, rows, columns))[::-1]
-        points = np.moveaxis(indices, 0, -1) @ self.affine[:3, :3].T + self.affine[:3, 3]
+        self.settings, self.grid, self.stack = settings, settings.grid, settings.stack
+        points, coils, array = self.stack.points, settings.coils, settings.array_name
         magnitude = PHANTOMS[settings.phantom](points)
+        if not magnitude.any():
+            raise InputError("The slices miss the object. Lower --slice-thickness.")
         phase = points[..., 0] / 200 + (points[..., 1] / 130) ** 2
         self.object = _PEAK_SIGNAL * magnitude * np.exp(1j * phase)
-        labels, self.region_network = region_labels(points, settings.networks)
+        labels, self.region_network = region_labels(
+            self.stack.points_as_if_axial, settings.networks
+        )
         self.regions = labels * (magnitude > 0)
         self._rng = np.random.default_rng(settings.seed)
-        maps = loop_sensitivities(points, settings.coils)
+        maps = loop_sensitivities(points, coils, array)
         self.sensitivities = np.moveaxis(maps, 0, 1)
         shape = coil_noise(maps[:, magnitude > 0], self._rng)
-        at_centre = loop_sensitivities(np.zeros((1, 3)), settings.coils)[:, 0]
+        at_centre = loop_sensitivities(np.zeros((1, 3)), coils, array)[:, 0]
         gain = np.vdot(at_centre, np.linalg.solve(shape, at_centre)).real
         self.noise = CoilCovariance(shape * 2 * gain * (_PEAK_SIGNAL / settings.snr) ** 2)
         self.time_courses = self._time_courses()
+        self.readout = EpiReadout(self.grid, settings.ramp_sampling) if settings.epi else None
+        places = np.linspace(-0.5, 0.5, 2 * len(self.stack.bands.groups) + 1)[1::2]
+        self.ghosts = settings.epi * settings.ghost * (1 + _GHOST_SPREAD * places)
 
     def _time_courses(self) -> Array:
         """Unit-variance signals that decay in 3 s, as (time, network)."""
@@ -133,27 +65,102 @@ class SimulatedRun:
 
     @cached_property
     def calibration_lines(self) -> Array:
-        count = min(self.settings.calibration_lines, self.grid.rows)
-        wanted = count > 0 and self.settings.acceleration > 1
-        return central_indices(count, self.grid.rows) if wanted else np.zeros(0, int)
+        settings = self.settings
+        count = min(settings.calibration_lines, self.grid.rows)
+        wanted = settings.acceleration * settings.multiband > 1 or settings.reference
+        return central_indices(count, self.grid.rows) if wanted and count else np.zeros(0, int)
+
+    @cached_property
+    def train(self) -> Train:
+        return self._train(self.lines, self.settings.epi, self.settings.shots)
+
+    @cached_property
+    def reference_train(self) -> Train:
+        return self._train(self.calibration_lines, self.settings.has_epi_reference, 1)
+
+    def _train(self, lines: Array, is_epi: bool, shots: int) -> Train:
+        if not is_epi:
+            return Train.cartesian(lines)
+        return Train.echo_planar(lines, self.grid.rows // 2, shots, self.settings.navigators)
 
     def noise_samples(self, space: Space) -> Array:
         return self.noise.sample(space, 1, self._rng)[0]
 
-    def acquire(self, image: Array, lines: Array) -> Array:
-        """Noisy k-space as (slice, coil, line, sample)."""
-        grid = self.grid
-        wide = np.zeros((*self.sensitivities.shape[:-1], grid.columns), complex)
-        wide[..., central_indices(grid.image_columns, grid.columns)] = (
-            self.sensitivities * image[:, None]
-        )
-        kspace = centred_fft(centred_fft(wide, [-2])[:, :, lines], [-1])
+    def _noisy(self, kspace: Array) -> Array:
         space = Space(dict(zip(("slice", "coil", "ky", "kx"), kspace.shape, strict=True)))
         return kspace + self.noise_samples(space)
 
+    def _profiles(self, image: Array, rows: Array, bands: Multiband) -> Array:
+        """What each readout sees along x, as (excitation, coil, readout, image column)."""
+        grid = self.grid
+        encodings = bands.phases(grid.rows)[:, rows, None] * fourier_matrix(grid.rows)[rows]
+        shape = (len(bands.groups), self.settings.coils, len(rows), grid.image_columns)
+        profiles = np.zeros(shape, complex)
+        for (excitation, band), index in np.ndenumerate(bands.groups):
+            profiles[excitation] += encodings[band] @ (self.sensitivities[index] * image[index])
+        return profiles
+
+    def _alone(self, image: Array, rows: Array) -> Array:
+        return self._profiles(image, rows, Multiband.evenly_spaced(len(image), 1))
+
+    def acquire(self, image: Array, lines: Array) -> Array:
+        """Noisy Cartesian k-space of each slice by itself, as (slice, coil, line, sample)."""
+        return self._noisy(cartesian_samples(self._alone(image, lines), self.grid))
+
+    def reference(self) -> Array:
+        """The readouts of `reference_train`, for each slice by itself."""
+        train = self.reference_train
+        if self.readout is None or not self.settings.has_epi_reference:
+            return self.acquire(self.object, train.rows)
+        ghosts = np.tile(self.ghosts, self.settings.multiband)
+        profiles = self._alone(self.object, train.rows)
+        return self._noisy(self.readout.samples(profiles, train.is_reversed, ghosts))
+
+    def _encoded(self, image: Array) -> Array:
+        return self._profiles(image, self.train.rows, self.stack.bands)
+
+    @cached_property
+    def _static(self) -> Array:
+        return self._encoded(self.object)
+
+    def _frame(self, profiles: Array, elapsed: float) -> Array:
+        """`elapsed` is the share of the run that has passed."""
+        settings = self.settings
+        if settings.phase_drift:
+            profiles = profiles * np.exp(1j * settings.phase_drift * elapsed)
+        if self.readout is None:
+            return self._noisy(cartesian_samples(profiles, self.grid))
+        ghosts = self.ghosts + settings.ghost_drift * elapsed
+        return self._noisy(self.readout.samples(profiles, self.train.is_reversed, ghosts))
+
+    def dummy_frames(self) -> Iterator[Array]:
+        for index in range(self.settings.dummy_frames):
+            yield self._frame(self._static * (1 + _FRESH_SIGNAL / 2**index), 0.0)
+
     def frames(self) -> Iterator[Array]:
-        for activity in self.time_courses:
-            change = np.concatenate([[0], activity[self.region_network]])[self.regions]
-            yield self.acquire(
-                self.object * (1 + self.settings.network_amplitude * change), self.lines
-            )
+        """The readouts of `train`, as (excitation, coil, readout, sample)."""
+        settings = self.settings
+        network_of = np.append(-1, self.region_network)[self.regions]
+        networks = [
+            self._encoded(settings.network_amplitude * self.object * (network_of == network))
+            for network in range(settings.networks)
+        ]
+        elapsed = np.linspace(0, 1, settings.frames)
+        physiology = self._physiology() if settings.physiology else repeat(0.0)
+        for share, activity, own in zip(elapsed, self.time_courses, physiology, strict=False):
+            profiles = self._static + own
+            for level, network in zip(activity, networks, strict=True):
+                profiles += level * network
+            yield self._frame(profiles, share)
+
+    def _physiology(self) -> Iterator[Array]:
+        """A first-order autoregressive change of each voxel, independent of all others."""
+        settings, rng = self.settings, np.random.default_rng([self.settings.seed, 1])
+        decay = settings.physiology_memory
+        memory, state = (
+            np.exp(-settings.tr / decay) if decay else 0,
+            rng.standard_normal(self.object.shape),
+        )
+        while True:
+            yield self._encoded(settings.physiology * state * self.object)
+            state = memory * state + np.sqrt(1 - memory**2) * rng.standard_normal(state.shape)

@@ -1,0 +1,172 @@
+"""The settings of a simulated run."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ammust import InputError
+from recon.acquisition import Multiband
+from recon.limits import check_size
+from recon.sampling import Grid
+from recon.simulation.coils import COIL_ARRAYS
+from recon.simulation.phantoms import NETWORKS, PHANTOMS
+from recon.simulation.stack import ORIENTATIONS, SLICE_ORDERS, Stack
+from recon.undersampling import Undersampling
+
+_OF_EPI = ("ramp_sampling", "ghost", "ghost_drift", "navigators", "shots")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulation:
+    """A run with a field of view of 240 mm.
+
+    `matrix` is (readout, phase). `snr` is that of the unaccelerated image of unit tissue at the
+    centre. Each of `networks` is a pair of regions whose shared signal has a standard deviation
+    of `network_amplitude` times the local intensity. `physiology` is that share for a signal of
+    each voxel's own, which decays in `physiology_memory` seconds.
+
+    `phase_encoding` runs from one side of the head to the other, such as "AP". `caipi_shift` is a
+    share of the field of view. `ghost` is the phase between the two polarities of EPI; it changes
+    by `ghost_drift` during the run, and the whole signal's by `phase_drift`. All are in radians.
+    Settings left at None follow from the others.
+    """
+
+    phantom: str = "brain"
+    matrix: tuple[int, int] = (96, 96)
+    slices: int = 1
+    slice_thickness: float = 2.5
+    orientation: str = "axial"
+    phase_encoding: str | None = None
+    slice_order: str = "ascending"
+    coils: int = 8
+    coil_array: str | None = None
+    frames: int = 100
+    dummy_frames: int = 0
+    acceleration: int = 3
+    multiband: int = 1
+    caipi_shift: float | None = None
+    calibration_lines: int = 24
+    reference: str | None = None
+    sampling: str = "regular"
+    regular_factor: int = 1
+    oversampling: int | None = None
+    partial_fourier: float = 1.0
+    epi: bool = False
+    ramp_sampling: bool = True
+    ghost: float = 0.4
+    ghost_drift: float = 0.0
+    navigators: int = 3
+    shots: int = 1
+    phase_drift: float = 0.0
+    snr: float = 80.0
+    tr: float = 1.0
+    networks: int = 2
+    network_amplitude: float = 0.02
+    physiology: float = 0.0
+    physiology_memory: float = 3.0
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        self._check_choices()
+        self._check_ranges()
+        check_size("The simulation", self.grid.rows, self.grid.columns, self.coils, self.slices)
+        self.undersampling.pattern(np.arange(self.grid.rows), self.grid)
+        self._check_combinations()
+
+    def _check_choices(self) -> None:
+        choices = {
+            "phantom": (self.phantom, PHANTOMS),
+            "orientation": (self.orientation, ORIENTATIONS),
+            "slice order": (self.slice_order, SLICE_ORDERS),
+            "coil array": (self.array_name, COIL_ARRAYS),
+            "reference": (self.reference or "gre", ("epi", "gre")),
+        }
+        for name, (value, known) in choices.items():
+            if value not in known:
+                raise InputError(f"There is no {name} {value!r}. Choose {' or '.join(known)}.")
+
+    def _check_ranges(self) -> None:
+        ranges = {
+            "matrix": (min(self.matrix), 8, np.inf),
+            "slices": (self.slices, 1, np.inf),
+            "slice thickness": (self.slice_thickness, 0.1, 100),
+            "coils": (self.coils, 1, np.inf),
+            "frames": (self.frames, 1, 65535),
+            "number of dummy frames": (self.dummy_frames, 0, 100),
+            "acceleration": (self.acceleration, 1, min(self.coils, self.matrix[1] // 4)),
+            "CAIPI shift": (self.caipi_shift or 0, -1, 1),
+            "number of calibration lines": (self.calibration_lines, 0, np.inf),
+            "oversampling": (self.readout_oversampling, 1 + (self.epi and self.ramp_sampling), 4),
+            "partial Fourier fraction": (self.partial_fourier, 0.55, 1),
+            "ghost": (self.ghost, -1.5, 1.5),
+            "ghost's drift": (self.ghost_drift, -1.5, 1.5),
+            "number of navigators": (self.navigators, 2 * bool(self.navigators), 16),
+            "number of shots": (self.shots, 1, self.matrix[1] // 4 // max(self.acceleration, 1)),
+            "phase drift": (self.phase_drift, -1e3, 1e3),
+            "SNR": (self.snr, 1e-3, np.inf),
+            "repetition time": (self.tr, 1e-3, 1e3),
+            "number of networks": (self.networks, 0, len(NETWORKS)),
+            "network amplitude": (self.network_amplitude, 0, 1),
+            "physiological noise": (self.physiology, 0, 1),
+            "physiology's memory": (self.physiology_memory, 0, 1e3),
+            "random seed": (self.seed, 0, np.inf),
+        }
+        for name, (value, low, high) in ranges.items():
+            if not low <= value <= high:
+                span = f"at least {low}" if high == np.inf else f"between {low} and {high}"
+                raise InputError(f"The simulation's {name} is {value}. It must be {span}.")
+
+    def _check_combinations(self) -> None:
+        changed = [name for name in _OF_EPI if getattr(self, name) != getattr(Simulation, name)]
+        changed += ["reference"] * (self.reference == "epi")
+        if changed and not self.epi:
+            raise InputError(f"This {changed[0].replace('_', ' ')} setting needs EPI. Add --epi.")
+        if self.epi and self.sampling != "regular":
+            raise InputError("EPI acquires evenly spaced lines. Leave out --sampling or --epi.")
+        if self.caipi_shift and self.multiband == 1:
+            raise InputError("--caipi-shift goes with --multiband. Add that.")
+        if (folds := self.stack.bands.factor * self.acceleration) > self.coils:
+            raise InputError(
+                f"Multiband {self.multiband} at an acceleration of {self.acceleration} needs at "
+                f"least {folds} coils. Raise --coils, or lower --accelerate."
+            )
+
+    @property
+    def undersampling(self) -> Undersampling:
+        return Undersampling(
+            self.acceleration, self.calibration_lines, self.sampling, self.regular_factor
+        )
+
+    @property
+    def readout_oversampling(self) -> int:
+        return 1 + self.epi if self.oversampling is None else self.oversampling
+
+    @property
+    def array_name(self) -> str:
+        rings_will_do = self.multiband == 1 and self.orientation == "axial"
+        return self.coil_array or ("rings" if rings_will_do else "helmet")
+
+    @property
+    def has_epi_reference(self) -> bool:
+        return self.epi and self.reference != "gre"
+
+    @property
+    def grid(self) -> Grid:
+        columns, rows = self.matrix
+        wide = columns * self.readout_oversampling
+        return Grid(rows, wide, rows, columns, 0, wide)
+
+    @property
+    def stack(self) -> Stack:
+        # By default the bands spread evenly over the reduced field of view.
+        even = 1 / max(self.multiband * self.acceleration, 1)
+        shift = even if self.caipi_shift is None else self.caipi_shift
+        bands = Multiband.evenly_spaced(self.slices, self.multiband, shift)
+        return Stack(
+            self.matrix,
+            self.slice_thickness,
+            bands,
+            self.orientation,
+            self.phase_encoding,
+            self.slice_order,
+        )
