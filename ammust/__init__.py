@@ -23,9 +23,9 @@ from ammust.operators.least_squares import WeightedLeastSquares
 from ammust.operators.magnitude import LinearisedMagnitude
 from ammust.operators.matrix import Matrix
 from ammust.operators.permutations import CoilPermutation, FoldPermutation, ShiftPermutation
+from ammust.operators.readout import ReadoutCorrection
 from ammust.operators.regions import GlobalSignalRegression, RegionMeans
 from ammust.operators.repeated import PerCoil, PerFrame
-from ammust.operators.readout import ReadoutCorrection
 from ammust.operators.sampling import Crop, Sampling, ZeroFill
 from ammust.operators.smoothing import GaussianSmoothing
 from ammust.operators.temporal.band_pass import BandPass
@@ -71,8 +71,8 @@ __all__ = [
     "PerCoil",
     "PerFrame",
     "Propagation",
-    "RegionMeans",
     "ReadoutCorrection",
+    "RegionMeans",
     "Sampling",
     "SenseUnfolding",
     "SensitivityEncoding",

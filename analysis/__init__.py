@@ -5,17 +5,19 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from analysis.auditing import Audit, audit
+    from analysis.connectivity.pipeline import Pipeline
+    from analysis.connectivity.seeds import SeedMaps
     from analysis.output.saved import SavedAudit, load
-    from analysis.seeds import SeedMaps
 
-__all__ = ["Audit", "SavedAudit", "SeedMaps", "audit", "load"]
+__all__ = ["Audit", "Pipeline", "SavedAudit", "SeedMaps", "audit", "load"]
 # Imported at first use, so that `ammust --help` does not wait for NumPy.
 _MODULES = {
     "Audit": "analysis.auditing",
     "audit": "analysis.auditing",
     "SavedAudit": "analysis.output.saved",
+    "Pipeline": "analysis.connectivity.pipeline",
     "load": "analysis.output.saved",
-    "SeedMaps": "analysis.seeds",
+    "SeedMaps": "analysis.connectivity.seeds",
 }
 
 

@@ -66,7 +66,7 @@ add_command(
 add_command(
     app,
     "recon",
-    "analysis.commands.run:reconstruct",
+    "analysis.commands.series:reconstruct",
     "Reconstruct the series only.",
     options.Source,
     options.Output,

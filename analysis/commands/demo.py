@@ -4,25 +4,52 @@ import recon
 from analysis.cli.declaring import Options
 from analysis.cli.terminal import progress_bar
 from analysis.commands.run import audited, conclude
+from analysis.connectivity.pipeline import Pipeline
+from analysis.connectivity.plan import Plan
+from analysis.connectivity.regions import from_spheres
 from analysis.output import names
 from analysis.pseudo_replicas import ReplicaPlan
 from analysis.reconstruction import Reconstruction
 from analysis.smoothing import Smoothing
+from analysis.tables import write_table
 from recon.registry import make_method
 from recon.staging import staged
 
+# The simulation connects the first two. The others share no signal, but lie a third of the field
+# of view apart along the phase encoding.
+_CENTRES = {
+    "left motor": (-55, -15, 0),
+    "right motor": (55, -15, 0),
+    "frontal": (0, 40, 0),
+    "parietal": (0, -40, 0),
+}
+_RADIUS_MM = 8
+_TRUTH = {("left motor", "right motor"): "share a signal", ("frontal", "parietal"): "share none"}
+
 
 def demo(options: Options) -> None:
-    folder, settings = options.output, recon.Simulation(frames=200)
-    raw = r"demo\.h5|demo_truth\.npz"
-    with staged(folder, f"{raw}|{names.owned_by('demo')}", options.overwrite) as stage:
+    folder, settings = options.output, recon.Simulation(frames=200, networks=1)
+    inputs = r"demo\.h5|demo_truth\.npz|demo_spheres\.tsv"
+    with staged(folder, f"{inputs}|{names.owned_by('demo')}", options.overwrite) as stage:
         with progress_bar("Simulating", settings.frames) as progress:
             recon.simulate(stage / "demo.h5", settings, progress=progress)
-        scan = recon.read(stage / "demo.h5")
+        rows = [(name, *centre, _RADIUS_MM) for name, centre in _CENTRES.items()]
+        write_table(stage / "demo_spheres.tsv", ("name", "x", "y", "z", "radius"), rows)
+        scan, method = recon.read(stage / "demo.h5"), make_method("sense", {})
+        regions = from_spheres(stage / "demo_spheres.tsv", None, scan.image_space, scan.geometry)
         result = audited(
-            Reconstruction(scan, make_method("sense", {}).fit(scan), Smoothing(5.0)), ReplicaPlan()
+            Reconstruction(scan, method.fit(scan), Smoothing(5.0)),
+            ReplicaPlan(),
+            Plan.of(scan, method, Pipeline(detrend=True), regions),
         )
-        result.seed()
-        result.seed(mm=(-55, -15, 0))
+        for name in ("frontal", "left motor"):
+            result.seed(mm=_CENTRES[name])
         report = result.save(stage)
-    conclude(result, folder / report.name)
+    assert result.connectivity is not None
+    for (first, second), truth in _TRUTH.items():
+        pair = result.connectivity.sel(region_a=first, region_b=second)
+        print(
+            f"{first.capitalize()} and {second} {truth}: observed {pair.observed:.2f} "
+            f"(q = {pair.q_uncorrected:.1g}), corrected {pair.corrected:.2f} (q = {pair.q:.1g})."
+        )
+    conclude(result.summary, folder / report.name)

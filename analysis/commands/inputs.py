@@ -7,7 +7,11 @@ from ammust import InputError
 from analysis.cli.declaring import Options, numbers
 from analysis.commands.corrections import corrections_of
 from analysis.commands.layout import layout_of
+from analysis.output import names
+from analysis.smoothing import Smoothing
+from recon.readers import echoes_of
 from recon.registry import make_method
+from recon.staging import earlier_results
 
 
 def seeds_of(options: Options) -> list[dict[str, Any]]:
@@ -44,3 +48,22 @@ def scan_of(options: Options) -> recon.Scan:
         corrections=corrections_of(options),
         **{name: getattr(options, name) for name in same + also},
     )
+
+
+def each_echo(options: Options) -> list[Options]:
+    """The options for each echo of the file, or for the one that was chosen."""
+    if options.echo is not None:
+        return [options]
+    count = echoes_of(options.source, layout_of(options), options.variable)
+    if count == 1:
+        return [options]
+    return [Options(**vars(options) | {"echo": echo}) for echo in range(1, count + 1)]
+
+
+def checked_inputs(options: Options) -> tuple[recon.Scan, recon.Method, Smoothing]:
+    """Reads the header, and makes sure that the results can be written."""
+    smoothing = Smoothing(options.fwhm, options.in_plane, options.preserve)
+    method, scan = method_of(options), scan_of(options)
+    earlier_results(options.output, names.owned_by(names.stem_of(scan.name)), options.overwrite)
+    smoothing.operator(scan)
+    return scan, method, smoothing

@@ -1,39 +1,51 @@
-"""The commands that work on one run: `recon`, `audit` and `seed`."""
+"""`ammust audit` and `ammust seed`."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from ammust import InputError
 from analysis.auditing import Audit
-from analysis.cli.declaring import Options
+from analysis.cli.declaring import Options, given_flags
+from analysis.cli.image_options import ImageOptions
 from analysis.cli.terminal import progress_bar, warn
-from analysis.commands.inputs import method_of, scan_of, seeds_of
-from analysis.output import names
+from analysis.commands.connectivity import pipeline_of, regions_of
+from analysis.commands.images import audit_image, is_image
+from analysis.commands.inputs import checked_inputs, each_echo, seeds_of
+from analysis.connectivity.plan import Plan
 from analysis.output.saved import load
-from analysis.output.series_files import save_series
 from analysis.pseudo_replicas import ReplicaPlan
 from analysis.reconstruction import Reconstruction
 from analysis.run_noise import RunNoise
 from analysis.seeds import locate_seed
-from analysis.smoothing import Smoothing
-from recon.staging import earlier_results
-
-
-def reconstruct(options: Options) -> None:
-    reconstruction = _reconstruction(options, [])
-    with progress_bar("Reconstructing", reconstruction.scan.frames) as progress:
-        series = save_series(reconstruction, options.output, options.overwrite, progress)
-    warn(reconstruction.summary()["warnings"])
-    print(f"Series: {series}")
 
 
 def audit(options: Options) -> None:
-    seeds, plan = seeds_of(options), ReplicaPlan(options.replicas, options.sampled)
-    result = audited(_reconstruction(options, seeds), plan)
+    if is_image(options.source):
+        audit_image(options)
+        return
+    for echo in each_echo(options):
+        conclude(*_audit_echo(echo))
+
+
+def audit_file(options: Options) -> list[dict[str, Any]]:
+    """Audit raw data without printing. Returns the summary of each echo."""
+    return [_audit_echo(echo)[0] for echo in each_echo(options)]
+
+
+def _audit_echo(options: Options) -> tuple[dict[str, Any], Path]:
+    """Everything that can be refused is checked before the slow work begins."""
+    if flags := given_flags(ImageOptions, options):
+        raise InputError(f"{flags[0]} describes a NIfTI series, not raw data. Leave it out.")
+    seeds, replicas = seeds_of(options), ReplicaPlan(options.replicas, options.sampled)
+    pipeline, (scan, method, smoothing) = pipeline_of(options), checked_inputs(options)
+    for each in seeds:
+        locate_seed(scan.image_space, scan.geometry, **each)
+    plan = Plan.of(scan, method, pipeline, regions_of(options, scan.image_space, scan.geometry))
+    result = audited(Reconstruction(scan, method.fit(scan), smoothing), replicas, plan)
     for each in seeds:
         result.seed(**each)
-    conclude(result, result.save(options.output, overwrite=options.overwrite))
+    report = result.save(options.output, overwrite=options.overwrite)
+    return result.summary, report
 
 
 def seed(options: Options) -> None:
@@ -47,26 +59,11 @@ def seed(options: Options) -> None:
         print(f"Seed at voxel {','.join(map(str, each.voxel))}: {picture}, with its maps beside it")
 
 
-def _reconstruction(options: Options, seeds: Sequence[dict[str, Any]]) -> Reconstruction:
-    """Everything that can be refused is checked before the slow work begins."""
-    smoothing, method = (
-        Smoothing(options.fwhm, options.in_plane, options.preserve),
-        method_of(options),
-    )
-    owned = names.owned_by(names.stem_of(options.source.name))
-    earlier_results(options.output, owned, options.overwrite)
-    scan = scan_of(options)
-    smoothing.operator(scan)
-    for each in seeds:
-        locate_seed(scan.image_space, scan.geometry, **each)
-    return Reconstruction(scan, method.fit(scan), smoothing)
-
-
-def audited(reconstruction: Reconstruction, plan: ReplicaPlan) -> Audit:
+def audited(reconstruction: Reconstruction, replicas: ReplicaPlan, plan: Plan) -> Audit:
     with progress_bar("Reconstructing", reconstruction.scan.frames) as progress:
-        return Audit(RunNoise(reconstruction, plan, progress))
+        return Audit(RunNoise(reconstruction, replicas, progress), plan)
 
 
-def conclude(result: Audit, report: Path) -> None:
-    warn(result.summary["warnings"])
-    print(f"{result.summary['finding']}\nReport: {report}")
+def conclude(summary: dict[str, Any], report: Path) -> None:
+    warn(summary["warnings"])
+    print(f"{summary['finding']}\nReport: {report}")

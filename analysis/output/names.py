@@ -5,12 +5,15 @@ from pathlib import Path
 
 _SUFFIXES = (
     r"part-(mag|phase)_bold\.(nii\.gz|json)",
-    r"(mask|gfactor|desc-thermal_std|desc-strongest_corr)(_se)?\.nii\.gz",
+    r"(mask|gfactor|desc-(thermal|observed)_std|desc-thermal_share|desc-strongest_corr)(_se)?\.nii\.gz",
     r"seed-\d+(_stat-\w+_desc-(induced|observed)_corr(_se)?\.nii\.gz|\.json|\.png)",
     r"seed-\d+_desc-leakage\.(nii\.gz|png)",
-    r"model\.nc|summary\.json|report\.html",
+    r"seed-\d+_stat-\w+_connectivity\.nii\.gz",
+    r"(connectivity|regions|stat-\w+_relmat)\.tsv",
+    r"pipeline\.json|model\.nc|summary\.json|report\.html",
 )
 MODEL = "model.nc"
+PIPELINE = "pipeline.json"
 
 
 def stem_of(name: str) -> str:

@@ -6,23 +6,33 @@ from typing import Any
 
 import xarray as xr
 
+from analysis.connectivity.findings import counts
+from analysis.connectivity.seed_voxels import VoxelCourses
+from analysis.connectivity.seeds import SeedMaps
 from analysis.output import names
+from analysis.output.connectivity_files import MATRICES, write_connectivity, write_pipeline
 from analysis.output.model_file import write_model
 from analysis.output.nifti import write_map
 from analysis.output.series_files import write_series
 from analysis.output.sidecars import write_json
 from analysis.run_noise import RunNoise
-from analysis.seeds import NoiseField, SeedMaps
+from analysis.seeds import NoiseField
 from recon.scan import Geometry
 from recon.staging import staged
 
 SEED_FORMAT_VERSION = 1
+_TEST_MAPS = {name: name for name in MATRICES} | {
+    "only_uncorrected": "onlyUncorrected",
+    "leakage_could_explain": "leakageCouldExplain",
+}
 
 
 def save_audit(
     run: RunNoise,
     audit_summary: dict[str, Any],
     seeds: Sequence[SeedMaps],
+    voxels: VoxelCourses | None,
+    connectivity: xr.Dataset | None,
     folder: Path,
     overwrite: bool,
 ) -> Path:
@@ -39,6 +49,12 @@ def save_audit(
             "desc-thermal_std": run.thermal_std,
             "desc-strongest_corr": run.strongest,
         }
+        if voxels is not None:
+            results["desc-observed_std"] = run.image(run.series.magnitude_std, "observed_std")
+            results["desc-thermal_share"] = voxels.thermal_share
+            write_pipeline(stage / f"{stem}_{names.PIPELINE}", voxels.run)
+        if connectivity is not None:
+            write_connectivity(stage, stem, connectivity)
         for suffix, result in results.items():
             if result is not None:
                 _write_result(stage, f"{stem}_{suffix}", result, "standard_error", field.geometry)
@@ -56,7 +72,7 @@ def save_audit(
             for prefix in (f"{stem}_seed-{number}" for number in range(1, len(seeds) + 1))
         ]
         (stage / f"{stem}_report.html").write_text(
-            render_report(run, summary, pictures, None), "utf-8"
+            render_report(run, summary, pictures, connectivity), "utf-8"
         )
         write_json(stage / f"{stem}_summary.json", summary)
     return folder / f"{stem}_report.html"
@@ -89,6 +105,12 @@ def write_seed(
         )
         description["leakage"] = field.signal_path.figures(change, field.mask, index)
         description["obtained"]["leakage"] = field.signal_path.obtained
+    if (tests := seed.connectivity) is not None:
+        for name, label in _TEST_MAPS.items():
+            write_map(
+                folder / f"{prefix}_stat-{label}_connectivity.nii.gz", tests[name].values, geometry
+            )
+        description["connectivity"] = counts(tests)
     write_json(folder / f"{prefix}.json", {"format_version": SEED_FORMAT_VERSION, **description})
     return description
 

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ammust import InputError, Space
+from analysis.connectivity.seed_voxels import VoxelCourses
+from analysis.connectivity.seeds import SeedMaps
 from analysis.output import names
+from analysis.output.connectivity_files import read_pipeline
 from analysis.output.model_file import read_model
 from analysis.output.nifti import NiftiSeries
 from analysis.output.results import write_seed
-from analysis.seeds import SeedMaps
 from recon.staging import staged
 
 _MODEL_SUFFIX = f"_{names.MODEL}"
@@ -21,6 +23,10 @@ class SavedAudit:
     def __init__(self, model_path: Path) -> None:
         self._folder, self._stem = model_path.parent, model_path.name.removesuffix(_MODEL_SUFFIX)
         self._field = read_model(model_path, self._open_series)
+        pipeline = self._folder / f"{self._stem}_{names.PIPELINE}"
+        self._voxels = (
+            VoxelCourses(read_pipeline(pipeline, self._field)) if pipeline.exists() else None
+        )
 
     def _open_series(self, space: Space, frames: int) -> NiftiSeries:
         paths = [self._folder / names.series_name(self._stem, part) for part in ("mag", "phase")]
@@ -30,7 +36,7 @@ class SavedAudit:
         self, voxel: Sequence[int] | None = None, *, mm: Sequence[float] | None = None
     ) -> SeedMaps:
         """The maps of a seed at NIfTI indices or RAS mm."""
-        return self._field.seed(voxel, mm)
+        return SeedMaps(self._field, self._field.seed(voxel, mm).voxel, self._voxels)
 
     def save_seeds(self, seeds: Sequence[SeedMaps]) -> list[Path]:
         """Write seed maps under the next free numbers. Returns the paths of their pictures."""

@@ -83,7 +83,8 @@ def test_stored_forms_of_one_atlas(tmp_path):
         "index\tname\tcolor\n5\tC\t#00ff00\n1\tLeft A\t#ff0000\n2\tB, front\t#0000ff\n9\tD\tn/a\n",
         "color\tName\tIndex\n#ff0000\tLeft A\t1\n#00ff00\tB, front\t2\n#0000ff\tC\t5\n",
         "ROI Label;ROI Name\n1;Left A\n2;B, front\n5;C\n",
-        "#No. Name R G B A\n0 Unknown 0 0 0 0\n1 Left A 7 8 9 0\n# more\n2 B, front 1 2 3 0\n5 C 1 2 3 0",
+        "#No. Name R G B A\n0 Unknown 0 0 0 0\n1 Left A 7 8 9 0\n# more\n2 B, front 1 2 3 0\n5 C "
+        "1 2 3 0",
         '1 255 0 0 1 1 1 "Left A"\n2 0 9 0 1 1 1 "B, front"\n5 0 0 9 1 1 1 "C"\n',
         "1\tLeft A\t120\t18\t134\t0\n2\tB, front\t1\t2\t3\t0\n5\tC\t1\t2\t3\t0\n",
         "index name\n1 Left A\n2 B, front\n5 C\n",

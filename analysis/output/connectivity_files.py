@@ -1,0 +1,66 @@
+"""The tables of connections, and STEM_pipeline.json, from which later seeds are tested."""
+
+import json
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from ammust import InputError
+from analysis.connectivity.cleaning import Cleaning
+from analysis.connectivity.confounds import Confounds
+from analysis.connectivity.region_pairs import PAIR
+from analysis.connectivity.run_courses import RunCourses
+from analysis.output.sidecars import write_json
+from analysis.seeds import NoiseField
+from analysis.tables import write_table
+from recon.readers.detection import reading
+
+PIPELINE_FORMAT_VERSION = 1
+MATRICES = ("observed", "induced", "corrected", "p", "q")
+_PLAIN = [each.name for each in fields(Cleaning) if each.name not in ("confounds", "global_course")]
+
+
+def write_connectivity(folder: Path, stem: str, tests: xr.Dataset) -> None:
+    names = tests.region_a.values
+    first, second = np.triu_indices(len(names), 1)
+    pairs = {str(name): each.values for name, each in tests.items() if each.dims == PAIR}
+    columns = [names[first], names[second], *(each[first, second] for each in pairs.values())]
+    _write(folder / f"{stem}_connectivity.tsv", [*PAIR, *pairs], columns)
+    own = {str(name): each.values for name, each in tests.items() if each.ndim == 1}
+    _write(folder / f"{stem}_regions.tsv", ["region", *own], [names, *own.values()])
+    for name in MATRICES:
+        path = folder / f"{stem}_stat-{name}_relmat.tsv"
+        _write(path, ["region", *names.tolist()], [names, *pairs[name].T])
+
+
+def _write(path: Path, headings: list[str], columns: list[np.ndarray]) -> None:
+    write_table(path, headings, zip(*(each.tolist() for each in columns), strict=True))
+
+
+def write_pipeline(path: Path, run: RunCourses) -> None:
+    confounds = run.cleaning.confounds
+    content = {
+        "format_version": PIPELINE_FORMAT_VERSION,
+        "noise_samples": run.samples and int(run.samples),
+        **{name: np.asarray(getattr(run.cleaning, name)).tolist() for name in _PLAIN},
+        "confound_names": confounds.names,
+        "confounds": confounds.values.tolist(),
+    }
+    write_json(path, content)
+
+
+def read_pipeline(path: Path, field: NoiseField) -> RunCourses:
+    with reading(path):
+        stored = json.loads(path.read_text("utf-8"))
+        if (version := stored["format_version"]) > PIPELINE_FORMAT_VERSION:
+            raise InputError(
+                f"{path.name} has format version {version}, and this release reads up to "
+                f"{PIPELINE_FORMAT_VERSION}. Upgrade AMMUST."
+            )
+        if stored["frames"] != field.series.frames:
+            raise InputError(f"{path.name} belongs to another run. Audit this one again.")
+        confounds = Confounds(tuple(stored["confound_names"]), np.array(stored["confounds"], float))
+        cleaning = Cleaning(confounds=confounds, **{name: stored[name] for name in _PLAIN})
+        return RunCourses(field, cleaning, stored["noise_samples"])
