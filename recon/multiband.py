@@ -6,9 +6,11 @@ from functools import cache
 
 import numpy as np
 
-from ammust import InputError
+from ammust import InputError, Operator, Sampling, ZeroFill
 from ammust.arrays import Array
 from recon.acquisition import Multiband
+from recon.corrections.preparation import Preparation
+from recon.sampling import Pattern
 from recon.scan import Scan
 
 # Frames averaged for the part of the series that does not change.
@@ -20,13 +22,17 @@ def collapsed(scan: Scan, factor: int, shift: float = 0.0) -> Scan:
 
     The noise per sample stays that of one acquisition. To that end the static image is summed,
     but changes over time are summed and divided by √factor, and so is any signal among them.
-    Accelerate the scan first.
     """
     if scan.multiband:
         raise InputError(f"{scan.name} is multiband already. Give a single-band scan.")
     multiband = Multiband.evenly_spaced(scan.slices, factor, shift)
     if factor == 1:
         return scan
+    if scan.preparation and scan.preparation.compression:
+        raise InputError(
+            "Virtual coils differ from slice to slice, so such slices cannot be summed. Leave out "
+            "--virtual-coils."
+        )
     phases = multiband.phases(scan.grid.rows).astype(np.complex64)
 
     def summed(frames: Sequence[int], lines: Array) -> Array:
@@ -52,9 +58,25 @@ def collapsed(scan: Scan, factor: int, shift: float = 0.0) -> Scan:
         scan,
         load=load,
         multiband=multiband,
+        preparation=scan.preparation and _OfLowestBand(scan.preparation, len(multiband.groups)),
         calibration_lines=scan.available_calibration_lines,
         load_calibration=lambda: scan.calibration,
         undersampled_from=scan.undersampled_from or scan,
         timing=replace(scan.timing, slice_times=None),
         assumptions=(*scan.assumptions, f"Single-band slices were summed {factor} at a time."),
     )
+
+
+class _OfLowestBand(Preparation):
+    """Fitted corrections, of which each excitation takes those of its lowest slice."""
+
+    def __init__(self, fitted: Preparation, excitations: int) -> None:
+        vars(self).update(vars(fitted))
+        self._lowest = np.arange(excitations)
+
+    def operator(self, pattern: Pattern) -> Operator | None:
+        if (whole := super().operator(pattern)) is None:
+            return None
+        shared = whole.input_space.resized("slice", len(self._lowest))
+        spread = ZeroFill(shared, "slice", self.raw.slices, self._lowest)
+        return Sampling(whole.output_space, "slice", self._lowest) @ whole @ spread
