@@ -24,7 +24,7 @@ from recon.readers.detection import cfl_paths, detect_format, reading
 
 Index = tuple[Any, ...]
 _BART_AXES = {3: "coil", 10: "time", 13: "slice"}
-_MATLAB_NUMBERS = ("double", "single", "int", "uint")
+_MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical")
 
 
 @dataclass(frozen=True)
@@ -107,6 +107,13 @@ def _check_length(path: Path, shape: Sequence[int], claimed: int, held: int) -> 
             f"({describe_bytes(claimed)}), but the file holds {describe_bytes(held)}. "
             "It is truncated: copy or export it again."
         )
+
+
+def check_stored(path: Path, dataset: h5py.Dataset) -> None:
+    """HDF5 makes up zeros for what was never written. Deflate packs 1,000 to 1 at most."""
+    held = min(dataset.id.get_storage_size(), path.stat().st_size)
+    if dataset.nbytes > held * (1 if dataset.chunks is None else 1100):
+        _check_length(path, dataset.shape, dataset.nbytes, held)
 
 
 def _mapped(path: Path, **layout: Any) -> Callable[[Index], Array]:
@@ -209,10 +216,7 @@ def _mat73(path: Path) -> Iterator[tuple[str, StoredArray]]:
     def get(name: str, index: Index) -> Array:
         with h5py.File(path, "r") as file:
             dataset = file[name]
-            if dataset.chunks is None or not dataset.id.get_storage_size():
-                _check_length(
-                    path, dataset.shape[::-1], dataset.nbytes, dataset.id.get_storage_size()
-                )
+            check_stored(path, dataset)
             values = dataset[index[::-1]].T
         return values["real"] + 1j * values["imag"] if values.dtype.names else values
 

@@ -10,14 +10,24 @@ from recon.readers.array_files import StoredArray
 
 ORDER = ("time", "slice", "coil", "y", "x")
 _SYNONYMS = {"kx": "x", "ky": "y", "kz": "z", "coils": "coil", "slices": "slice", "t": "time"}
-_MEANING = "x is the readout and y the phase encoding; the others are coil, slice and time"
+_MEANING = (
+    "x is the readout and y the phase encoding; the others are coil, slice, time and polarity"
+)
 
 
 class NamedArray:
-    """A stored array, read frame by frame in the order (slice, coil, y, x)."""
+    """A stored array, read frame by frame in the order (slice, coil, y, x).
+
+    EPI may have its forward and reversed lines apart, along a polarity axis of length 2.
+    """
 
     def __init__(
-        self, name: str, stored: StoredArray, axes: str | Sequence[str] | None, option: str
+        self,
+        name: str,
+        stored: StoredArray,
+        axes: str | Sequence[str] | None,
+        option: str,
+        needs: str = "xy",
     ) -> None:
         self._stored = stored
         long = [axis for axis, size in enumerate(stored.shape) if size > 1]
@@ -37,18 +47,24 @@ class NamedArray:
             axis: each for axis, each in zip(positions, names, strict=True) if axis in long
         }
         self.axes = tuple(self._names.values())
-        _check_names(name, self.axes, option)
+        _check_names(name, self.axes, option, needs)
         sizes = {each: stored.shape[axis] for axis, each in self._names.items()}
+        if sizes.get("polarity", 2) != 2:
+            raise InputError(f"The polarity axis of {name} must have length 2. Check {option}.")
         self.sizes = {each: sizes.get(each, 1) for each in ORDER}
 
     def frames(self, start: int, stop: int) -> Array:
+        values = self.polarities(start, stop)
+        return values[0] if len(values) == 1 else values[0] + values[1]
+
+    def polarities(self, start: int, stop: int) -> Array:
         index = tuple(
             0 if name is None else slice(start, stop) if name == "time" else slice(None)
             for name in map(self._names.get, range(len(self._stored.shape)))
         )
-        order = [self.axes.index(name) for name in ORDER if name in self.axes]
+        order = [self.axes.index(name) for name in ("polarity", *ORDER) if name in self.axes]
         values = self._stored.get(index).transpose(order)
-        return values.reshape(-1, *(self.sizes[name] for name in ORDER[1:]))
+        return values.reshape(1 + ("polarity" in self.axes), -1, *list(self.sizes.values())[1:])
 
 
 def parse_axes(axes: str | Sequence[str]) -> list[str]:
@@ -75,19 +91,19 @@ def _with_short_axes(names: list[str], shape: tuple[int, ...], name: str, option
     return result
 
 
-def _check_names(name: str, axes: tuple[str, ...], option: str) -> None:
+def _check_names(name: str, axes: tuple[str, ...], option: str, needs: str) -> None:
     if "z" in axes:
         raise InputError(
             f"{name} is a 3D acquisition, which is not supported yet. Transform it along kz and "
             f"name that axis slice in {option}."
         )
     for each in axes:
-        if each not in ORDER or axes.count(each) > 1:
+        if each not in (*ORDER, "polarity") or axes.count(each) > 1:
             raise InputError(
                 f"{name} has an unknown or repeated axis {each!r}. "
                 f"Name each axis once in {option} ({_MEANING})."
             )
-    if not {"x", "y"} <= set(axes):
+    if not set(needs) <= set(axes):
         raise InputError(
             f"{name} needs both x and y axes longer than 1. Check {option} ({_MEANING})."
         )

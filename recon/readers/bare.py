@@ -9,10 +9,16 @@ import numpy as np
 from ammust import InputError
 from ammust.arrays import Array
 from ammust.operators.fourier import centred_fft
+from recon.acquisition import Multiband, Timing
 from recon.limits import check_size
 from recon.readers.array_files import StoredArray
 from recon.readers.axes import NamedArray
+from recon.readers.bare_epi import Variables, is_echo_train, with_echo_train
+from recon.readers.caipi import stated_shift
 from recon.readers.frames import with_frames, with_mask
+from recon.readers.header import Bands
+from recon.readers.layout import Layout
+from recon.readers.selection import check_echo
 from recon.sampling import Grid, Pattern
 from recon.scan import Scan, not_finite
 
@@ -20,13 +26,24 @@ _BLOCK_SAMPLES = 4_000_000
 
 
 def scan_from_array(
-    name: str, stored: StoredArray, axes: str | Sequence[str] | None, domain: str | None
+    name: str,
+    stored: StoredArray,
+    axes: str | Sequence[str] | None,
+    domain: str | None,
+    layout: Layout,
+    variables: Variables | None = None,
+    image: tuple[int, int] | None = None,
 ) -> Scan:
+    """`variables` are the file's other arrays, and `image` the rows and columns to keep."""
+    layout.refuse(["measurement", "as_frames", "line_order"], f"{name} has axes, not counters.")
+    check_echo(name, 1, layout.echo)
     if domain not in (None, "kspace", "image"):
         raise InputError(f"--domain is kspace or image, not {domain!r}.")
     array = NamedArray(name, stored, axes, "--axes")
-    frames, slices, coils, rows, columns = array.sizes.values()
+    frames, excitations, coils, rows, columns = array.sizes.values()
+    slices = excitations * (layout.multiband or 1)
     check_size(name, rows, columns, coils, slices)
+    is_epi = is_echo_train(array, variables or {}, layout)
 
     def raw(start: int, stop: int) -> Array:
         values = array.frames(start, stop)
@@ -43,8 +60,10 @@ def scan_from_array(
     )
     if domain == "image":
         lines, samples = np.ones_like(lines), np.ones_like(samples)
-    held = np.flatnonzero(samples)
-    grid = Grid(rows, columns, rows, columns, int(held[0]), int(held[-1] - held[0] + 1))
+    held = np.arange(columns) if is_epi else np.flatnonzero(samples)
+    grid = Grid(
+        rows, columns, *(image or (rows, columns)), int(held[0]), int(held[-1] - held[0] + 1)
+    )
 
     def load(chosen: Sequence[int], wanted: Array) -> Array:
         runs = np.split(np.asarray(chosen), np.flatnonzero(np.diff(chosen) != 1) + 1)
@@ -54,17 +73,32 @@ def scan_from_array(
             values = centred_fft(values, (-2, -1))
         return values[..., held[0] : held[-1] + 1].take(wanted, -2)
 
-    warnings = [] if domain == "image" else _check_kspace(name, raw(0, 1)[0], samples, domain)
+    warnings = [] if domain == "image" else check_kspace(name, raw(0, 1)[0], samples, domain)
     scan = Scan(
         name, stored.format, grid, coils, slices, (Pattern((0, 1)),), load,
-        axes=array.axes, warnings=tuple(warnings),
+        timing=Timing(layout.echo_time), axes=array.axes, warnings=tuple(warnings),
     )  # fmt: skip
+    scan = _with_bands(scan, layout)
+    if is_epi:
+        # Central lines of EPI cannot calibrate before they are corrected.
+        scan = with_frames(scan, lines, has_calibration=True)
+        return with_echo_train(scan, array, variables or {}, layout)
     mask = raw(0, 1)[0].any(axis=(0, 1))[:, grid.sample_indices]
     # Zeros in the corners alone come from an elliptical filter, and are left as zero filling.
     middle = mask[mask.any(axis=1)][:, grid.samples // 4 : grid.samples - grid.samples // 4]
     if domain != "image" and middle.size and middle.mean() < 0.75:
         return with_mask(replace(scan, patterns=scan.patterns * frames), mask)
     return with_frames(scan, lines)
+
+
+def _with_bands(scan: Scan, layout: Layout) -> Scan:
+    if (layout.multiband or 1) == 1:
+        layout.refuse(["caipi_shift"], f"{scan.name} is not multiband, unless --multiband says so.")
+        return scan
+    shift = stated_shift(scan, Bands(), layout)
+    return replace(
+        scan, multiband=Multiband.evenly_spaced(scan.slices, layout.multiband or 1, shift)
+    )
 
 
 def _occupied(
@@ -91,7 +125,7 @@ def _concentration(power: Array) -> float:
     return float(ordered[: max(1, len(ordered) // 100)].sum() / ordered.sum())
 
 
-def _check_kspace(name: str, frame: Array, samples: Array, domain: str | None) -> list[str]:
+def check_kspace(name: str, frame: Array, samples: Array, domain: str | None) -> list[str]:
     """Refuse what is plainly not Cartesian k-space, and warn of what may not be."""
     data = frame[int(np.argmax(np.abs(frame).max(axis=(1, 2, 3))))].astype(complex)
     power = (np.abs(data) ** 2).sum(axis=0)
@@ -111,7 +145,7 @@ def _check_kspace(name: str, frame: Array, samples: Array, domain: str | None) -
             raise InputError(
                 f"Every line of {name} passes through the centre of k-space, as in non-Cartesian "
                 "(radial or spiral) data, which is not supported. If it is Cartesian, check --axes "
-                "and add --domain kspace."
+                "and add --domain kspace, or for a raw file give --line-order."
             )
         transformed = (np.abs(centred_fft(data, (-2, -1))) ** 2).sum(axis=0)
         if _concentration(transformed) > max(0.5, 2 * _concentration(power)):

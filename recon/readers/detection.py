@@ -1,5 +1,6 @@
 """Which format a file has, judged by its first bytes."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,12 +9,18 @@ import h5py
 
 from ammust import InputError
 
-_SUPPORTED = "Give an ISMRMRD .h5, NumPy .npy or .npz, MATLAB .mat or BART .cfl file."
+_SUPPORTED = (
+    "Give a Siemens .dat, an ISMRMRD or fastMRI .h5, a NumPy .npy or .npz, a MATLAB .mat or a "
+    "BART .cfl file."
+)
 
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Turns whatever a library raises on a damaged file into one message."""
+    """Turns whatever a library raises on a damaged file into one message.
+
+    The library's own words stay out of it, and out of the traceback: they may quote the header.
+    """
     try:
         yield
     except InputError:
@@ -23,10 +30,11 @@ def reading(path: Path) -> Iterator[None]:
     except MemoryError as error:
         raise InputError(f"{path.name} does not fit in memory. Check its header.") from error
     except Exception as error:
+        number = error.errno if isinstance(error, OSError) else None
+        cause = os.strerror(number) if number else type(error).__name__
         raise InputError(
-            f"{path.name} is truncated or damaged ({type(error).__name__}: {str(error)[:120]}). "
-            "Copy or export it again."
-        ) from error
+            f"{path.name} is truncated or damaged ({cause}). Copy or export it again."
+        ) from None
 
 
 def cfl_paths(path: Path) -> tuple[Path, Path]:
@@ -53,23 +61,22 @@ def detect_format(path: Path) -> str:
         return "MATLAB v7.3" if start.startswith(b"MATLAB") else _hdf5_format(path)
     if start.startswith(b"MATLAB") or start[124:] in (b"\x00\x01IM", b"\x01\x00MI"):
         return "MATLAB v5"
-    if path.suffix.lower() == ".dat":
-        raise InputError(
-            f"{path.name} looks like a Siemens twix file, which is not supported yet. "
-            "Convert it with siemens_to_ismrmrd."
-        )
+    if path.suffix.lower() == ".dat" or _is_twix(start):
+        return "Siemens twix"
     if path.name.lower().endswith((".nii", ".nii.gz", ".dcm", ".ima")):
         raise InputError(f"{path.name} holds finished images, not raw coil data. {_SUPPORTED}")
     raise InputError(f"{path.name} is not in a known format. {_SUPPORTED}")
 
 
+def _is_twix(start: bytes) -> bool:
+    """VB starts with its protocol, and later versions put the first measurement at byte 10,240."""
+    return start[8:15] == b"Config\0" or (start[:4] + start[16:24]) == bytes(5) + b"\x28" + bytes(6)
+
+
 def _hdf5_format(path: Path) -> str:
     with h5py.File(path, "r") as file:
         if "ismrmrd_header" in file and "kspace" in file:
-            raise InputError(
-                f"{path.name} is a fastMRI file, which is not supported yet. Save its k-space as "
-                ".npy and give --axes slice,coil,x,y."
-            )
+            return "fastMRI"
         if any(isinstance(group, h5py.Group) and "xml" in group for group in file.values()):
             return "ISMRMRD"
     raise InputError(f"{path.name} is HDF5, but has no ISMRMRD header. {_SUPPORTED}")

@@ -11,31 +11,86 @@ from recon.sampling import Pattern, central_block, without_calibration
 from recon.scan import Scan
 
 _MOST_PATTERNS = 32
+# The share of a slice's lines that may be lost and taken as zero.
+_MOST_LOST = 0.1
 
 
-def with_frames(scan: Scan, held: Array) -> Scan:
-    """Complete a scan from a (frame, slice, row) table of the lines that are present."""
+def _lines_in(present: bytes) -> Array:
+    return np.flatnonzero(np.frombuffer(present, bool))
+
+
+def _is_unfinished(held: Array) -> bool:
+    """Whether the last frame stops short. It may differ from the others by its offset alone."""
+    last, before = held[-1], held[:-1].max(axis=1)
+    if (last != last[0]).any() or last[0].sum() < 2:
+        return True
+    if (before == last[0]).all(axis=1).any():
+        return False
+    rows = held.shape[2]
+    own, previous = (
+        without_calibration(np.flatnonzero(each), rows) for each in (last[0], before[-1])
+    )
+    # A changing offset can cost a frame one line.
+    return set(own.lines) < set(previous.lines) or len(own.lines) < len(previous.lines) - 1
+
+
+def _expected_lines(name: str, held: Array, warnings: list[str]) -> Array:
+    """The (frame, row) that should be present, where a few of them were lost."""
+    expected = held.max(axis=1)
+    kinds, counts = np.unique(expected, axis=0, return_counts=True)
+    usual = kinds[np.lexsort((kinds.sum(axis=1), counts))[-1]]
+    allowed = max(1, int(_MOST_LOST * usual.sum()))
+    expected[(expected <= usual).all(axis=1) & ((usual & ~expected).sum(axis=1) <= allowed)] = usual
+    lost = expected.sum(axis=1)[:, None] - held.sum(axis=2)
+    if (lost > allowed).any():
+        raise InputError(
+            f"In frame {np.argwhere(lost > allowed)[0, 0]} of {name} the slices hold different "
+            "lines, so many are missing. Export the data again, or keep only the whole frames."
+        )
+    if lost.any():
+        frame, place = np.argwhere(lost)[0]
+        row = np.argmax(expected[frame] & ~held[frame, place])
+        warnings.append(
+            f"{lost.sum()} lines are missing from {lost.any(axis=1).sum()} frames, the first being "
+            f"row {row} of slice {place} in frame {frame}. They are taken as zero, which the noise "
+            "statistics do not allow for."
+        )
+    return expected
+
+
+def with_frames(
+    scan: Scan, held: Array, is_reversed: Array | None = None, has_calibration: bool = False
+) -> Scan:
+    """Complete a scan from (frame, slice, row) tables of the lines that are present and reversed.
+
+    Without other calibration, central lines between the regular ones calibrate.
+    """
     warnings, assumptions = list(scan.warnings), list(scan.assumptions)
-    counts = held.sum(axis=(1, 2))
-    # A changing offset alone can cost a frame one line in each slice.
-    if len(held) > 1 and (
-        counts[-1] < counts[:-1].min() - scan.slices or (held[-1] != held[-1, 0]).any()
-    ):
+    if len(held) > 1 and held[-2].any(axis=0).sum() > 1 and _is_unfinished(held):
         warnings.append(f"The last frame ({len(held) - 1}) is incomplete and was left out.")
         held = held[:-1]
-    uneven = (held != held[:, :1]).any(axis=(1, 2))
-    if uneven.any():
-        raise InputError(
-            f"In frame {int(np.argmax(uneven))} of {scan.name} the slices hold different lines, so "
-            "some are missing. Export the data again, or keep only the whole frames."
-        )
-    rows = scan.grid.rows
+    expected, rows = _expected_lines(scan.name, held, warnings), scan.grid.rows
+    backwards = np.zeros_like(expected)
+    if is_reversed is not None and is_reversed.any():
+        backwards = is_reversed[: len(held)].max(axis=1)
+        if (held & (is_reversed[: len(held)] != backwards[:, None])).any():
+            raise InputError(
+                f"The slices of {scan.name} differ in which lines are reversed, which is not "
+                "supported. Export one slice at a time."
+            )
+        # A line that all slices lost keeps the polarity that it has in other frames.
+        backwards |= expected & ~held.any(axis=1) & backwards.any(axis=0)
 
     @cache
-    def pattern_of(present: bytes) -> Pattern:
-        return without_calibration(np.flatnonzero(np.frombuffer(present, bool)), rows)
+    def pattern_of(present: bytes, reverses: bytes) -> Pattern:
+        pattern = without_calibration(_lines_in(present), rows)
+        kept = np.intersect1d(_lines_in(reverses), pattern.indices)
+        return replace(pattern, reversed_lines=tuple(kept.tolist()))
 
-    patterns = tuple(pattern_of(frame[0].tobytes()) for frame in held)
+    patterns = tuple(
+        pattern_of(present.tobytes(), reverses.tobytes())
+        for present, reverses in zip(expected, backwards, strict=True)
+    )
     if len(set(patterns)) > _MOST_PATTERNS:
         raise InputError(
             f"The frames of {scan.name} have {len(set(patterns))} different sets of lines; at most "
@@ -54,12 +109,12 @@ def with_frames(scan: Scan, held: Array) -> Scan:
     result = replace(
         scan, patterns=patterns, warnings=tuple(warnings), assumptions=tuple(assumptions)
     )
-    first = np.flatnonzero(held[0, 0])
-    if len(first) == len(patterns[0].lines) or scan.load_calibration:
+    first = np.flatnonzero(expected[0])
+    if len(first) == len(patterns[0].lines) or has_calibration or backwards.any() or scan.multiband:
         return result
     # Unmarked central lines calibrate, from the frames that hold them.
     block = central_block(first, rows)
-    as_held = tuple(Pattern(tuple(np.flatnonzero(frame[0]).tolist())) for frame in held[:32])
+    as_held = tuple(Pattern(tuple(np.flatnonzero(frame).tolist())) for frame in expected[:32])
     source = replace(result, patterns=as_held)
     return replace(
         result,

@@ -1,6 +1,7 @@
-"""The acquisitions of an ISMRMRD file, read in blocks through h5py."""
+"""The acquisitions of an ISMRMRD file as a table of lines."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -9,33 +10,33 @@ import numpy as np
 from ammust import InputError
 from ammust.arrays import Array
 from ammust.errors import describe_bytes
-from recon.readers.detection import reading
+from recon.readers import hdf5_heap
 from recon.readers.ismrmrd_header import parse_header
-from recon.scan import not_finite
+from recon.readers.lines import IMAGE, LINE, LineFile, roles
 
 NOISE, CALIBRATION, CALIBRATION_AND_IMAGING, REVERSED = 19, 20, 21, 22
-# Navigators, feedback, dummy scans, surface-coil correction and phase stabilisation.
-NOT_IMAGING = (23, 24, 26, 27, 28, 29, 30, 31)
-COMPRESSED = (53, 54, 55, 56)
-_FIELDS = (
-    "flags", "acquisition_time_stamp", "number_of_samples", "active_channels", "discard_pre",
-    "discard_post", "center_sample", "encoding_space_ref", "sample_time_us", "position",
-    "read_dir", "phase_dir", "slice_dir",
-)  # fmt: skip
-_COUNTERS = (
-    "kspace_encode_step_1", "kspace_encode_step_2", "average", "slice", "contrast", "phase",
-    "repetition", "set",
-)  # fmt: skip
+PHASE_CORRECTION, DUMMY = 24, 27
+_FEEDBACK = (23, 26, 28)
+# Surface-coil correction and phase stabilisation.
+_UNUSED = (DUMMY, 29, 30, 31)
+_COMPRESSED = (53, 54, 55, 56)
+_FIELDS = {
+    "time": "acquisition_time_stamp", "samples": "number_of_samples", "coils": "active_channels",
+    "discard_pre": "discard_pre", "discard_post": "discard_post", "centre_sample": "center_sample",
+    "encoding": "encoding_space_ref", "dwell_us": "sample_time_us",
+}  # fmt: skip
+_COUNTERS = {
+    "line": "kspace_encode_step_1", "partition": "kspace_encode_step_2", "echo": "contrast",
+    **{name: name for name in ("average", "slice", "phase", "repetition", "set", "segment")},
+}  # fmt: skip
 _BLOCK = 1024
-# Reading a few unwanted acquisitions costs less than starting another read.
-_LARGEST_SKIP = 8
 
 
-class AcquisitionFile:
-    """The XML header, a table of the acquisitions' headers, and their samples on demand."""
+class AcquisitionFile(LineFile):
+    format = "ISMRMRD"
 
     def __init__(self, path: Path, group: str | None = None) -> None:
-        self.path = path
+        super().__init__(path)
         with h5py.File(path, "r") as file:
             groups = [
                 key for key, item in file.items() if isinstance(item, h5py.Group) and "xml" in item
@@ -46,14 +47,17 @@ class AcquisitionFile:
                     f"{path.name} holds the datasets {', '.join(groups)}. Choose one with "
                     "--variable."
                 )
-            self.header = parse_header(path.name, np.ravel(file[self.group]["xml"][()])[0])
+            self.header = parse_header(path.name, hdf5_heap.text_of(path, file[self.group]["xml"]))
             if "data" not in file[self.group] or not len(file[self.group]["data"]):
                 raise InputError(f"{path.name} holds no acquisitions. Give the raw k-space file.")
-            self.table = self._read_table(file[self.group]["data"])
-        lengths = self.table["number_of_samples"].astype(float) * self.table["active_channels"]
-        if self.flagged(*COMPRESSED).any():
-            raise InputError(f"{path.name} holds compressed readouts. Export it uncompressed.")
-        self._check_claim(8 * lengths.sum())
+            dataset = file[self.group]["data"]
+            self._check_claim(16 * len(dataset))
+            floats = h5py.check_vlen_dtype(dataset.dtype["data"]) == np.dtype("<f4")
+            self._is_plain = floats and dataset.ndim == 1 and hdf5_heap.is_plain(dataset)
+            self.table = np.concatenate([self._lines(*each) for each in self._blocks(dataset)])
+            self.is_cut_short = len(self.table) < len(dataset)
+        self._check_claim(8 * (self.table["samples"].astype(float) * self.table["coils"]).sum())
+        self._fit_readouts_of_epi()
 
     def _check_claim(self, claimed: float) -> None:
         if claimed > (size := self.path.stat().st_size):
@@ -62,64 +66,98 @@ class AcquisitionFile:
                 f"file has {describe_bytes(size)}. Copy or export it again."
             )
 
-    def _read_table(self, dataset: h5py.Dataset) -> dict[str, Array]:
-        self._check_claim(16 * len(dataset))
-        columns: dict[str, list[Array]] = {name: [] for name in _FIELDS + _COUNTERS}
-        for start in range(0, len(dataset), _BLOCK):
-            # Whole records: asked for the headers alone, HDF5 reads the samples too and leaks them.
-            heads = dataset[start : start + _BLOCK]["head"]
-            for name, parts in columns.items():
-                parts.append((heads["idx"] if name in _COUNTERS else heads)[name].copy())
-        return {name: np.concatenate(parts) for name, parts in columns.items()}
+    def _blocks(self, dataset: h5py.Dataset) -> Iterator[tuple[Array, Array, Array | int]]:
+        """The headers of some acquisitions, how many numbers each holds, and at which byte."""
+        if not self._is_plain:
+            for start in range(0, len(dataset), _BLOCK):
+                # Whole records: asked for the headers alone, HDF5 reads the samples and leaks them.
+                block = dataset[start : start + _BLOCK]
+                yield block["head"], np.array([len(each) for each in block["data"]]), 0
+            return
+        fields = dataset.dtype.fields
+        record = np.dtype(
+            {
+                "names": ["head", "data"],
+                "formats": [fields["head"][0], hdf5_heap.REFERENCE],
+                "offsets": [fields["head"][1], fields["data"][1]],
+                "itemsize": dataset.id.get_type().get_size(),
+            }
+        )
+        for block in hdf5_heap.record_blocks(self.path, dataset, record):
+            lengths, offsets = block["data"]["length"], np.zeros(len(block), int)
+            offsets[lengths > 0] = hdf5_heap.heap_offsets(self.path, block["data"][lengths > 0], 4)
+            yield block["head"], lengths, offsets
 
-    def flagged(self, *flags: int) -> Array:
-        return self.table["flags"] & np.uint64(sum(1 << (flag - 1) for flag in flags)) != 0
+    def _lines(self, heads: Array, lengths: Array, offsets: Array | int) -> Array:
+        flags = heads["flags"].copy()
 
-    def readouts(self, numbers: Array) -> Iterator[tuple[int, Array]]:
-        """For each acquisition, its place in `numbers` and its kept samples as (coil, sample)."""
-        order = np.argsort(numbers)
-        breaks = np.flatnonzero(np.diff(numbers[order]) > _LARGEST_SKIP) + 1
-        table = self.table
-        with reading(self.path), h5py.File(self.path, "r") as file:
+        def flagged(*numbers: int) -> Array:
+            return flags & np.uint64(sum(1 << (each - 1) for each in numbers)) != 0
+
+        if flagged(*_COMPRESSED).any():
+            raise InputError(f"{self.path.name} holds compressed readouts. Export it uncompressed.")
+        table = np.zeros(len(heads), LINE)
+        for ours, theirs in _FIELDS.items():
+            table[ours] = heads[theirs]
+        for ours, theirs in _COUNTERS.items():
+            table[ours] = heads["idx"][theirs]
+        table["offset"] = offsets
+        table["role"] = roles(
+            noise=flagged(NOISE),
+            navigator=flagged(PHASE_CORRECTION),
+            calibration=flagged(CALIBRATION),
+            calibration_and_image=flagged(CALIBRATION_AND_IMAGING),
+            single_band=False,
+            is_reversed=flagged(REVERSED),
+            feedback=flagged(*_FEEDBACK),
+            unused=flagged(*_UNUSED) | (lengths == 0),
+        )
+        wrong = np.flatnonzero(2 * table["coils"].astype(int) * table["samples"] != lengths)
+        if len(wrong):
+            line = table[wrong[0]]
+            raise InputError(
+                f"An acquisition of {self.path.name} claims {line['coils']} coils of "
+                f"{line['samples']} samples, but holds {lengths[wrong[0]] // 2} in all. Export it "
+                "again."
+            )
+        return table
+
+    def _fit_readouts_of_epi(self) -> None:
+        """An EPI header may give the matrix after regridding, which the samples oversample."""
+        encodings = list(self.header.encodings)
+        for index, encoding in enumerate(encodings):
+            if encoding.trajectory != "epi":
+                continue
+            own = self.table["encoding"] == index
+            line = self.table[
+                np.argmax(own & self.having(IMAGE) if self.having(IMAGE).any() else own)
+            ]
+            samples = int(line["samples"]) - int(line["discard_pre"]) - int(line["discard_post"])
+            if samples > (x := encoding.x).encoded:
+                wider = x.encoded_fov * samples / x.encoded
+                x = replace(x, encoded=samples, encoded_fov=wider, recon=x.recon or x.encoded)
+                encodings[index] = replace(encoding, x=x)
+        self.header = replace(self.header, encodings=tuple(encodings))
+
+    def poses(self, numbers: Array) -> tuple[Array, Array]:
+        with h5py.File(self.path, "r") as file:
             dataset = file[self.group]["data"]
-            for run in np.split(
-                order, np.union1d(breaks, range(_BLOCK, len(order), _BLOCK)).astype(int)
-            ):
-                if not len(run):
-                    continue
-                first = numbers[run[0]]
-                block = dataset[first : numbers[run[-1]] + 1]["data"]
-                for place, number in zip(run.tolist(), numbers[run].tolist(), strict=True):
-                    coils, samples = (
-                        int(table["active_channels"][number]),
-                        int(table["number_of_samples"][number]),
-                    )
-                    values = block[number - first]
-                    if len(values) != 2 * coils * samples:
-                        raise InputError(
-                            f"Acquisition {number} of {self.path.name} claims {coils} coils of "
-                            f"{samples} samples, but holds {len(values) // 2} in all. Export it "
-                            "again."
-                        )
-                    kept = slice(
-                        table["discard_pre"][number], samples - int(table["discard_post"][number])
-                    )
-                    yield (
-                        place,
-                        values.astype(np.float32, copy=False)
-                        .view(np.complex64)
-                        .reshape(coils, samples)[:, kept],
-                    )
+            heads = np.array([dataset[number]["head"] for number in numbers.tolist()])
+        directions = [heads[f"{each}_dir"] for each in ("read", "phase", "slice")]
+        return heads["position"], np.stack(directions, 1)
 
-    def noise_samples(self, coils: int, dwell_time_us: float | None) -> Array | None:
-        """The noise scan as (coil, sample), scaled to data with the given dwell time."""
-        numbers = np.flatnonzero(self.flagged(NOISE) & (self.table["active_channels"] == coils))
-        bandwidth = self.header.noise_bandwidth if self.header.noise_bandwidth > 0 else 1.0
-        parts = []
-        for place, samples in self.readouts(numbers):
-            own = float(self.table["sample_time_us"][numbers[place]])
-            ratio = own / dwell_time_us if dwell_time_us and own > 0 else 1.0
-            parts.append(samples * float(np.sqrt(ratio / bandwidth)))
-        if not all(np.isfinite(part).all() for part in parts):
-            raise not_finite(self.path.name, "its noise scan")
-        return np.concatenate(parts, axis=1) if parts else None
+    def _read(self, numbers: Array, coils: int, length: int, first: int, count: int) -> Array:
+        if self._is_plain:
+            return super()._read(numbers, coils, length, first, count)
+        wanted, places = np.unique(numbers, return_inverse=True)
+        values = np.empty((len(wanted), coils, count), np.complex64)
+        with h5py.File(self.path, "r") as file:
+            dataset = file[self.group]["data"]
+            for part in np.split(
+                np.arange(len(wanted)), np.flatnonzero(np.diff(wanted // _BLOCK)) + 1
+            ):
+                start = wanted[part[0]]
+                block = dataset[start : wanted[part[-1]] + 1]["data"][wanted[part] - start]
+                lines = np.stack(block).astype(np.float32, copy=False).view(np.complex64)
+                values[part] = lines.reshape(-1, coils, length)[..., first : first + count]
+        return np.ascontiguousarray(values[places.reshape(numbers.shape)].swapaxes(-3, -2))

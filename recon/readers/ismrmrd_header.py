@@ -1,98 +1,67 @@
-"""The few fields of an ISMRMRD XML header that a reconstruction needs.
+"""The few fields of an ISMRMRD XML header that a reconstruction needs."""
 
-Nothing about the patient, the study or the site is read.
-"""
-
-from dataclasses import dataclass
 from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from ammust import InputError
+from recon.acquisition import Ramp
+from recon.readers.header import Bands, Encoding, Extent, Header, positive
+
+_TRAJECTORIES = ("cartesian", "epi", "radial", "goldenangle", "spiral")
 
 
-@dataclass(frozen=True)
-class Extent:
-    """One direction of an encoding: matrix sizes, and fields of view in mm (0 where not given)."""
-
-    encoded: int
-    encoded_fov: float
-    recon: int
-    recon_fov: float
-
-    @property
-    def has_fov(self) -> bool:
-        return 0 < self.encoded_fov < np.inf and 0 < self.recon_fov < np.inf
-
-    @property
-    def grid(self) -> int:
-        """The encoded matrix, zero filled where the image is to be finer."""
-        if not self.has_fov:
-            return self.encoded
-        return max(self.encoded, round(self.recon * self.encoded_fov / self.recon_fov))
-
-    @property
-    def image(self) -> int:
-        kept = round(self.grid * self.recon_fov / self.encoded_fov) if self.has_fov else self.recon
-        return min(self.grid, kept) if kept > 0 else self.grid
-
-    @property
-    def voxel(self) -> float:
-        return self.encoded_fov / self.grid
-
-
-@dataclass(frozen=True)
-class Encoding:
-    x: Extent
-    y: Extent
-    partitions: int
-    thickness: float
-    trajectory: str
-    centre_line: int | None
-    multiband: int
-    declared: dict[str, int]
-
-
-@dataclass(frozen=True)
-class Header:
-    encodings: tuple[Encoding, ...]
-    noise_bandwidth: float
-    repetition_time_ms: float
-    is_siemens: bool
-
-
-def parse_header(name: str, text: bytes | str) -> Header:
-    raw = text.encode() if isinstance(text, str) else text
+def parse_header(name: str, text: bytes) -> Header:
     try:
-        root = ElementTree.fromstring(raw.decode(errors="replace").strip("\0 \t\r\n\ufeff"))
+        root = ElementTree.fromstring(text.decode(errors="replace").strip("\0 \t\r\n\ufeff"))
     except ElementTree.ParseError as error:
+        # The parser's own message may quote the header.
         raise InputError(
-            f"The XML header of {name} is damaged ({error}). Export it again."
+            f"The XML header of {name} is damaged at line {error.position[0]}. Export it again."
         ) from None
-    encodings = tuple(_encoding(name, each) for each in root.iterfind("{*}encoding"))
     return Header(
-        encodings,
-        _number(root, "acquisitionSystemInformation/relativeReceiverNoiseBandwidth"),
-        _number(root, "sequenceParameters/TR"),
+        tuple(_encoding(name, each) for each in root.iterfind("{*}encoding")),
         "siemens" in _text(root, "acquisitionSystemInformation/systemVendor"),
+        _number(root, "acquisitionSystemInformation/relativeReceiverNoiseBandwidth"),
+        positive(round(_number(root, "sequenceParameters/TR") / 1000, 7)),
+        tuple(each / 1000 for each in _numbers(root, "sequenceParameters/TE")),
+        positive(_number(root, "sequenceParameters/echo_spacing") / 1000),
+        _bands(root),
     )
 
 
-def _text(element: ElementTree.Element, path: str) -> str:
-    return element.findtext("/".join("{*}" + part for part in path.split("/")), "").strip().lower()
+def _query(path: str) -> str:
+    return "/".join("{*}" + part for part in path.split("/"))
 
 
-def _number(element: ElementTree.Element, path: str) -> float:
+def _text(element: Element, path: str) -> str:
+    return element.findtext(_query(path), "").strip().lower()
+
+
+def _numbers(element: Element, path: str) -> list[float]:
     try:
-        value = float(_text(element, path) or 0)
+        values = [float((each.text or "").strip() or 0) for each in element.iterfind(_query(path))]
     except ValueError:
-        value = np.nan
-    if not np.isfinite(value):
+        values = [np.nan]
+    if not np.isfinite(values).all():
         raise InputError(f"The header's {path} is not a number. Export the file again.")
-    return value
+    return values
 
 
-def _encoding(name: str, element: ElementTree.Element) -> Encoding:
+def _number(element: Element, path: str) -> float:
+    return next(iter(_numbers(element, path)), 0.0)
+
+
+def _parameter(element: Element, path: str, name: str) -> float | None:
+    for kind in ("Long", "Double"):
+        for each in element.iterfind(_query(f"{path}/userParameter{kind}")):
+            if _text(each, "name") == name.lower():
+                return _number(each, "value")
+    return None
+
+
+def _encoding(name: str, element: Element) -> Encoding:
     def extent(axis: str) -> Extent:
         result = Extent(
             int(_number(element, f"encodedSpace/matrixSize/{axis}")),
@@ -104,18 +73,50 @@ def _encoding(name: str, element: ElementTree.Element) -> Encoding:
             raise InputError(f"The header of {name} gives no matrix size. Export the file again.")
         return result
 
+    def count(counter: str) -> int:
+        at = f"encodingLimits/{counter}/"
+        return int(_number(element, at + "maximum") - _number(element, at + "minimum")) + 1
+
     centre = "encodingLimits/kspace_encoding_step_1/center"
-    limits = {counter: f"encodingLimits/{counter}/" for counter in ("slice", "repetition")}
+    trajectory = _text(element, "trajectory") or "cartesian"
+    if _text(element, "trajectoryDescription/identifier") == "conventionalepi":
+        trajectory = "epi"
     return Encoding(
         extent("x"),
         extent("y"),
         int(_number(element, "encodedSpace/matrixSize/z")),
         _number(element, "encodedSpace/fieldOfView_mm/z"),
-        _text(element, "trajectory") or "cartesian",
+        trajectory if trajectory in _TRAJECTORIES else "other",
         int(_number(element, centre)) if _text(element, centre) else None,
-        int(_number(element, "parallelImaging/multiband/multiband_factor")),
         {
-            counter: int(_number(element, at + "maximum") - _number(element, at + "minimum")) + 1
-            for counter, at in limits.items()
+            "slice": count("slice"),
+            "repetition": count("repetition"),
+            "line": count("kspace_encoding_step_1"),
         },
+        _ramp(element),
+    )
+
+
+def _ramp(encoding: Element) -> Ramp | None:
+    names = ("rampUpTime", "flatTopTime", "rampDownTime", "acqDelayTime", "numSamples", "dwellTime")
+    rise, flat_top, fall, delay, samples, dwell = (
+        _parameter(encoding, "trajectoryDescription", name) or 0.0 for name in names
+    )
+    if not rise:
+        return None
+    fall, duration = fall or rise, samples * dwell
+    # Without a delay, the samples lie evenly about the middle of the gradient.
+    return Ramp(rise, flat_top, fall, delay or (rise + flat_top + fall - duration) / 2, duration)
+
+
+def _bands(root: Element) -> Bands:
+    at = "encoding/parallelImaging/multiband/"
+    distance = next((abs(each) for each in _numbers(root, at + "spacing/dZ") if each), None)
+    # A blip of deltaKz cycles per mm turns each band by this many cycles more than the last.
+    per_line = _number(root, at + "deltaKz") * distance if distance else None
+    return Bands(
+        max(int(_number(root, at + "multiband_factor")), 1),
+        _parameter(root, "userParameters", "caipi_shift"),
+        per_line if per_line is not None and abs(per_line) < 1 else None,
+        distance,
     )

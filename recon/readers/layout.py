@@ -1,11 +1,15 @@
 """What the user says of a file whose header does not."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import Any
+
+import numpy as np
 
 from ammust import InputError
+from recon.acquisition import Ramp
 
 FRAME_COUNTERS = ("average", "phase", "set")
 
@@ -55,6 +59,23 @@ class Layout:
     @property
     def shift(self) -> float | None:
         return None if self.caipi_shift is None else parse_shift(self.caipi_shift)
+
+    def ramp_from(self, variables: Mapping[str, Callable[[], Any]]) -> Ramp | None:
+        """The given ramp, whose times may be named after variables that hold one number."""
+        if self.ramp is None:
+            return None
+        words = self.ramp.replace(",", " ").split() if isinstance(self.ramp, str) else self.ramp
+        try:
+            rise, flat_top, delay, duration = (
+                float(np.real(variables[each]()).item() if each in variables else each)
+                for each in map(str, words)
+            )
+        except ValueError:
+            raise InputError(
+                "--ramp takes the rise time, flat top, sampling delay and sampling duration in µs, "
+                f"as four numbers or variables of the file, not {self.ramp!r}."
+            ) from None
+        return Ramp(rise, flat_top, rise, delay, duration)
 
     def refuse(self, names: Sequence[str], reason: str) -> None:
         """For settings that mean nothing to the file at hand, and so must not pass unnoticed."""

@@ -89,16 +89,3 @@ def test_coil_images_and_a_broken_array(scanner_data):
     scan = recon.read(path, axes="y,x,coil", domain="image")
     estimate = recon.estimate_noise(scan, f"{scanner_data}/noise_covariances.mat:Rn_broken_8")
     assert "ten times the median" in estimate.warnings[0]
-
-
-@pytest.mark.parametrize(
-    ("name", "message"),
-    [
-        ("siemens_epi.dat", "twix"),
-        ("epi_8ch_10frames.npz", "EPI"),
-        ("epi_32ch_navigators.mat", "EPI"),
-    ],
-)
-def test_unsupported_files_are_refused_by_name(scanner_data, name, message):
-    with pytest.raises(am.InputError, match=message):
-        recon.read(scanner_data / name)

@@ -1,0 +1,152 @@
+"""A raw Scan from a table of lines."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ammust import InputError
+from ammust.arrays import Array
+from recon.acquisition import Multiband, Timing
+from recon.limits import check_size
+from recon.readers import selection, timing
+from recon.readers.caipi import stated_shift, with_checked_shift
+from recon.readers.echo_trains import echo_train
+from recon.readers.frames import with_frames
+from recon.readers.header import Encoding, positive
+from recon.readers.layout import Layout
+from recon.readers.lines import (
+    CALIBRATION,
+    IMAGE,
+    NAVIGATOR,
+    NOISE,
+    REVERSED,
+    SINGLE_BAND,
+    LineFile,
+)
+from recon.readers.placement import encoding_of, grid_of, rows_of
+from recon.readers.reference import loader, reference_lines, reference_scan, with_reference
+from recon.readers.slices import mark_single_band, slices_of
+from recon.sampling import Grid, Pattern
+from recon.scan import Scan
+
+# No scanner fills a matrix this many times the size of what it acquired.
+_MOST_ZERO_FILLING = 8
+
+
+def echo_name(name: str, echo: int | None, echoes: int) -> str:
+    return f"{Path(name).stem}_echo-{echo}{Path(name).suffix}" if echoes > 1 else name
+
+
+def scan_from_lines(file: LineFile, layout: Layout) -> Scan:
+    table, header = file.table, file.header
+    has_frames = file.having(IMAGE).any()
+    if not has_frames:
+        selection.image_from_calibration(file)
+    name = echo_name(file.path.name, layout.echo, len(selection.echoes_in(file)))
+    selection.keep_echo(file, layout.echo)
+    factor = layout.multiband or (header.bands.factor if has_frames else 1)
+    if factor > 1:
+        mark_single_band(file, factor)
+    imaging, references = np.flatnonzero(file.having(IMAGE)), reference_lines(file)
+    encoding, coils = encoding_of(file, imaging), file.shared(imaging, "coils")
+    selection.refuse_unsupported(file, imaging, encoding, layout)
+    check_size(name, encoding.y.grid, encoding.x.grid, coils, 1)
+    grid, rows = grid_of(file, imaging, encoding), rows_of(file, imaging, encoding)
+    _check_filling(name, grid, int(np.ptp(rows)) + 1)
+    slices = slices_of(file, imaging, references, factor, encoding, grid)
+    frames = selection.frames_of(file, imaging, layout)
+    shape = (int(frames.max()) + 1, len(slices.groups), grid.rows)
+    places = (frames, slices.excitation_of[table["slice"][imaging]], rows)
+    numbers = selection.line_table(file, shape, places, imaging)
+    if has_frames:
+        _compare_with_header(file, encoding, numbers, slices.count)
+
+    dwell_time = positive(float(table["dwell_us"][imaging[0]]))
+    noise = file.noise_samples(coils, dwell_time)
+    if noise is None and file.having(NOISE).any():
+        file.warnings.append("The noise scan has other channels than the data, and was not used.")
+    scan = Scan(
+        name, file.format, grid, coils, slices.count, (Pattern((0, 1)),),
+        loader(file, numbers, coils, slice(0, grid.samples)),
+        noise_samples=noise, dwell_time_us=dwell_time, geometry=slices.geometry,
+        multiband=Multiband(slices.groups) if factor > 1 else None,
+    )  # fmt: skip
+    is_reversed = (table["role"][numbers] & REVERSED > 0) & (numbers >= 0)
+    scan = with_frames(scan, numbers >= 0, is_reversed, has_calibration=bool(len(references)))
+    numbers = numbers[: scan.frames]
+
+    ramp = layout.ramp_from({}) or encoding.ramp
+    own_navigators, reference_navigators = _navigators(file, references)
+    if is_reversed.any() or ramp:
+        spacing = layout.echo_spacing or header.echo_spacing
+        scan = replace(scan, echo_train=echo_train(file, numbers, own_navigators, ramp, spacing))
+    else:
+        layout.refuse(["echo_spacing"], f"{name} has no reversed lines, so it is not EPI.")
+    reference = reference_scan(
+        scan, file, encoding, references, slices.slice_of, numbers[0], reference_navigators, ramp
+    )
+    scan = with_reference(scan, reference)
+    if scan.multiband:
+        shift = stated_shift(scan, header.bands, layout)
+        scan = replace(scan, multiband=replace(scan.multiband, shift=shift))
+        is_exact = layout.shift is not None or header.bands.shift is not None
+        scan = with_checked_shift(scan, reference, is_exact)
+    else:
+        layout.refuse(["caipi_shift"], f"{name} is not multiband, unless --multiband says so.")
+    echo_times = header.echo_times[int(table["echo"][imaging[0]]) :]
+    return replace(
+        scan,
+        repetition_time=timing.repetition_time(file, numbers),
+        timing=Timing(
+            layout.echo_time or (positive(round(echo_times[0], 7)) if echo_times else None),
+            timing.slice_times(file, numbers, scan.multiband),
+            timing.phase_sign(scan.echo_train, header.is_siemens),
+        ),
+        assumptions=tuple(dict.fromkeys((*file.assumptions, *scan.assumptions))),
+        warnings=tuple(dict.fromkeys((*scan.warnings, *file.warnings))),
+    )
+
+
+def _check_filling(name: str, grid: Grid, span: int) -> None:
+    if grid.columns > _MOST_ZERO_FILLING * grid.samples or grid.rows > _MOST_ZERO_FILLING * span:
+        raise InputError(
+            f"The header of {name} claims a matrix of {grid.columns} × {grid.rows}, but the data "
+            f"span only {grid.samples} × {span}. Copy or export the file again."
+        )
+
+
+def _compare_with_header(file: LineFile, encoding: Encoding, numbers: Array, slices: int) -> None:
+    rows = np.flatnonzero((numbers >= 0).any(axis=(0, 1)))
+    # Acceleration leaves out lines at both ends.
+    reach = int(np.ptp(rows)) + 2 * int(np.diff(rows).max(initial=1)) - 1
+    found = {"repetition": len(numbers), "slice": slices, "line": reach}
+    short = [each for each in found if encoding.declared.get(each, 0) > found[each]]
+    if file.is_cut_short and len(numbers) == 1 and {"slice", "line"} & set(short):
+        raise InputError(
+            f"{file.path.name} ends before its first frame is whole. Copy or export it again."
+        )
+    if file.is_cut_short:
+        file.warnings.append("The file ends early: the run was aborted, or the copy is truncated.")
+    found["line"] = int(np.ptp(rows)) + 1
+    file.warnings += [
+        f"The header announces {encoding.declared[each]} {each}s, but the file holds {found[each]}."
+        for each in short
+    ]
+
+
+def _navigators(file: LineFile, references: Array) -> tuple[Array, Array]:
+    """Those of the frames, and those of the reference scan."""
+    role, kinds = file.table["role"], CALIBRATION | SINGLE_BAND
+    navigators = np.flatnonzero(file.having(NAVIGATOR))
+    plain = navigators[role[navigators] & kinds == 0]
+    if not len(own := references[role[references] & IMAGE == 0]):
+        return plain, plain[:0]
+    marked = navigators[role[navigators] & kinds == role[own[0]] & kinds]
+    if len(marked) or not (role[own] & REVERSED).any():
+        return plain, marked
+    # Unmarked ones belong to the scan whose line comes next.
+    lines = np.flatnonzero(file.having(IMAGE | kinds) & ~file.having(NAVIGATOR))
+    following = lines[np.searchsorted(lines, plain).clip(max=len(lines) - 1)]
+    theirs = role[following] & IMAGE == 0
+    return plain if theirs.all() else plain[~theirs], plain[theirs]
