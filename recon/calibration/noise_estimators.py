@@ -6,9 +6,10 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from ammust import CoilCovariance
-from ammust.arrays import Array, hermitian
+from ammust.arrays import Array, hermitian, multiply_axis
 from ammust.operators.fourier import centred_fft
 from recon.sampling import Pattern
 from recon.scan import Scan
@@ -104,19 +105,26 @@ def _from_background(scan: Scan) -> NoiseEstimate | None:
     """The outer lines, at readout positions beside the object. Aliasing never reaches those.
 
     The positions are chosen by the central lines, so that the choice does not favour low noise.
+    A series loses its mean first, and with it the object's ringing.
     """
     if scan.patterns[0].mask is not None:
         return None
     data, lines = _some_frames(scan, 8)
     profiles = centred_fft(data, [-1], inverse=True)
-    power = (np.abs(profiles).astype(float) ** 2).sum(axis=2).mean(axis=0)
     by_distance = np.argsort(np.abs(lines - scan.grid.rows // 2))
     inner, outer = by_distance[: max(1, len(lines) // 8)], by_distance[len(lines) // 2 :]
-    central, floor = power[:, inner].mean(axis=1), power[:, outer].mean(axis=1)
+    central, floor = _power(profiles, inner), _power(profiles, outer)
     free = central < np.maximum(3 * np.quantile(floor, 0.1), 1e-3 * np.quantile(central, 0.9))
+    if len(data) >= _FEWEST_FRAMES and (data != data[0]).any():
+        profiles = _about_mean(profiles)
+        central, floor = _power(profiles, inner), _power(profiles, outer)
+    # The receiver's filter lowers the noise at the ends of the readout.
+    offsets = np.abs(np.arange(scan.grid.samples) / scan.grid.samples - 0.5)
     if scan.grid.columns >= 1.5 * scan.grid.image_columns:
-        # The receiver's filter lowers the noise at the ends of an oversampled readout.
-        free &= np.abs(np.arange(scan.grid.samples) / scan.grid.samples - 0.5) < 0.35
+        free &= offsets < 0.35
+    elif free.any():
+        least = min(0.85, 1 - 4 / np.sqrt(len(profiles) * scan.coils * len(outer)))
+        free &= (offsets < 0.44) | (floor >= least * np.median(floor[free]))
     samples = np.moveaxis(profiles[..., outer, :], (2, 1, 4), (0, 1, 2))[:, free]
     samples = samples.reshape(scan.coils, -1)
     estimate = from_samples(samples, "signal-free samples", _FEWEST_SAMPLES_PER_COIL)
@@ -128,6 +136,16 @@ def _from_background(scan: Scan) -> NoiseEstimate | None:
     return replace(estimate, is_rough=not (is_flat and is_ample))
 
 
+def _power(profiles: Array, lines: Array) -> Array:
+    """The mean over frames and some lines, summed over the coils: (slice, x)."""
+    return (np.abs(profiles[..., lines, :]).astype(float) ** 2).sum(axis=2).mean(axis=(0, 2))
+
+
+def _about_mean(frames: Array) -> Array:
+    """Helmert's contrasts: one frame fewer, with the noise of a frame, and still independent."""
+    return multiply_axis(linalg.helmert(len(frames)).astype(np.float32), frames, 0)
+
+
 def _from_series(scan: Scan) -> NoiseEstimate | None:
     """Residuals without the temporal components that stand above the noise."""
     data, _ = _some_frames(scan, 64)
@@ -137,7 +155,10 @@ def _from_series(scan: Scan) -> NoiseEstimate | None:
     values, vectors = (part[..., 1:] for part in np.linalg.eigh(residuals @ hermitian(residuals)))
     per_coil = residuals.shape[1] / scan.coils
     # The upper edge of the Marchenko-Pastur law, had the coils only one channel between them.
-    edge = np.median(values) * (1 + np.sqrt(len(data) / per_coil)) ** 2
+    margin, edge = (1 + np.sqrt(len(data) / per_coil)) ** 2, np.inf
+    # In a short run the strong components lift the median, so it is taken again without them.
+    while (lower := margin * np.median(values[values <= edge])) < edge and lower > values[0]:
+        edge = lower
     kept = (hermitian(vectors[:, values <= edge]) @ residuals).reshape(-1, *data.shape[1:])
     samples = _by_coil(kept)
     estimate = from_samples(
