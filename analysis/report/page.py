@@ -1,16 +1,22 @@
 """The report: one HTML file that needs no network."""
 
-import base64
 from collections.abc import Sequence
 from typing import Any
 
-import jinja2
+import matplotlib
 import numpy as np
 import xarray as xr
 
-from analysis.report import plots
+from analysis.report import volumes
+from analysis.report.connections import describe_connections
+from analysis.report.methods import methods_paragraph
+from analysis.report.templating import render_template
+from analysis.report.viewer import make_viewer
 from analysis.run_noise import RunNoise
 from analysis.seeds import FEWEST_FRAMES
+
+DATA_FORMAT_VERSION = 1
+_COLOUR_MAPS = ("gray", "magma", "plasma", "viridis", "cividis", "PuOr_r", "RdBu_r")
 
 
 def render_report(
@@ -19,47 +25,29 @@ def render_report(
     seed_pictures: Sequence[dict[str, bytes]],
     connectivity: xr.Dataset | None,
 ) -> str:
-    geometry, mask = run.field.geometry, run.field.mask
-    mean, std = run.series.mean_magnitude, run.thermal_std.values
-
-    def top(values: Any) -> float:
-        return float(np.percentile(values[mask] if mask.any() else values, 99.5))
-
-    figures = {
-        "mean": plots.map_figure(mean, geometry, "mean magnitude", "gray", (0, top(mean))),
-        "strongest": plots.map_figure(
-            run.strongest.values, geometry, "modulus of the correlation", "magma", (0, 1), mask
-        ),
-        "thermal_std": plots.map_figure(
-            std, geometry, "standard deviation", "plasma", (0, top(std)), mask
-        ),
-        "coils": plots.coil_figure(run.model.noise.covariance),
+    viewer = make_viewer(run, summary["seeds"])
+    connections = None if connectivity is None else describe_connections(connectivity)
+    data = {
+        "format_version": DATA_FORMAT_VERSION,
+        "geometry": volumes.describe_geometry(run.field.geometry),
+        "colours": {
+            name: matplotlib.colormaps[name](np.arange(256), bytes=True)[:, :3].ravel().tolist()
+            for name in _COLOUR_MAPS
+        },
+        "maps": volumes.maps_of(run),
+        "histogram": volumes.noise_histogram(run),
+        "coils": volumes.coil_noise(run.model.noise.covariance),
+        "viewer": viewer and viewer.data,
+        "connections": connections and connections.data,
     }
-    if run.gfactor is not None:
-        values = run.gfactor.values
-        limits = (float(values[mask].min(initial=1.0)), max(top(values), 1.1))
-        figures["gfactor"] = plots.map_figure(values, geometry, "g-factor", "viridis", limits, mask)
-    if run.check is not None:
-        label = "linearised over sampled standard deviation"
-        figures["check"] = plots.map_figure(
-            run.check.ratio, geometry, label, "PuOr", (0.5, 1.5), mask
-        )
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("analysis.report", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-    )
-    return environment.get_template("report.html").render(
-        summary,
-        pictures={name: _data_url(plots.as_png(figure)) for name, figure in figures.items()},
-        seed_pictures=[
-            {name: _data_url(png) for name, png in each.items()} for each in seed_pictures
-        ],
-        has_observed=run.series.frames >= FEWEST_FRAMES,
-        chain_text=repr(run.chains[0]),
-    )
-
-
-def _data_url(png: bytes) -> str:
-    return "data:image/png;base64," + base64.b64encode(png).decode()
+    values = {
+        "data": data,
+        "viewer": viewer,
+        "connections": connections,
+        "seed_pictures": seed_pictures,
+        "has_observed": run.series.frames >= FEWEST_FRAMES,
+        "multiband": run.scan.multiband,
+        "methods": methods_paragraph(run.scan, summary),
+        "chain_text": repr(run.chains[0]),
+    }
+    return render_template("report.html", summary | values)

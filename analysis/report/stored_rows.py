@@ -1,0 +1,204 @@
+"""Every voxel's induced magnitude correlations, in a form that fits in a page.
+
+Smoothing spreads each correlation over thousands of voxels. So the page holds the covariance from
+before the smoothing, which has few offsets, and works out a voxel's row when it is clicked:
+K Σ Kᵀ e, and from that the magnitudes' correlation. scripts/induced.js mirrors `StoredRows.row`.
+"""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from functools import reduce
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from ammust import Composition, GaussianSmoothing, Space, propagate
+from ammust.arrays import Array, divide_or_zero, multiply_axis
+from ammust.isomorphism import join_parts
+from ammust.statistics.magnitude import MagnitudeMoments
+from ammust.statistics.moments import Mixture, Moments
+from analysis.report.offsets import Offset, OffsetCorrelations
+from analysis.report.packing import packed, packed_codes, quantised
+from analysis.run_noise import RunNoise
+from recon import Scan
+
+_STEP = 1 / 250
+_FINE_STEP = 1 / 1000
+_KERNEL_STEP = 1 / 30_000
+_WEAKEST = 0.003
+# What bounds the viewer's time, memory and size.
+_MOST_PAIRS = 12_000_000
+_MOST_OFFSETS = 600
+_MOST_COLUMN_OFFSETS = 12
+_MOST_SAMPLED_COLUMN_OFFSETS = 3
+_MOST_CHARACTERS = 14_000_000
+
+
+def excited_together(scan: Scan) -> Array:
+    """A square table of the slices that share their samples."""
+    table = np.eye(scan.slices, dtype=bool)
+    for group in scan.multiband.groups if scan.multiband else ():
+        table[np.ix_(group, group)] = True
+    return table
+
+
+def magnitude_moments(moments: Moments, mean: Array, mask: Array) -> MagnitudeMoments:
+    """Those of the voxels of the mask."""
+    variance, pseudo = (each[mask][:, None, None] for each in moments.entries({}))
+    return MagnitudeMoments.of(mean[mask], join_parts(variance.real, pseudo) / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """The correlation of each voxel from `start` on with the one at `offset` from it.
+
+    `codes` has its real and imaginary part, then those of the pseudo-correlation if there is any.
+    """
+
+    offset: Offset
+    start: tuple[int, ...]
+    codes: Array
+
+    def at(self, voxels: Array) -> Array:
+        """Both complex correlations of (voxel, 3) indices; zero outside the band."""
+        local = voxels - self.start
+        inside = ((local >= 0) & (local < self.codes.shape[1:])).all(axis=1)
+        parts = np.zeros((4, len(voxels)))
+        parts[: len(self.codes), inside] = self.codes[:, *local[inside].T] * _STEP
+        return parts[::2] + 1j * parts[1::2]
+
+
+class StoredRows:
+    """`left_out` is about the largest correlation at any offset that did not fit."""
+
+    def __init__(self, run: RunNoise) -> None:
+        field = run.field
+        self.mask = field.mask & (field.moments.variance().values > 0)
+        self.draws = run.plan.count if run.thermal_std.attrs["obtained"] == "sampled" else None
+        moments, self._kernels = _before_smoothing(run, self.draws is not None)
+        together = moments.coupled_indices("slice")
+        if together.all():
+            together = excited_together(run.scan)
+        support = _smoothed([each.T for each in self._kernels], self.mask.astype(float)) > 0
+        source = OffsetCorrelations(moments, support, together, self.draws)
+        self._bands: list[Band] = []
+        self._packed_bands: list[dict[str, Any]] = []
+        self.left_out = 0.0
+        if self.mask.any():
+            self._store(source)
+        unit = source.std.max() or 1.0
+        self._std = _log_codes(source.std / unit)
+        std = np.sqrt(field.moments.variance().values[self.mask])
+        self._final_std = _log_codes(std / unit)
+        self._terms = _magnitude_terms(magnitude_moments(field.moments, field.mean, self.mask), std)
+
+    def _store(self, source: OffsetCorrelations) -> None:
+        strengths = {(0, 0, 0): np.inf} | source.strengths()
+        ranked = sorted(strengths, key=strengths.__getitem__, reverse=True)
+        most = _MOST_SAMPLED_COLUMN_OFFSETS if self.draws else _MOST_COLUMN_OFFSETS
+        by_column: dict[tuple[int, int], list[Offset]] = defaultdict(list)
+        pairs = 0
+        for offset in ranked[:_MOST_OFFSETS]:
+            column = offset[::2]
+            fits = not column[1] or column in by_column or sum(dx != 0 for _, dx in by_column) < most
+            if fits and strengths[offset] >= _WEAKEST and pairs < _MOST_PAIRS:
+                by_column[column].append(offset)
+                pairs += prod(side.stop - side.start for side in source.region(offset))
+        bands = [band for offsets in by_column.values() for band in _bands(source, offsets)]
+        characters = 0
+        for band in sorted(bands, key=lambda band: -strengths[band.offset]):
+            record = packed_codes(band.codes, _STEP)
+            if (characters := characters + len(record["packed"])) > _MOST_CHARACTERS:
+                break
+            del strengths[band.offset]
+            if band.codes.any():
+                self._bands.append(band)
+                self._packed_bands.append({"offset": band.offset, "start": band.start, "values": record})
+        self.left_out = max(strengths.values(), default=0.0)
+
+    def for_page(self) -> dict[str, Any]:
+        return {
+            "bands": self._packed_bands,
+            "kernels": [packed(each, _KERNEL_STEP) for each in self._kernels],
+            "logStd": packed_codes(self._std, _FINE_STEP),
+            "logFinalStd": packed_codes(self._final_std, _FINE_STEP),
+            "terms": packed_codes(self._terms, _FINE_STEP),
+        }
+
+    def row(self, index: tuple[int, ...]) -> Array:
+        """The correlations that the page shows for the object's voxel at (slice, y, x)."""
+        shape, std = self.mask.shape, np.exp(self._std * _FINE_STEP)
+        spread = (kernel[at] for kernel, at in zip(self._kernels, index, strict=True))
+        weights = reduce(np.multiply.outer, spread) * std
+        sources, rows = np.argwhere(weights), np.zeros((2, *shape), complex)
+        for band in self._bands:
+            for sign in (1, -1) if any(band.offset) else (1,):
+                targets = sources + sign * np.array(band.offset)
+                inside = ((targets >= 0) & (targets < shape)).all(axis=1)
+                values = band.at((sources if sign > 0 else targets)[inside])
+                values[0].imag *= sign
+                rows[:, *targets[inside].T] += values * weights[*sources[inside].T]
+        own = np.count_nonzero(self.mask.ravel()[: np.ravel_multi_index(index, shape)])
+        final, terms = np.exp(self._final_std * _FINE_STEP), self._terms.T * _FINE_STEP
+        plain, pseudo = (
+            _smoothed(self._kernels, each * std)[self.mask] / (2 * final * final[own]) for each in rows
+        )
+        blocks = join_parts(plain[:, None, None], pseudo[:, None, None])
+        slope, curvature, rest = terms[:, :2], terms[:, [[2, 3], [3, 4]]], terms[:, 5]
+        orders = (slope[own] @ blocks * slope).sum(axis=1)
+        orders += (curvature[own] @ blocks * (blocks @ curvature)).sum(axis=(1, 2)) / 2
+        result = np.zeros(shape)
+        result[self.mask] = (orders + rest[own] * rest * orders**3).clip(-1, 1)
+        result[index] = 1
+        return result
+
+
+def _before_smoothing(run: RunNoise, is_sampled: bool) -> tuple[Moments, list[Array]]:
+    """The moments to store, and the matrix along each axis that makes the run's own of them."""
+    space, smoother = run.scan.image_space, run.reconstruction.smoother
+    kernels = [np.eye(size) for size in space.shape]
+    if is_sampled or not isinstance(smoother, GaussianSmoothing):
+        return run.field.moments, kernels
+    for dim, width in smoother.fwhm.items():
+        along = GaussianSmoothing(Space({dim: space[dim]}), {dim: width}, smoother.preserve)
+        kernels[space.axis(dim)] = along.apply(np.eye(space[dim])).real.T
+    noise = run.model.noise.covariance
+    parts = [
+        propagate(Composition(chain.steps[:-1]), noise, probes=run.plan.count) for chain in run.chains
+    ]
+    return Mixture(parts, list(Counter(run.scan.patterns).values())), kernels
+
+
+def _smoothed(kernels: list[Array], volume: Array) -> Array:
+    for axis, kernel in enumerate(kernels if volume.any() else ()):
+        if np.count_nonzero(kernel) > len(kernel):
+            volume = multiply_axis(kernel, volume, axis)
+    return volume
+
+
+def _bands(source: OffsetCorrelations, offsets: list[Offset]) -> list[Band]:
+    regions = [source.region(offset) for offset in offsets]
+    codes = [np.zeros((4, *source.support[region].shape), np.int16) for region in regions]
+    for position, start, *values in source.at(offsets):
+        for part, each in enumerate(values):
+            if each.any():
+                piece = codes[position][2 * part : 2 * part + 2, start : start + len(each)]
+                piece[:] = quantised(np.stack([each.real, each.imag]), _STEP)
+    return [
+        Band(offset, tuple(side.start for side in region), each if each[2:].any() else each[:2].copy())
+        for offset, region, each in zip(offsets, regions, codes, strict=True)
+    ]
+
+
+def _log_codes(values: Array) -> Array:
+    return quantised(np.log(values.clip(1e-14)), _FINE_STEP)
+
+
+def _magnitude_terms(moments: MagnitudeMoments, std: Array) -> Array:
+    """What `MagnitudeMoments.covariance_with` needs of each voxel, scaled to unit variances."""
+    scale = divide_or_zero(std, np.sqrt(moments.variance.clip(0)))
+    explained = divide_or_zero(moments.explained, moments.variance).clip(0, 1)
+    curvature = moments.curvature[:, [0, 0, 1], [0, 1, 1]].T * scale * std
+    rest = divide_or_zero(np.sqrt(1 - explained), explained**1.5)
+    return quantised(np.vstack([moments.slope.T * scale, curvature, rest]), _FINE_STEP)

@@ -1,0 +1,55 @@
+"""The slice viewer's data, and a plain statement of how far its values can be trusted."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from analysis.report.packing import packed
+from analysis.report.stored_rows import StoredRows, excited_together
+from analysis.run_noise import RunNoise
+
+# Stored values are right to half of this, and the page rounds them to two decimals.
+PRECISION = 0.01
+_CHECKED_VOXELS = 3
+
+
+@dataclass(frozen=True)
+class Viewer:
+    """`difference` is the largest that the `checked` voxels' rows showed from their seed maps."""
+
+    data: dict[str, Any]
+    checked: int
+    difference: float
+    left_out: float
+    scatter: float | None
+
+    @property
+    def precision(self) -> float:
+        """A bound on a printed value's error, from the check and from what was left out."""
+        return math.ceil(max(self.difference, self.left_out, 1e-9) / PRECISION + 0.5) * PRECISION
+
+
+def make_viewer(run: RunNoise, seeds: list[dict[str, Any]]) -> Viewer | None:
+    """None where there is no object to click on."""
+    rows = StoredRows(run)
+    voxels = np.argwhere(rows.mask)
+    if not len(voxels):
+        return None
+    positions = np.linspace(0, len(voxels), 2 * _CHECKED_VOXELS + 1)[1::2].astype(int)
+    checked = [tuple(each) for each in voxels[np.unique(positions)].tolist()]
+    difference = max(
+        np.abs(rows.row(at) - run.field.moments.correlation(at, "mag").values)[rows.mask].max()
+        for at in checked
+    )
+    starts = [at for seed in seeds if rows.mask[at := tuple(seed["voxel"][::-1])]]
+    data = rows.for_page() | {
+        "mask": packed(rows.mask, 1),
+        "start": [*starts, checked[len(checked) // 2]][0],
+        "distance": run.distance,
+        "together": excited_together(run.scan).argmax(axis=1).tolist(),
+        "leastPeak": 0.02 if rows.draws is None else 4 / math.sqrt(rows.draws),
+    }
+    scatter = None if rows.draws is None else rows.draws**-0.5
+    return Viewer(data, len(checked), float(difference), rows.left_out, scatter)
