@@ -64,7 +64,9 @@ class Mosaic:
             left = _LEFT + at % across * (slot[0] + _GAP)
             bottom = height - (at // across + 1) * (slot[1] + _TITLE)
             ticked = (at + across >= len(panels), at % across == 0 or panel.corner is not None)
-            self._panel(pixels, panel, np.array([left, bottom]), slot, ticked, marked=at % across == 0)
+            self._panel(
+                pixels, panel, np.array([left, bottom]), slot, ticked, marked=at % across == 0
+            )
         figure, axes = self._figure, self._axes
         figure.set_size_inches(width / DPI, height / DPI)
         axes.imshow(pixels, origin="lower", extent=(0, width, 0, height), interpolation="none")
@@ -79,12 +81,21 @@ class Mosaic:
         bar.ax.tick_params(labelsize=8)
 
     def _panel(
-        self, pixels: Array, panel: Panel, origin: Array, slot: Array, ticked: tuple[bool, bool], marked: bool
+        self,
+        pixels: Array,
+        panel: Panel,
+        origin: Array,
+        slot: Array,
+        ticked: tuple[bool, bool],
+        marked: bool,
     ) -> None:
         cells = np.array(panel.values.shape[::-1])
         extent = cells * (1, self._aspect)
         size = np.maximum(extent * (slot / extent).min(), 1).astype(int)
-        x, y = (((np.arange(n) + 0.5) * count / n).astype(int) for n, count in zip(size, cells, strict=True))
+        x, y = (
+            ((np.arange(n) + 0.5) * count / n).astype(int)
+            for n, count in zip(size, cells, strict=True)
+        )
         colours = self._colours.to_rgba(np.ma.masked_invalid(panel.values), bytes=True)
         (left, bottom), (right, top) = origin, origin + size
         pixels[bottom:top, left:right] = colours[y if self._upwards else y[::-1]][:, x]
@@ -95,13 +106,14 @@ class Mosaic:
             return origin + size * (share if self._upwards else (share[0], 1 - share[1]))
 
         self._text(panel.title, left + size[0] / 2, top + 11)
-        for axis in np.flatnonzero(ticked):
+        for axis in np.flatnonzero(ticked).tolist():
             span = first[axis], first[axis] + cells[axis] - 1
             for tick in MaxNLocator(4, integer=True).tick_values(*span):
                 if span[0] <= tick <= span[1]:
                     self._tick(pixels, f"{tick:.0f}", axis, origin, int(point(tick, tick)[axis]))
         for side, letter in self._marks.items() if marked else ():
-            self._text(letter, *(origin + 9 + _SIDES[side] * (size - 18)), size=7, boxed=True)
+            x, y = origin + 9 + _SIDES[side] * (size - 18)
+            self._text(letter, x, y, size=7, boxed=True)
         if panel.seed:
             self._axes.plot(*point(*panel.seed), "ko", markersize=13, markerfacecolor="none")
         for peak in panel.peaks:
@@ -124,5 +136,10 @@ class Mosaic:
         self, text: str, x: float, y: float, size: int = 9, rotation: int = 0, boxed: bool = False
     ) -> None:
         box = {"facecolor": "black", "alpha": 0.65, "pad": 1, "linewidth": 0} if boxed else None
-        style = {"color": "white" if boxed else "black", "bbox": box, "ha": "center", "va": "center"}
+        style = {
+            "color": "white" if boxed else "black",
+            "bbox": box,
+            "ha": "center",
+            "va": "center",
+        }
         self._axes.text(x, y, text, style, size=size, rotation=rotation, parse_math=False)

@@ -8,14 +8,14 @@ import numpy as np
 
 from ammust.arrays import Array, divide_or_zero
 from ammust.statistics.moments import Moments
-from ammust.statistics.terms import Pairs
+from ammust.statistics.pairs import Pairs
 
 Offset = tuple[int, int, int]
 Box = tuple[slice, ...]
 _WORKING_PAIRS = 1_000_000
 _SURVEYED_LINES = 5
 # So few offsets are cheaper to compute than to survey.
-_FEW_OFFSETS = 48
+_FEW_OFFSETS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +46,11 @@ class OffsetCorrelations:
             for side, step in zip(self.box, offset, strict=True)
         )
 
-    def strengths(self) -> dict[Offset, float]:
+    def strengths(self, room: int) -> dict[Offset, float]:
         """The largest correlation at each offset, estimated from a few lines of the image.
 
-        Of an offset and its opposite only one is listed, since they hold the same pairs.
+        Of an offset and its opposite only one is listed, since they hold the same pairs. Where a
+        few offsets along the column are all there is, and fit in `room` pairs, each counts as 1.
         """
         slices, rows, columns = (self._coupled(axis) for axis in range(3))
         slices = _where(slices, (slices[1] >= slices[0]) & self.together[slices])
@@ -57,7 +58,8 @@ class OffsetCorrelations:
         steps = [np.unique(second - first).tolist() for first, second in (slices, rows, columns)]
         in_column = {(ds, dy): 1.0 for ds in steps[0] for dy in steps[1]}
         along_row = dict.fromkeys(steps[2], 1.0)
-        if len(in_column) * len(along_row) > _FEW_OFFSETS or self.draws:
+        few = min(_FEW_OFFSETS, room // self.support[self.box].size)
+        if len(in_column) > few or len(along_row) > 1 or self.draws:
             in_column = self._survey([slices, rows, self._some(2)], (0, 1))
             fullest = self.support.sum(axis=(1, 2)).argmax(keepdims=True)
             found = self._survey([(fullest, fullest), self._some(1), columns], (0, 2))
@@ -78,7 +80,10 @@ class OffsetCorrelations:
         The offsets differ along y alone, which lets one request serve them all.
         """
         sides = [
-            [(np.r_[side], np.r_[side] + step) for side, step in zip(self.region(o), o, strict=True)]
+            [
+                (np.r_[side], np.r_[side] + step)
+                for side, step in zip(self.region(o), o, strict=True)
+            ]
             for o in offsets
         ]
         first, second = np.concatenate([each[1] for each in sides], axis=1)
@@ -110,7 +115,9 @@ class OffsetCorrelations:
             entries = self.moments.entries(dict(zip(self.moments.space.dims, piece, strict=True)))
             yield start, [each * (one * other) for each in entries]
 
-    def _survey(self, pairs: Sequence[Pairs], axes: tuple[int, int]) -> dict[tuple[int, int], float]:
+    def _survey(
+        self, pairs: Sequence[Pairs], axes: tuple[int, int]
+    ) -> dict[tuple[int, int], float]:
         """The strength at each offset along two axes, over all pairs along the third."""
         across = 3 - sum(axes)
         peaks, powers, counts = [], [], []

@@ -66,7 +66,7 @@ def seed_figure(seed: "SeedMaps", field: "NoiseField", kinds: Sequence[str]) -> 
 
 
 def leakage_figure(change: Array, field: "NoiseField", index: tuple[int, ...]) -> Figure:
-    """Each slice that the seed leaks to, on a scale that shows small leaks, and its surroundings."""
+    """The slices that the seed leaks to, on a scale that shows small leaks, and its blur."""
     peaks = _aliases(change * field.mask, index, _LEAST_LEAK)
     panels = [_panel("leakage", change, field.mask, index, at, peaks) for at in peaks]
     top, left = (max(0, at - _SURROUNDINGS) for at in index[1:])
@@ -79,7 +79,12 @@ def leakage_figure(change: Array, field: "NoiseField", index: tuple[int, ...]) -
 
 
 def _panel(
-    title: str, values: Array, mask: Array, seed: tuple[int, ...], at: int, peaks: dict[int, list[int]]
+    title: str,
+    values: Array,
+    mask: Array,
+    seed: tuple[int, ...],
+    at: int,
+    peaks: dict[int, list[int]],
 ) -> Panel:
     own, row, column = seed
     return Panel(

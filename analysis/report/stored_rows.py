@@ -94,18 +94,22 @@ class StoredRows:
         self._terms = _magnitude_terms(magnitude_moments(field.moments, field.mean, self.mask), std)
 
     def _store(self, source: OffsetCorrelations) -> None:
-        strengths = {(0, 0, 0): np.inf} | source.strengths()
+        strengths = {(0, 0, 0): np.inf} | source.strengths(_MOST_PAIRS)
         ranked = sorted(strengths, key=strengths.__getitem__, reverse=True)
         most = _MOST_SAMPLED_COLUMN_OFFSETS if self.draws else _MOST_COLUMN_OFFSETS
         by_column: dict[tuple[int, int], list[Offset]] = defaultdict(list)
         pairs = 0
         for offset in ranked[:_MOST_OFFSETS]:
             column = offset[::2]
-            fits = not column[1] or column in by_column or sum(dx != 0 for _, dx in by_column) < most
+            fits = (
+                not column[1] or column in by_column or sum(dx != 0 for _, dx in by_column) < most
+            )
             if fits and strengths[offset] >= _WEAKEST and pairs < _MOST_PAIRS:
                 by_column[column].append(offset)
                 pairs += prod(side.stop - side.start for side in source.region(offset))
         bands = [band for offsets in by_column.values() for band in _bands(source, offsets)]
+        for band in bands[1:]:
+            strengths[band.offset] = float(np.abs(band.codes).max()) * _STEP
         characters = 0
         for band in sorted(bands, key=lambda band: -strengths[band.offset]):
             record = packed_codes(band.codes, _STEP)
@@ -114,7 +118,9 @@ class StoredRows:
             del strengths[band.offset]
             if band.codes.any():
                 self._bands.append(band)
-                self._packed_bands.append({"offset": band.offset, "start": band.start, "values": record})
+                self._packed_bands.append(
+                    {"offset": band.offset, "start": band.start, "values": record}
+                )
         self.left_out = max(strengths.values(), default=0.0)
 
     def for_page(self) -> dict[str, Any]:
@@ -142,7 +148,8 @@ class StoredRows:
         own = np.count_nonzero(self.mask.ravel()[: np.ravel_multi_index(index, shape)])
         final, terms = np.exp(self._final_std * _FINE_STEP), self._terms.T * _FINE_STEP
         plain, pseudo = (
-            _smoothed(self._kernels, each * std)[self.mask] / (2 * final * final[own]) for each in rows
+            _smoothed(self._kernels, each * std)[self.mask] / (2 * final * final[own])
+            for each in rows
         )
         blocks = join_parts(plain[:, None, None], pseudo[:, None, None])
         slope, curvature, rest = terms[:, :2], terms[:, [[2, 3], [3, 4]]], terms[:, 5]
@@ -165,7 +172,8 @@ def _before_smoothing(run: RunNoise, is_sampled: bool) -> tuple[Moments, list[Ar
         kernels[space.axis(dim)] = along.apply(np.eye(space[dim])).real.T
     noise = run.model.noise.covariance
     parts = [
-        propagate(Composition(chain.steps[:-1]), noise, probes=run.plan.count) for chain in run.chains
+        propagate(Composition(chain.steps[:-1]), noise, probes=run.plan.count)
+        for chain in run.chains
     ]
     return Mixture(parts, list(Counter(run.scan.patterns).values())), kernels
 
@@ -186,7 +194,11 @@ def _bands(source: OffsetCorrelations, offsets: list[Offset]) -> list[Band]:
                 piece = codes[position][2 * part : 2 * part + 2, start : start + len(each)]
                 piece[:] = quantised(np.stack([each.real, each.imag]), _STEP)
     return [
-        Band(offset, tuple(side.start for side in region), each if each[2:].any() else each[:2].copy())
+        Band(
+            offset,
+            tuple(side.start for side in region),
+            each if each[2:].any() else each[:2].copy(),
+        )
         for offset, region, each in zip(offsets, regions, codes, strict=True)
     ]
 

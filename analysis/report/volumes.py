@@ -31,7 +31,12 @@ def describe_geometry(geometry: Geometry) -> dict[str, Any]:
     upwards, marks = orientation(geometry)
     size = geometry.voxel_size or (1, 1, 1)
     affine = None if geometry.affine is None else geometry.affine.tolist()
-    return {"aspect": float(size[1] / size[0]), "upwards": upwards, "marks": marks, "affine": affine}
+    return {
+        "aspect": float(size[1] / size[0]),
+        "upwards": upwards,
+        "marks": marks,
+        "affine": affine,
+    }
 
 
 def scaled(values: Array, label: str, colours: str, low: float, high: float) -> dict[str, Any]:
@@ -79,12 +84,16 @@ def noise_histogram(run: RunNoise) -> dict[str, Any] | None:
     both = np.stack([run.series.magnitude_std[mask], run.thermal_std.values[mask]])
     top = 1.1 * float(np.percentile(both, 99.5, axis=1).max()) or 1.0
     # Outliers are counted at the edge, where they stay visible.
-    counts = np.histogram2d(*both.clip(0, top), _BINS, [(0, top)] * 2)[0]
+    counts = np.histogramdd(both.clip(0, top).T, _BINS, [(0, top)] * 2)[0]
     logs = np.log10(np.where(counts > 0, counts, np.nan))
-    return scaled(logs, "log₁₀ of the number of voxels", "viridis", 0, np.nanmax(logs)) | {"top": top}
+    return scaled(logs, "log₁₀ of the number of voxels", "viridis", 0, np.nanmax(logs)) | {
+        "top": top
+    }
 
 
 def coil_noise(noise: CoilCovariance) -> dict[str, Any]:
     std = np.sqrt(np.diag(noise.matrix).real.clip(0))
     correlation = np.abs(divide_or_zero(noise.matrix, np.outer(std, std)))
-    return scaled(correlation, "modulus of the correlation", "viridis", 0, 1) | {"std": std.tolist()}
+    return scaled(correlation, "modulus of the correlation", "viridis", 0, 1) | {
+        "std": std.tolist()
+    }
