@@ -15,7 +15,6 @@ import numpy as np
 
 from ammust import Composition, GaussianSmoothing, Space, propagate
 from ammust.arrays import Array, divide_or_zero, multiply_axis
-from ammust.isomorphism import join_parts
 from ammust.statistics.magnitude import MagnitudeMoments
 from ammust.statistics.moments import Mixture, Moments
 from analysis.report.offsets import Offset, OffsetCorrelations
@@ -41,12 +40,6 @@ def excited_together(scan: Scan) -> Array:
     for group in scan.multiband.groups if scan.multiband else ():
         table[np.ix_(group, group)] = True
     return table
-
-
-def magnitude_moments(moments: Moments, mean: Array, mask: Array) -> MagnitudeMoments:
-    """Those of the voxels of the mask."""
-    variance, pseudo = (each[mask][:, None, None] for each in moments.entries({}))
-    return MagnitudeMoments.of(mean[mask], join_parts(variance.real, pseudo) / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +84,7 @@ class StoredRows:
         self._std = _log_codes(source.std / unit)
         std = np.sqrt(field.moments.variance().values[self.mask])
         self._final_std = _log_codes(std / unit)
-        self._terms = _magnitude_terms(magnitude_moments(field.moments, field.mean, self.mask), std)
+        self._terms = _magnitude_terms(field.moments, field.mean, self.mask)
 
     def _store(self, source: OffsetCorrelations) -> None:
         strengths = {(0, 0, 0): np.inf} | source.strengths(_MOST_PAIRS)
@@ -145,18 +138,16 @@ class StoredRows:
                 values = band.at((sources if sign > 0 else targets)[inside])
                 values[0].imag *= sign
                 rows[:, *targets[inside].T] += values * weights[*sources[inside].T]
-        own = np.count_nonzero(self.mask.ravel()[: np.ravel_multi_index(index, shape)])
-        final, terms = np.exp(self._final_std * _FINE_STEP), self._terms.T * _FINE_STEP
+        own = int(self.mask.ravel()[: np.ravel_multi_index(index, shape)].sum())
+        final, terms = np.exp(self._final_std * _FINE_STEP), self._terms * _FINE_STEP
         plain, pseudo = (
-            _smoothed(self._kernels, each * std)[self.mask] / (2 * final * final[own])
-            for each in rows
+            _smoothed(self._kernels, each * std)[self.mask] / (final * final[own]) for each in rows
         )
-        blocks = join_parts(plain[:, None, None], pseudo[:, None, None])
-        slope, curvature, rest = terms[:, :2], terms[:, [[2, 3], [3, 4]]], terms[:, 5]
-        orders = (slope[own] @ blocks * slope).sum(axis=1)
-        orders += (curvature[own] @ blocks * (blocks @ curvature)).sum(axis=(1, 2)) / 2
+        slope, twist = terms[[0, 3]] + 1j * terms[[1, 4]]
+        unused = np.zeros(len(final))
+        moments = MagnitudeMoments(unused, unused, slope, terms[2], twist, terms[5])
         result = np.zeros(shape)
-        result[self.mask] = (orders + rest[own] * rest * orders**3).clip(-1, 1)
+        result[self.mask] = moments.at(own).covariance_with(moments, plain, pseudo).clip(-1, 1)
         result[index] = 1
         return result
 
@@ -207,10 +198,15 @@ def _log_codes(values: Array) -> Array:
     return quantised(np.log(values.clip(1e-14)), _FINE_STEP)
 
 
-def _magnitude_terms(moments: MagnitudeMoments, std: Array) -> Array:
-    """What `MagnitudeMoments.covariance_with` needs of each voxel, scaled to unit variances."""
-    scale = divide_or_zero(std, np.sqrt(moments.variance.clip(0)))
-    explained = divide_or_zero(moments.explained, moments.variance).clip(0, 1)
-    curvature = moments.curvature[:, [0, 0, 1], [0, 1, 1]].T * scale * std
-    rest = divide_or_zero(np.sqrt(1 - explained), explained**1.5)
-    return quantised(np.vstack([moments.slope.T * scale, curvature, rest]), _FINE_STEP)
+def _magnitude_terms(moments: Moments, mean: Array, mask: Array) -> Array:
+    """Each voxel's slope, bend, twist and remainder, for turning correlations into correlations."""
+    variance, pseudo = (each[mask] for each in moments.entries({}))
+    std = np.sqrt(variance.real)
+    unit = MagnitudeMoments.of(
+        mean[mask] / std, np.ones(len(std)), pseudo / std**2 if pseudo.any() else None
+    )
+    terms = np.stack(
+        [unit.slope.real, unit.slope.imag, unit.bend, unit.twist.real, unit.twist.imag]
+    )
+    scaled = divide_or_zero(terms, np.sqrt(unit.variance.clip(0)))
+    return quantised(np.vstack([scaled, unit.remainder * unit.variance]), _FINE_STEP)

@@ -1,3 +1,21 @@
+// Complex numbers are [real, imaginary].
+const times = ([a, b], [c, d]) => [a * c - b * d, a * d + b * c];
+const conjugate = ([a, b]) => [a, -b];
+const dot = ([a, b], [c, d]) => a * c + b * d;
+
+// MagnitudeMoments.covariance_with, for the covariance c and the pseudo-covariance p.
+function magnitudeCovariance(one, other, c, p) {
+  const first = dot(one.slope, times(c, other.slope)) + dot(one.slope, times(p, conjugate(other.slope)));
+  const second =
+    one.bend * other.bend * (dot(c, c) + dot(p, p)) +
+    dot(one.twist, times(other.twist, times(c, c))) +
+    dot(times(one.twist, other.twist), times(p, p)) +
+    2 * one.bend * dot(times(other.twist, c), p) +
+    2 * other.bend * dot(one.twist, times(c, p));
+  const orders = first / 2 + second / 4;
+  return orders + one.remainder * other.remainder * orders ** 3;
+}
+
 // One voxel's induced magnitude correlations, as StoredRows.row in stored_rows.py computes them.
 class InducedRows {
   constructor(stored) {
@@ -23,23 +41,19 @@ class InducedRows {
   row(seed) {
     const parts = this.beforeSmoothing(seed).map((part) => this.smoothed(part));
     const { logFinalStd, terms } = this.stored;
-    const termsOf = (place) => [0, 1, 2, 3, 4, 5].map((term) => terms.at(term * this.count + place));
+    const termsOf = (place) => {
+      const term = (at) => terms.at(at * this.count + place);
+      return { slope: [term(0), term(1)], bend: term(2), twist: [term(3), term(4)], remainder: term(5) };
+    };
     const own = this.place[this.flat(seed)];
-    const [a0, a1, aa, ab, bb, ownRest] = termsOf(own);
+    const ownTerms = termsOf(own);
     const result = new Float32Array(this.size);
     this.place.forEach((place, at) => {
       if (place < 0) result[at] = NaN;
       if (place < 0 || !(parts[0][at] || parts[1][at] || parts[2][at] || parts[3][at])) return;
-      const scale = Math.exp(-logFinalStd.at(own) - logFinalStd.at(place)) / 2;
-      const [re, im, pseudoRe, pseudoIm] = parts.map((part) => part[at] * scale);
-      const [rr, ri, ir, ii] = [re + pseudoRe, pseudoIm - im, pseudoIm + im, re - pseudoRe];
-      const [b0, b1, cc, cd, dd, rest] = termsOf(place);
-      const first = a0 * (rr * b0 + ri * b1) + a1 * (ir * b0 + ii * b1);
-      const second =
-        (aa * rr + ab * ir) * (rr * cc + ri * cd) + (aa * ri + ab * ii) * (rr * cd + ri * dd) +
-        (ab * rr + bb * ir) * (ir * cc + ii * cd) + (ab * ri + bb * ii) * (ir * cd + ii * dd);
-      const orders = first + second / 2;
-      result[at] = Math.max(-1, Math.min(1, orders + ownRest * rest * orders ** 3));
+      const scale = Math.exp(-logFinalStd.at(own) - logFinalStd.at(place));
+      const [c, p] = [0, 2].map((part) => [parts[part][at] * scale, parts[part + 1][at] * scale]);
+      result[at] = Math.max(-1, Math.min(1, magnitudeCovariance(ownTerms, termsOf(place), c, p)));
     });
     result[this.flat(seed)] = 1;
     return result;
