@@ -1,5 +1,6 @@
 """The settings of a simulated run."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -74,7 +75,7 @@ class Simulation:
         self._check_combinations()
 
     def _check_choices(self) -> None:
-        choices = {
+        choices: dict[str, tuple[str, Collection[str]]] = {
             "phantom": (self.phantom, PHANTOMS),
             "orientation": (self.orientation, ORIENTATIONS),
             "slice order": (self.slice_order, SLICE_ORDERS),
