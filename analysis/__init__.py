@@ -8,8 +8,9 @@ if TYPE_CHECKING:
     from analysis.connectivity.pipeline import Pipeline
     from analysis.connectivity.seeds import SeedMaps
     from analysis.output.saved import SavedAudit, load
+    from analysis.studies.running import Study, study
 
-__all__ = ["Audit", "Pipeline", "SavedAudit", "SeedMaps", "audit", "load"]
+__all__ = ["Audit", "Pipeline", "SavedAudit", "SeedMaps", "Study", "audit", "load", "study"]
 # Imported at first use, so that `ammust --help` does not wait for NumPy.
 _MODULES = {
     "Audit": "analysis.auditing",
@@ -18,6 +19,8 @@ _MODULES = {
     "Pipeline": "analysis.connectivity.pipeline",
     "load": "analysis.output.saved",
     "SeedMaps": "analysis.connectivity.seeds",
+    "Study": "analysis.studies.running",
+    "study": "analysis.studies.running",
 }
 
 

@@ -11,6 +11,7 @@ from typer import Option
 from analysis.cli import groups, options
 from analysis.cli.declaring import add_command
 from analysis.cli.simulate_options import Simulate
+from analysis.cli.study_options import StudyOptions
 
 app = typer.Typer(
     help="Find the correlations that an accelerated MRI reconstruction puts into your images.",
@@ -79,6 +80,14 @@ add_command(
     "Write the series, its induced correlations, the connections that survive them, and a report.",
     options.Source,
     options.Output,
+    *groups.AUDIT,
+)
+add_command(
+    app,
+    "study",
+    "analysis.commands.study:study",
+    "Audit every run under a folder or in a table, and report on the group.",
+    StudyOptions,
     *groups.AUDIT,
 )
 add_command(

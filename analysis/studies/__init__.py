@@ -1,0 +1,1 @@
+"""Many runs: finding them, auditing them on processes or a cluster, and comparing them."""

@@ -1,0 +1,87 @@
+"""The record of a finished run: what it was made from, and which files it made."""
+
+import hashlib
+import json
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import ammust
+from ammust import InputError
+from analysis.studies.settings import Settings, file_in, values_in
+from recon.staging import recover, version_of
+
+RECORD_FORMAT_VERSION = 1
+RECORD = "record.json"
+_LARGEST_HASHED = 32_000_000
+# Files of the same name that readers open as well: BART's and Analyze's pairs, BIDS sidecars.
+_COMPANIONS = {"cfl": ["hdr"], "hdr": ["cfl", "img"], "img": ["hdr"], "nii": ["json"]}
+_SUMMARY = "_summary.json"
+_READ_BY_THE_STUDY = (_SUMMARY, "_connectivity.tsv")
+
+
+def fingerprint(path: Path) -> object:
+    """The content of a small file. For a large one, its size and time stand in."""
+    try:
+        if path.stat().st_size > _LARGEST_HASHED or not path.is_file():
+            return version_of(path)
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError:
+        return None
+
+
+def origin_of(source: Path, settings: Settings, of: Callable[[Path], object]) -> dict[str, Any]:
+    """All that decides a run's results, with files by their fingerprints `of`. It names no
+    folder, so a study can be moved."""
+
+    def described(value: Any) -> Any:
+        if (path := file_in(value)) is None:
+            return value
+        stem, _, ending = re.sub(r"\.gz$", "", str(path)).rpartition(".")
+        companions = [Path(f"{stem}.{each}") for each in _COMPANIONS.get(ending.lower(), ())]
+        return [value.replace(str(path.parent), "", 1), *map(of, [path, *companions])]
+
+    return {
+        "ammust_version": ammust.__version__,
+        "input": described(str(source)),
+        "settings": [[name, described(value)] for name, value in values_in(settings)],
+    }
+
+
+def write_record(folder: Path, origin: dict[str, Any]) -> None:
+    outputs = {path.name: _output_mark(path) for path in sorted(folder.iterdir())}
+    record = {"format_version": RECORD_FORMAT_VERSION, "origin": origin, "outputs": outputs}
+    (folder / RECORD).write_text(json.dumps(record, indent=2) + "\n")
+
+
+def read_record(folder: Path) -> dict[str, Any] | None:
+    """None where there is none, or it is damaged."""
+    recover(folder)
+    try:
+        record = json.loads((folder / RECORD).read_text())
+        is_newer = record["format_version"] > RECORD_FORMAT_VERSION
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+    if is_newer:
+        raise InputError(f"A newer AMMUST wrote {folder / RECORD}. Upgrade, or write elsewhere.")
+    return record if "origin" in record and isinstance(record.get("outputs"), dict) else None
+
+
+def finished_stems(folder: Path, origin: dict[str, Any]) -> list[str]:
+    """The stem of each echo's files, or nothing if the run must be audited (again)."""
+    record = read_record(folder)
+    if record is None or record["origin"] != origin:
+        return []
+    outputs = record["outputs"]
+    if any(_output_mark(folder / name) != mark for name, mark in outputs.items()):
+        return []
+    return [name.removesuffix(_SUMMARY) for name in outputs if name.endswith(_SUMMARY)]
+
+
+def _output_mark(path: Path) -> object:
+    if not path.is_file():
+        return None
+    is_hashed = path.name.endswith(_READ_BY_THE_STUDY) and path.stat().st_size <= _LARGEST_HASHED
+    return fingerprint(path) if is_hashed else path.stat().st_size

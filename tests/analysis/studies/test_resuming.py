@@ -1,0 +1,91 @@
+"""Whole studies, with the runs audited in this process."""
+
+import json
+import shutil
+
+import pytest
+
+import analysis
+from ammust import InputError
+from analysis.studies import child, workers
+from analysis.tables import read_table
+from recon.locking import locked
+
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
+
+@pytest.fixture
+def audited(monkeypatch):
+    """The names of the runs that were given to a worker."""
+
+    def in_process(task, *_):
+        names.append("/".join(task.folder.split("/")[-2:]))
+        return child.audit_task(task)
+
+    names = []
+    monkeypatch.setattr(workers, "_in_child", in_process)
+    monkeypatch.setattr(workers, "_usual_workers", lambda: 1)
+    return names
+
+
+def test_a_bad_run_is_reported_and_the_others_are_pooled(cli, raw, tmp_path, audited):
+    result = cli("study", raw, "-o", tmp_path, "--atlas", raw / "atlas.nii.gz", status=1)
+    assert "sub-0/damaged: failed" in result.stderr
+    rows = read_table(tmp_path / "study-runs.tsv").rows
+    assert [row[2] for row in rows] == ["failed", "audited", "audited", "audited"]
+    group = read_table(tmp_path / "study-connections.tsv")
+    runs = [read_table(path) for path in tmp_path.glob("*/rest/rest_connectivity.tsv")]
+    for at, row in enumerate(group.rows):
+        own = [float(each.rows[at][each.find("induced")]) for each in runs]
+        assert float(row[group.find("induced")]) == pytest.approx(sum(own) / 3, abs=1e-7)
+    flagged = {tuple(row[1:3]) for row in group.rows if row[group.find("induced_in_all")] == "true"}
+    assert flagged == {("1", "3"), ("2", "4")}
+
+
+def test_a_run_is_audited_again_only_if_something_changed(raw, tmp_path, audited, monkeypatch):
+    def write_little(options):
+        for name in ("rest_mask.nii.gz", "rest_summary.json"):
+            (options.output / name).write_text('{"warnings": []}')
+
+    def redone(**options):
+        audited.clear()
+        assert not analysis.study(data, out, atlas=data / "atlas.nii.gz", **options).failures
+        return "".join(name[4] for name in audited)
+
+    monkeypatch.setattr(child, "audit", write_little)
+    data = shutil.copytree(raw, tmp_path / "data", ignore=shutil.ignore_patterns("damaged*"))
+    out = data / "derivatives"
+    assert (redone(), redone(), redone(fwhm=0)) == ("012", "", "")
+    shutil.copy(data / "sub-0/rest.h5", data / "sub-1/rest.h5")
+    assert redone() == "1"
+    (out / "sub-2/rest/rest_mask.nii.gz").unlink()
+    (out / "sub-0/rest/record.json").write_text("{")
+    assert redone() == "02"
+    (data / "atlas.nii.gz").write_text("another")
+    assert (redone(), redone(fwhm=4), redone(fwhm=4, overwrite=True)) == ("012",) * 3
+    (out / "sub-0/rest/record.json").write_text(json.dumps({"format_version": 2}))
+    with pytest.raises(InputError, match="Upgrade"):
+        redone()
+
+
+def test_results_that_are_not_the_studys_are_kept(raw, tmp_path, audited):
+    for name in ("sub-0", "sub-1", "sub-2"):
+        (tmp_path / name / "rest").mkdir(parents=True)
+        (tmp_path / name / "rest/rest_summary.json").write_text("mine")
+    assert "--overwrite" in analysis.study(raw, tmp_path).failures["sub-1/rest"]
+    assert (tmp_path / "sub-1/rest/rest_summary.json").read_text() == "mine"
+
+
+def test_a_study_that_cannot_run_says_why(cli, raw, tmp_path, monkeypatch):
+    def refusal(*arguments):
+        return cli("study", *arguments, "-o", tmp_path, status=2).stderr
+
+    assert "no raw run" in refusal(tmp_path)
+    assert "ammust audit" in refusal(raw / "sub-0/rest.h5")
+    assert "at least 1" in refusal(raw, "--workers", "0")
+    assert "nonsense" in refusal(raw, "--method", "nonsense")
+    with locked(tmp_path / ".ammust-study-lock"):
+        assert "Another study" in refusal(raw)
+    monkeypatch.setattr(workers, "find_spec", lambda name: None)
+    assert "ammust[cluster]" in refusal(raw, "--scheduler", "tcp://127.0.0.1:8786")
+    assert not list(tmp_path.iterdir())
