@@ -24,6 +24,7 @@ from recon.readers.lines import (
     SINGLE_BAND,
     LineFile,
 )
+from recon.readers.off_centre import with_ramp_phase
 from recon.readers.placement import encoding_of, grid_of, rows_of
 from recon.readers.reference import loader, reference_lines, reference_scan, with_reference
 from recon.readers.slices import mark_single_band, slices_of
@@ -78,14 +79,18 @@ def scan_from_lines(file: LineFile, layout: Layout) -> Scan:
 
     ramp = layout.ramp_from({}) or encoding.ramp
     own_navigators, reference_navigators = _navigators(file, references)
-    if is_reversed.any() or ramp:
+    if ramp or 0 < len(scan.patterns[0].reversed_lines) < len(scan.patterns[0].lines):
         spacing = layout.echo_spacing or header.echo_spacing
         scan = replace(scan, echo_train=echo_train(file, numbers, own_navigators, ramp, spacing))
     else:
-        layout.refuse(["echo_spacing"], f"{name} has no reversed lines, so it is not EPI.")
+        layout.refuse(["echo_spacing"], f"{name} is not EPI, unless --reversed-lines says so.")
     reference = reference_scan(
         scan, file, encoding, references, slices.slice_of, numbers[0], reference_navigators, ramp
     )
+    if header.is_siemens and ramp:
+        offset = file.readout_offset(int(imaging[0]))
+        scan = with_ramp_phase(scan, offset)
+        reference = reference and with_ramp_phase(reference, offset)
     scan = with_reference(scan, reference)
     if scan.multiband:
         shift = stated_shift(scan, header.bands, layout)
@@ -117,22 +122,25 @@ def _check_filling(name: str, grid: Grid, span: int) -> None:
 
 
 def _compare_with_header(file: LineFile, encoding: Encoding, numbers: Array, slices: int) -> None:
-    rows = np.flatnonzero((numbers >= 0).any(axis=(0, 1)))
-    # Acceleration leaves out lines at both ends.
-    reach = int(np.ptp(rows)) + 2 * int(np.diff(rows).max(initial=1)) - 1
-    found = {"repetition": len(numbers), "slice": slices, "line": reach}
-    short = [each for each in found if encoding.declared.get(each, 0) > found[each]]
-    if file.is_cut_short and len(numbers) == 1 and {"slice", "line"} & set(short):
+    declared, found = encoding.declared, {"repetition": len(numbers), "slice": slices}
+    notes = {
+        each: f"The header announces {declared[each]} {each}s, but the file holds {count}."
+        for each, count in found.items()
+        if declared.get(each, 0) > count
+    }
+    # With one frame there is no other to compare with. Partial Fourier omits the early lines.
+    counters = file.table["line"][np.sort(numbers[0, 0][numbers[0, 0] >= 0])].astype(int)
+    if len(numbers) == 1 and len(counters) > 1 and (step := int(np.diff(counters).max())) > 0:
+        last, announced = counters.max(), declared.get("line", 0) - 1
+        if last + step <= announced:
+            notes["line"] = f"The header announces lines up to {announced}, but they end at {last}."
+    if file.is_cut_short and len(numbers) == 1 and set(notes) - {"repetition"}:
         raise InputError(
             f"{file.path.name} ends before its first frame is whole. Copy or export it again."
         )
     if file.is_cut_short:
         file.warnings.append("The file ends early: the run was aborted, or the copy is truncated.")
-    found["line"] = int(np.ptp(rows)) + 1
-    file.warnings += [
-        f"The header announces {encoding.declared[each]} {each}s, but the file holds {found[each]}."
-        for each in short
-    ]
+    file.warnings += notes.values()
 
 
 def _navigators(file: LineFile, references: Array) -> tuple[Array, Array]:

@@ -5,7 +5,6 @@ for other fields. With their addresses, samples are read only when wanted and co
 layout is that of the HDF5 File Format Specification, section III.E (Global Heap).
 """
 
-from collections.abc import Iterator
 from pathlib import Path
 
 import h5py
@@ -19,7 +18,6 @@ from recon.readers.raw_bytes import records_at
 REFERENCE = np.dtype([("length", "<u4"), ("collection", "<i8"), ("index", "<u4")])
 _COLLECTION = np.dtype([("signature", "S4"), ("version", "<u4"), ("size", "<i8")])
 _OBJECT = np.dtype([("index", "<u2"), ("unused", "V6"), ("size", "<i8")])
-_BLOCK = 16384
 
 
 def is_plain(dataset: h5py.Dataset) -> bool:
@@ -32,8 +30,8 @@ def is_plain(dataset: h5py.Dataset) -> bool:
     return dataset.id.get_offset() is not None
 
 
-def record_blocks(path: Path, dataset: h5py.Dataset, record: np.dtype) -> Iterator[Array]:
-    """The records of a plain, one-dimensional dataset."""
+def record_starts(dataset: h5py.Dataset, record_bytes: int) -> Array:
+    """The byte at which each record of a plain, one-dimensional dataset starts."""
     per_chunk = dataset.chunks[0] if dataset.chunks else len(dataset)
     chunks = np.full(-(-len(dataset) // per_chunk), -1)
 
@@ -45,11 +43,9 @@ def record_blocks(path: Path, dataset: h5py.Dataset, record: np.dtype) -> Iterat
         dataset.id.chunk_iter(note)
     else:
         chunks[0] = dataset.id.get_offset()
-    for start in range(0, len(dataset), _BLOCK):
-        chunk, within = np.divmod(np.arange(start, min(start + _BLOCK, len(dataset))), per_chunk)
-        # A writer that is stopped can leave records announced but never written.
-        written = chunks[chunk] >= 0
-        yield records_at(path, (chunks[chunk] + within * record.itemsize)[written], record)
+    chunk, within = np.divmod(np.arange(len(dataset)), per_chunk)
+    # A writer that is stopped can leave records announced but never written.
+    return (chunks[chunk] + within * record_bytes)[chunks[chunk] >= 0]
 
 
 def heap_offsets(path: Path, references: Array, item_bytes: int) -> Array:

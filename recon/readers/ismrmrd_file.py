@@ -13,6 +13,7 @@ from ammust.errors import describe_bytes
 from recon.readers import hdf5_heap
 from recon.readers.ismrmrd_header import parse_header
 from recon.readers.lines import IMAGE, LINE, LineFile, roles
+from recon.readers.raw_bytes import records_at
 
 NOISE, CALIBRATION, CALIBRATION_AND_IMAGING, REVERSED = 19, 20, 21, 22
 PHASE_CORRECTION, DUMMY = 24, 27
@@ -29,7 +30,8 @@ _COUNTERS = {
     "line": "kspace_encode_step_1", "partition": "kspace_encode_step_2", "echo": "contrast",
     **{name: name for name in ("average", "slice", "phase", "repetition", "set", "segment")},
 }  # fmt: skip
-_BLOCK = 1024
+# How many acquisitions are read at a time: whole, and as headers alone.
+_BLOCK, _HEADS = 1024, 16384
 
 
 class AcquisitionFile(LineFile):
@@ -75,7 +77,7 @@ class AcquisitionFile(LineFile):
                 yield block["head"], np.array([len(each) for each in block["data"]]), 0
             return
         fields = dataset.dtype.fields
-        record = np.dtype(
+        self._record = np.dtype(
             {
                 "names": ["head", "data"],
                 "formats": [fields["head"][0], hdf5_heap.REFERENCE],
@@ -83,7 +85,9 @@ class AcquisitionFile(LineFile):
                 "itemsize": dataset.id.get_type().get_size(),
             }
         )
-        for block in hdf5_heap.record_blocks(self.path, dataset, record):
+        self._starts = hdf5_heap.record_starts(dataset, self._record.itemsize)
+        for part in np.split(self._starts, range(_HEADS, len(self._starts), _HEADS)):
+            block = records_at(self.path, part, self._record)
             lengths, offsets = block["data"]["length"], np.zeros(len(block), int)
             offsets[lengths > 0] = hdf5_heap.heap_offsets(self.path, block["data"][lengths > 0], 4)
             yield block["head"], lengths, offsets
@@ -140,9 +144,11 @@ class AcquisitionFile(LineFile):
         self.header = replace(self.header, encodings=tuple(encodings))
 
     def poses(self, numbers: Array) -> tuple[Array, Array]:
-        with h5py.File(self.path, "r") as file:
-            dataset = file[self.group]["data"]
-            heads = np.array([dataset[number]["head"] for number in numbers.tolist()])
+        if self._is_plain:
+            heads = records_at(self.path, self._starts[numbers], self._record)["head"]
+        else:
+            with h5py.File(self.path, "r") as file:
+                heads = np.array([file[self.group]["data"][n]["head"] for n in numbers.tolist()])
         directions = [heads[f"{each}_dir"] for each in ("read", "phase", "slice")]
         return heads["position"], np.stack(directions, 1)
 

@@ -55,6 +55,12 @@ class LineFile(ABC):
     def poses(self, numbers: Array) -> tuple[Array, Array]:
         """The slice centres of some lines, and their (read, phase, slice) directions, in LPS."""
 
+    def readout_offset(self, number: int) -> float:
+        """How far a line's field of view is off centre along its read direction, in mm."""
+        positions, directions = self.poses(np.array([number]))
+        with np.errstate(all="ignore"):
+            return float(positions[0] @ directions[0, 0])
+
     def having(self, role: int) -> Array:
         return self.table["role"] & role != 0
 

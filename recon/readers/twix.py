@@ -1,19 +1,17 @@
 """A raw Scan from a twix file, whose protocol may or may not describe its lines."""
 
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
 from ammust import InputError
 from ammust.arrays import Array
 from recon.readers.assembly import scan_from_lines
-from recon.readers.bare import check_kspace
 from recon.readers.header import Bands, Encoding, Extent
 from recon.readers.layout import Layout
 from recon.readers.lines import IMAGE, LineFile
 from recon.readers.placement import kept_samples
-from recon.readers.polarity import alternates
+from recon.readers.plain_lines import check_plain
 from recon.scan import Scan
 
 # Acceleration can take a product sequence a line or two beyond its matrix.
@@ -45,8 +43,9 @@ def _by_lines_alone(file: LineFile, layout: Layout, lines: Array, samples: int) 
     name, step = file.path.name, int(np.diff(lines).max(initial=1))
     if len(lines) < 2:
         raise InputError(
-            f"The lines of {name} have no counters, as in a Pulseq sequence without labels. Give "
-            "its loops, outermost first, as in --line-order time,slice=3,y=64."
+            f"The lines of {name} have no phase-encoding counter. If they are an image, as from a "
+            "Pulseq sequence without labels, give its loops, outermost first, as in --line-order "
+            "time,slice=3,y=64."
         )
     rows = -(-(int(lines[-1]) + 1) // step) * step
     file.header = replace(
@@ -64,36 +63,5 @@ def _by_lines_alone(file: LineFile, layout: Layout, lines: Array, samples: int) 
         "oversampling. The header's geometry and times are not used: give --voxel-size."
     )
     scan = scan_from_lines(file, layout)
-    pattern = scan.patterns[0]
-    frame = scan.checked_load([0], np.arange(rows))[0]
-    frame[:, :, list(pattern.reversed_lines)] = frame[:, :, list(pattern.reversed_lines), ::-1]
-    strongest = frame[np.argmax(np.abs(frame).max(axis=(1, 2, 3)))][:, pattern.indices]
-    if not layout.line_order and _has_several_centres(strongest):
-        raise InputError(
-            f"The {len(lines)} lines of {name} cross the centre of k-space several times, so they "
-            "are several slices or frames. Give the loops, as in --line-order time,slice=3,y=64."
-        )
-    if not layout.reversed_lines and not pattern.reversed_lines and alternates(strongest):
-        raise InputError(
-            f"Every other line of {name} runs backwards, as in EPI, but none is marked so. Give "
-            "--reversed-lines odd or even, and --ramp if the ramps were sampled."
-        )
-    warnings = check_kspace(
-        name, frame, np.ones(samples, bool), "kspace" if layout.line_order else None
-    )
-    if scan.echo_train and scan.echo_train.ramp is None:
-        warnings.append(
-            "The samples are taken as evenly spaced. Give --ramp if ramps were sampled."
-        )
     timing = replace(scan.timing, phase_sign=None)
-    return replace(scan, timing=timing, warnings=(*scan.warnings, *warnings))
-
-
-def _has_several_centres(lines: Array) -> bool:
-    """Whether strong lines of (coil, line, sample) lie far apart, with weak ones between."""
-    energy = (np.abs(lines.astype(complex)) ** 2).sum(axis=(0, 2))
-    strong = np.flatnonzero(energy > 0.1 * energy.max())
-    return any(
-        after - before > 12 and np.median(energy[before:after]) < 0.02 * energy.max()
-        for before, after in pairwise(strong)
-    )
+    return replace(scan, timing=timing, warnings=(*scan.warnings, *check_plain(scan, layout)))

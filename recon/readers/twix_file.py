@@ -150,9 +150,14 @@ class TwixFile(LineFile):
             dwell = self.protocol.noise_dwell_us(samples, self._is_vb)
             self.table["dwell_us"][noise & (self.table["samples"] == samples)] = dwell
 
+    def _heads(self, numbers: Array) -> Array:
+        return records_at(self.path, self.table["offset"][numbers] - self._lead, self._record)
+
+    def readout_offset(self, number: int) -> float:
+        return float(self._heads(np.array([number]))["ReadOutOffcentre"][0])
+
     def poses(self, numbers: Array) -> tuple[Array, Array]:
-        starts = self.table["offset"][numbers] - self._lead
-        poses = records_at(self.path, starts, self._record)["SliceData"]
+        poses = self._heads(numbers)["SliceData"]
         directions = np.zeros((len(numbers), 3, 3))
         for place, quaternion in enumerate(poses["Quaternion"].tolist()):
             if abs(sum(each * each for each in quaternion) - 1) < 1e-4:
