@@ -122,6 +122,11 @@ class Scan:
         return max(pattern.step for pattern in set(self.patterns))
 
     @property
+    def aliases(self) -> int:
+        """The voxels that fold onto each other, in the plane and across slices."""
+        return self.acceleration * (self.multiband.factor if self.multiband else 1)
+
+    @property
     def reduction(self) -> float:
         """The acceleration of regular lines, and for other sampling the saving in samples."""
         return max(

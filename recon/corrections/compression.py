@@ -25,7 +25,7 @@ class Compression:
         from recon.calibration.noise import estimate_noise
 
         noise = estimate_noise(raw, source)
-        aliases = raw.acceleration * (raw.multiband.factor if raw.multiband else 1)
+        aliases = raw.aliases
         if not aliases <= count <= (rank := noise.weighting.rank):
             raise InputError(
                 f"{raw.name} has {rank} independent channels and {aliases} voxels to tell apart, "

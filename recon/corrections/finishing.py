@@ -62,7 +62,10 @@ class Finishing:
         rates = np.zeros(self._space.shape, np.complex64)
         times = _times(raw, self._frequencies[self._held] + raw.grid.rows // 2)
         if settings.field_map is not None:
-            rates += 2j * np.pi * _voxel_map(raw, settings.field_map, "field map")
+            # Vendors differ in the sign of their frequencies. As in BIDS, a positive offset moves
+            # a voxel in the phase-encoding direction.
+            sign = (raw.timing.phase_sign or 0) * np.sign(times[-1] - times[0]) or 1
+            rates += 2j * np.pi * sign * _voxel_map(raw, settings.field_map, "field map")
         if settings.t2star_map is not None:
             t2star = _voxel_map(raw, settings.t2star_map, "T2* map")
             if (t2star > 0).any() and np.median(t2star[t2star > 0]) > 1:
@@ -81,6 +84,9 @@ class Finishing:
         at = self._frequencies / self._symmetric
         side = 1 if self._high > -self._low else -1
         weights = 1 + np.sin(np.pi / 2 * np.clip(side * at, -1, 1))
+        if self._held[0] and len(weights) % 2 == 0:
+            # This row is its own mirror.
+            weights[0] = 1
         across = (np.arange(self._space["x"]) - self._space["x"] // 2) / (self._space["x"] / 2)
         window = np.outer(window_weights("tukey", at, 0.5), window_weights("tukey", across, 0.5))
         kspace = centred_fft(self._field.apply(mean) if self._field else mean, (-2, -1))

@@ -35,6 +35,20 @@ class Ghost(NamedTuple):
     def none(cls, slices: int, shots: int) -> "Ghost":
         return cls(Line(np.zeros(slices), np.zeros(slices)), np.zeros((slices, shots)))
 
+    @classmethod
+    def mean(cls, ghosts: Sequence["Ghost"]) -> "Ghost":
+        line = Line(*np.mean([each.line for each in ghosts], axis=0))
+        return cls(
+            line, np.angle(np.exp(1j * np.array([each.shots for each in ghosts])).sum(axis=0))
+        )
+
+    def plus(self, other: "Ghost", factor: float = 1.0) -> "Ghost":
+        line = Line(*(np.array(self.line) + factor * np.array(other.line)))
+        return Ghost(line, self.shots + factor * other.shots)
+
+    def of_slice(self, index: int) -> "Ghost":
+        return Ghost(Line(*np.array(self.line)[:, [index]]), self.shots[[index]])
+
     def removal(self, columns: int) -> Array:
         """Factors (slice, 2 · shot + polarity, x). The two polarities meet half way."""
         half = self.line.phase(columns)[:, np.newaxis, np.newaxis] * np.array([[0.5], [-0.5]])

@@ -10,11 +10,10 @@ import numpy as np
 from ammust import InputError, Operator, ReadoutCorrection, Space
 from ammust.arrays import Array
 from ammust.operators.fourier import centred_fft
-from ammust.threads import parallel_map
 from recon.acquisition import EchoTrain
-from recon.corrections.ghost import Ghost, Line, NavigatorFit, has_both_polarities
+from recon.corrections.ghost import Ghost, NavigatorFit, has_both_polarities
 from recon.corrections.regridding import profile_matrices
-from recon.corrections.self_navigation import SelfNavigation
+from recon.corrections.self_navigation import ghost_from_data
 from recon.sampling import Pattern
 from recon.scan import Calibration, Scan
 
@@ -22,7 +21,7 @@ _AVERAGED_FRAMES = 8
 _SOURCES = {
     "navigators": "The Nyquist ghost was corrected from the navigators of each slice and frame.",
     "mean-navigators": "The Nyquist ghost was corrected from each slice's mean navigators.",
-    "data": "The Nyquist ghost was estimated from the first frames' own lines, and held fixed.",
+    "data": "The Nyquist ghost was estimated from the imaging lines of the first frames.",
     "none": "The Nyquist ghost was not corrected.",
 }
 
@@ -39,6 +38,14 @@ def shots_of(scan: Scan) -> Array:
     return np.asarray(scan.echo_train.shots).clip(0)
 
 
+def _off_centre(scan: Scan) -> float:
+    """The voxels from the isocentre to the image's centre along x, for a Siemens receiver."""
+    if scan.format != "Siemens twix" or (affine := scan.geometry.affine) is None:
+        return 0.0
+    centre = affine @ [scan.grid.image_columns // 2, scan.grid.image_rows // 2, 0, 1]
+    return float(centre[:3] @ affine[:3, 0] / (affine[:3, 0] @ affine[:3, 0]))
+
+
 class LineCorrection:
     """Fitted to a raw scan. Its lines come out on `grid`, without readout oversampling."""
 
@@ -51,21 +58,27 @@ class LineCorrection:
         columns = raw.grid.image_columns
         self.grid = replace(raw.grid, columns=columns, first_sample=0, samples=columns)
         self._ramp = train.ramp if regrid else None
-        self._profiles = profile_matrices(raw.grid, self._ramp)
+        self._profiles = profile_matrices(raw.grid, self._ramp, _off_centre(raw))
         self._shots = shots_of(raw)
         self._shot_count = int(self._shots.max()) + 1
-        self.source = self._chosen(source, has_both_polarities(train.navigators))
+        has_navigators = has_both_polarities(train.navigators)
+        self.source = self._chosen(source, has_navigators)
         self.assumptions, self.warnings = [_SOURCES[self.source]], []
         self._navigators: NavigatorFit | None = None
-        self.ghost = Ghost.none(raw.excitations, self._shot_count)
-        if train.navigators and self.source.endswith("navigators"):
+        self.ghost = self._navigators_error = Ghost.none(raw.excitations, self._shot_count)
+        if train.navigators and has_navigators and self.source != "none":
             fit = NavigatorFit(
                 raw.name, train.navigators, self._profiles, raw.frames, self._shot_count
             )
             self._navigators, self.ghost = fit, fit.mean
             self._note_weak_navigators(fit.usable)
-        elif self.source == "data":
-            self.ghost = self._from_data(reference() if reference else None)
+        if self.source == "data":
+            self._fit_to_data(reference)
+        if self._shot_count > 1 and raw.frames > 1:
+            self.assumptions.append(
+                f"The {self._shot_count} shots are taken to see the same object. Where they "
+                "fluctuate, they add variance and alias correlations that are not thermal."
+            )
         if self._ramp:
             self.assumptions.append("Ramp samples were regridded by least squares.")
         elif train.ramp:
@@ -111,7 +124,8 @@ class LineCorrection:
         is_fixed = self.source == "mean-navigators"
         if self._navigators is None or (is_fixed and self._shot_count == 1):
             return [self.ghost] * len(frames)
-        return self._navigators.of(frames, mean_line=is_fixed)
+        ghosts = self._navigators.of(frames, mean_line=is_fixed)
+        return [each.plus(self._navigators_error) for each in ghosts]
 
     def operator(self, space: Space, frame: int, lines: Array, ghost: Ghost) -> Operator:
         matrices = self._usual_matrices if ghost is self.ghost else self._matrices(ghost)
@@ -123,42 +137,25 @@ class LineCorrection:
         share = self._raw.grid.samples / self._raw.grid.columns
         return float((np.abs(self._profiles) ** 2).sum(axis=2).mean() / share)
 
-    def _from_data(self, reference: Calibration | None) -> Ghost:
+    def _fit_to_data(self, reference: Callable[[], Calibration] | None) -> None:
+        """Any navigators give the start, and then only the changes from frame to frame."""
         raw, pattern = self._raw, self._raw.patterns[0]
-        frames = [at for at, each in enumerate(raw.patterns) if each == pattern][:_AVERAGED_FRAMES]
+        frames = [at for at, each in enumerate(raw.patterns) if each == pattern]
+        # Shots would not add up over frames in which their phases differ.
+        frames = frames[: _AVERAGED_FRAMES if self._shot_count == 1 else 1]
         total = np.sum([block.sum(axis=0) for _, block in raw.blocks(frames)], axis=0)
         classes = self.classes(pattern, pattern.indices)
         space = raw.frame_space(pattern)
         profiles = ReadoutCorrection(space, self._profiles[np.newaxis], classes % 2).apply(total)
-        aliases = pattern.step * (raw.multiband.factor if raw.multiband else 1)
-
-        def problem(index: int) -> SelfNavigation:
-            return SelfNavigation(profiles[index], classes, self._shot_count, aliases)
-
-        # The delay belongs to the gradients, so the brightest slice gives every slice its start.
-        brightest = int(np.argmax([np.linalg.norm(each) for each in profiles]))
-        leader, start = problem(brightest), None
-        if reference is not None:
-            start = leader.from_reference(self._bands(reference, brightest), pattern.step)
-        common = leader.refined(start or leader.searched())
-        fits = parallel_map(lambda index: problem(index).refined(common), range(len(profiles)))
-        if aliases >= raw.coils and aliases > 1:
+        start = Ghost.mean(self._navigators.of(frames)) if self._navigators else None
+        self.ghost = ghost_from_data(raw, profiles, classes, self._shot_count, start, reference)
+        if start is not None:
+            self._navigators_error = self.ghost.plus(start, -1)
+        if (aliases := raw.aliases) > max(1, raw.coils / 2):
             self.warnings.append(
                 f"{raw.coils} coils say little about the ghost where {aliases} voxels alias. "
-                "Look at the image; navigators would be safer."
+                "Look at the image; navigators are safer."
             )
-        line = Line(*np.concatenate([each.line for each in fits], axis=1))
-        return Ghost(line, np.concatenate([each.shots for each in fits]))
-
-    def _bands(self, reference: Calibration, excitation: int) -> Array:
-        """The reference's profiles of the slices in one excitation, as they enter its sum."""
-        multiband = self._raw.multiband
-        slices = list(multiband.groups[excitation]) if multiband else [excitation]
-        profiles = centred_fft(reference.kspace[slices], [-1], inverse=True)
-        if multiband is None:
-            return profiles
-        phases = multiband.phases(self.grid.rows)[:, reference.lines]
-        return profiles * phases[:, np.newaxis, :, np.newaxis]
 
     def record(self) -> dict[str, Any]:
         line, columns = self.ghost.line, self._raw.grid.columns

@@ -54,10 +54,9 @@ class Preparation:
     @cached_property
     def scan(self) -> Scan:
         raw = self.raw
-        parts = [each for each in (self.compression, self.lines, self.finishing) if each]
+        every = (self.compression, self.lines, self.reference, self.finishing)
+        parts = [each for each in every if each]
         assumptions = [text for each in parts for text in each.assumptions]
-        if self.reference:
-            assumptions.append("The calibration comes from a separate reference scan.")
         if self.drift:
             assumptions.append("The global phase of each slice and shot is held at its first.")
         forward = {each: replace(each, reversed_lines=()) for each in set(raw.patterns)}

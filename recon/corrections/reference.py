@@ -24,6 +24,8 @@ class Reference:
                 f"{source.coils} coils, but the run has {run.slices} and {run.coils}. Give a "
                 "single-band reference of the same slices, or --maps."
             )
+        self.warnings = [f"In the reference scan: {each}" for each in source.warnings]
+        self.assumptions = ["The calibration comes from a separate reference scan."]
         self._source, grid, own = source, run.grid, source.grid
         across = along = 1.0
         if (size := run.geometry.voxel_size) and (own_size := source.geometry.voxel_size):

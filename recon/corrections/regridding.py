@@ -13,29 +13,42 @@ from recon.sampling import Grid
 _WEAKEST = 0.05
 
 
-def sample_positions(ramp: Ramp | None, samples: int) -> Array:
-    """Where each sample of a forward (row 0) and a reversed line lies, in steps of the grid.
+def profile_matrices(grid: Grid, ramp: Ramp | None, off_centre: float = 0.0) -> Array:
+    """(polarity, image column, sample): reversal, regridding, the transform and the crop.
 
-    The samples' window spans the grid, whose first point is at 0. A reversed line retraces the
-    forward one, so without ramps its sample j lies at N − 1 − j. Where a scanner centres both
-    polarities on sample N / 2, they are one sample apart, which the ghost's phase takes up.
+    A reversed line retraces a forward one, so its sample j belongs at N − 1 − j. Where a scanner
+    centres both polarities on sample N / 2 they are then one sample apart, which is a linear phase
+    and is measured with the ghost.
+
+    `off_centre` is for a receiver that moves the field of view by so many voxels with one constant
+    frequency. That suits the flat top alone, and leaves a phase on the ramps.
     """
+    inside = central_indices(grid.image_columns, grid.columns)
+    transform = fourier_matrix(grid.columns, inverse=True)[np.ix_(inside, grid.sample_indices)]
     if ramp is None:
-        return np.stack([np.arange(samples), np.arange(samples)[::-1]]).astype(float)
+        return np.stack([transform, transform[:, ::-1]])
+    positions, without_ramps = _positions(ramp, grid.samples)
+    phases = np.exp(2j * np.pi * off_centre * (positions - without_ramps) / grid.columns)
+    matrices = [transform @ _onto_grid(each, grid) for each in positions]
+    return np.stack(matrices) * phases[:, np.newaxis]
+
+
+def _positions(ramp: Ramp, samples: int) -> tuple[Array, Array]:
+    """Where the samples of a forward (row 0) and a reversed line lie, and where they would if the
+    flat top went on. The forward line's window spans the grid, and its middle is at zero."""
     total = ramp.rise + ramp.flat_top + ramp.fall
-    start, end = _area(ramp, np.array([ramp.delay, ramp.delay + ramp.duration]))
-    # Headers round their times to a few microseconds.
-    if min(ramp.rise, ramp.flat_top, ramp.fall, ramp.delay) < 0 or not (
-        end > start and ramp.delay + ramp.duration <= 1.05 * total
-    ):
+    start, end, whole = _area(ramp, np.array([ramp.delay, ramp.delay + ramp.duration, total]))
+    if not (min(ramp.rise, ramp.flat_top, ramp.fall) >= 0 and end > start):
         raise InputError(
             f"The readout is sampled from {ramp.delay:g} to {ramp.delay + ramp.duration:g} µs, "
-            f"which does not fit its gradient of {total:g} µs. Check the ramp's timing, or give "
-            "--no-regrid."
+            f"outside its gradient of {total:g} µs. Check the ramp's timing, or give --no-regrid."
         )
-    area = _area(ramp, ramp.delay + (np.arange(samples) + 0.5) * ramp.duration / samples)
-    whole = _area(ramp, np.array(total))
-    return (np.stack([area, whole - area]) - start) * samples / (end - start) - 0.5
+    times = ramp.delay + (np.arange(samples) + 0.5) * ramp.duration / samples
+    true, steady = (
+        (np.stack([area, whole - area]) - (start + end) / 2) * samples / (end - start)
+        for area in (_area(ramp, times), times - ramp.rise / 2)
+    )
+    return true, steady
 
 
 def _area(ramp: Ramp, times: Array) -> Array:
@@ -49,16 +62,6 @@ def _area(ramp: Ramp, times: Array) -> Array:
     )
 
 
-def profile_matrices(grid: Grid, ramp: Ramp | None) -> Array:
-    """(polarity, image column, sample): reversal, regridding, the transform and the crop."""
-    inside = central_indices(grid.image_columns, grid.columns)
-    transform = fourier_matrix(grid.columns, inverse=True)[np.ix_(inside, grid.sample_indices)]
-    if ramp is None:
-        return np.stack([transform, transform[:, ::-1]])
-    positions = sample_positions(ramp, grid.samples)
-    return np.stack([transform @ _onto_grid(each, grid) for each in positions])
-
-
 def _onto_grid(positions: Array, grid: Grid) -> Array:
     """Least squares for the widest field of view that the samples determine.
 
@@ -68,7 +71,7 @@ def _onto_grid(positions: Array, grid: Grid) -> Array:
     width = int(count / np.abs(np.diff(positions)).max() + 1e-6)
     width = min(count, max(width, -(-count * grid.image_columns // grid.columns)))
     places = central_indices(width, count)
-    turns = np.outer(positions - count // 2, places - count // 2) / count
+    turns = np.outer(positions, places - count // 2) / count
     left, values, right = np.linalg.svd(np.exp(-2j * np.pi * turns) / np.sqrt(count), False)
     gains = values / np.maximum(values, _WEAKEST * values[0]) ** 2
     return fourier_matrix(count)[:, places] @ (hermitian(right) * gains) @ hermitian(left)

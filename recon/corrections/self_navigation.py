@@ -6,11 +6,16 @@ that minimise log det G, with G the covariance of short windows of lines in a fe
 Each step minimises tr(G₀⁻¹ G) instead, which bounds it from above and has a closed form.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ammust.arrays import Array, divide_or_zero, hermitian
+from ammust.operators.fourier import centred_fft
+from ammust.threads import parallel_map
 from recon.corrections.ghost import Ghost, Line, fit_line
+from recon.scan import Calibration, Scan
 
 _WINDOW_LINES = 4
 _BLOCK_COLUMNS = 8
@@ -22,8 +27,46 @@ _MOST_STEPS = 40
 _SETTLED = 2e-4
 
 
-class SelfNavigation:
-    """One excitation: `profiles` (coil, line, x), with each line's polarity and shot."""
+def ghost_from_data(
+    raw: Scan,
+    profiles: Array,
+    classes: Array,
+    shots: int,
+    start: Ghost | None,
+    reference: Callable[[], Calibration] | None,
+) -> Ghost:
+    """From `profiles` (excitation, coil, line, x), whose lines have the class 2 · shot + polarity."""
+
+    def problem(index: int) -> _Excitation:
+        return _Excitation(profiles[index], classes, shots, raw.aliases)
+
+    if start is None:
+        # The delay belongs to the gradients, so the brightest slice gives every slice its start.
+        brightest = int(np.argmax([np.linalg.norm(each) for each in profiles]))
+        leader, first = problem(brightest), None
+        if reference is not None:
+            first = leader.from_reference(_bands(raw, reference(), brightest), raw.patterns[0].step)
+        start = Ghost.none(len(profiles), shots).plus(
+            leader.refined(first) if first else leader.searched()
+        )
+    starts = [start.of_slice(index) for index in range(len(profiles))]
+    fits = parallel_map(lambda index: problem(index).refined(starts[index]), range(len(starts)))
+    line = Line(*np.concatenate([each.line for each in fits], axis=1))
+    return Ghost(line, np.concatenate([each.shots for each in fits]))
+
+
+def _bands(raw: Scan, reference: Calibration, excitation: int) -> Array:
+    """The reference's profiles of the slices in one excitation, as they enter its sum."""
+    slices = list(raw.multiband.groups[excitation]) if raw.multiband else [excitation]
+    profiles = centred_fft(reference.kspace[slices], [-1], inverse=True)
+    if raw.multiband is None:
+        return profiles
+    phases = raw.multiband.phases(raw.grid.rows)[:, reference.lines]
+    return profiles * phases[:, np.newaxis, :, np.newaxis]
+
+
+class _Excitation:
+    """The search in one excitation. Its ghosts have a single slice."""
 
     def __init__(self, profiles: Array, classes: Array, shots: int, aliases: int) -> None:
         flat = profiles.reshape(len(profiles), -1).astype(complex)
@@ -38,12 +81,13 @@ class SelfNavigation:
         self._window_classes = np.tile(of_windows, len(self._channels))
 
     def _windowed(self, profiles: Array, step: int) -> Array:
-        """(x, window, coil and line). Weighted so that the centre of k-space does not rule."""
+        """(x, window, coil and line). All windows weigh the same, or the centre of k-space
+        would bias the fit."""
         reach = (self._length - 1) * step + 1
         windows = sliding_window_view(profiles, reach, axis=1)[..., ::step].transpose(2, 1, 0, 3)
         windows = windows.reshape(*windows.shape[:2], -1)
         sizes = np.sqrt((np.abs(windows) ** 2).sum(axis=(0, 2), keepdims=True))
-        weighted = divide_or_zero(windows, np.sqrt(sizes * sizes.max()))
+        weighted = divide_or_zero(windows, sizes)
         padding = [(0, -self._columns % _BLOCK_COLUMNS), (0, 0), (0, 0)]
         return np.pad(weighted, padding).astype(np.complex64)
 
@@ -62,18 +106,24 @@ class SelfNavigation:
         return pulls[np.newaxis, : self._columns].astype(complex)
 
     def searched(self) -> Ghost:
-        """A start within half a sample of the delay. The constant is taken within ±π/2, because
-        one of π more gives the same image, half a field of view away."""
+        """The best fit from a grid of starts around the shift of the echoes' energy.
+
+        Where the polarity alternates, a constant of π more gives the same image half a field of
+        view away. It is then taken within ±π/2.
+        """
         is_reversed = self._classes % 2 == 1
         turns = self._profiles[..., 1:] * self._profiles[..., :-1].conj()
         centres = np.angle(turns[:, is_reversed].sum() * turns[:, ~is_reversed].sum().conj())
         slopes = centres + 2 * np.pi / self._columns * np.arange(-2, 2.1, 0.5)
+        alternates = bool(np.diff(is_reversed).all())
         starts = [
             Ghost(Line(np.array([offset]), np.array([slope])), np.zeros((1, self._shots)))
             for slope in slopes
-            for offset in np.pi * np.array([0, -0.25, 0.25, 0.5])
+            for offset in np.pi / 4 * np.arange(4 if alternates else 8)
         ]
-        return min(starts, key=self.cost)
+        line, shots = self.refined(min(starts, key=self.cost))
+        period = np.pi if alternates else 2 * np.pi
+        return Ghost(Line((line.offset + period / 2) % period - period / 2, line.slope), shots)
 
     def from_reference(self, bands: Array, step: int) -> Ghost | None:
         """A start from the ghost-free profiles (band, coil, adjacent line, x) of a reference."""
@@ -95,8 +145,7 @@ class SelfNavigation:
                 chosen = self._window_classes // 2 == shot
                 turns[shot] = np.angle(self._pulls(windows, inverses, chosen).sum())
                 windows = windows * np.where(chosen, np.exp(-1j * turns[shot]), 1).astype("F")
-            line = Line(ghost.line.offset + change.offset, ghost.line.slope + change.slope)
-            ghost = Ghost(line, ghost.shots + turns - turns[0])
+            ghost = ghost.plus(Ghost(change, turns - turns[0]))
             if max(np.abs(change.phase(self._columns)).max(), np.ptp(turns)) < _SETTLED:
                 break
         return ghost
