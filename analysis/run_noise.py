@@ -9,6 +9,7 @@ import xarray as xr
 
 from ammust import InputError, Operator, propagate
 from ammust.arrays import Array, divide_or_zero
+from ammust.operators.localised import Localised
 from ammust.statistics.moments import Mixture, Moments
 from analysis import maps
 from analysis.leakage import SignalPath
@@ -84,13 +85,13 @@ class RunNoise:
     def _signal_path(self) -> SignalPath | None:
         if not self.has_sensitivities:
             return None
-        responses = []
+        responses: list[Operator] = []
         for pattern, method in self._methods.items():
             # The corrections before the method undo the scanner's faults, which E leaves out.
             response = method @ encoding_chain(self.scan, pattern, self.model.sensitivities)
             if finish := self.model.finished(pattern):
                 response = finish @ response
-            responses.append(self.reconstruction.smoothed(response))
+            responses.append(Localised(self.reconstruction.smoothed(response)))
         obtained = "exact" if self.model.is_linear else "linearised"
         shares = list(self._frames_of.values())
         return SignalPath(responses, shares, obtained, self.distance, self.slice_distance)

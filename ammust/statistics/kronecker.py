@@ -13,11 +13,10 @@ import numpy as np
 
 from ammust.arrays import Array
 from ammust.errors import TooLargeError
+from ammust.patches import ROUNDING
 from ammust.statistics.pairs import Pairs, replaced
 from ammust.statistics.terms import Term
 
-# Below this share of a factor's largest entry, a value is the rounding error of a zero.
-_ROUNDING = 1e-13
 _MOST_FACTOR_BYTES = 2e8
 
 
@@ -31,7 +30,7 @@ class Factor:
     @cached_property
     def supports(self) -> Array:
         sizes = np.abs(self.matrices)
-        return sizes > _ROUNDING * sizes.max(axis=(1, 2), keepdims=True)
+        return sizes > ROUNDING * sizes.max(axis=(1, 2), keepdims=True)
 
     def place(self, first: int, second: int) -> int:
         return 0 if self.table is None else self.table[first, second]
@@ -44,7 +43,7 @@ class Factor:
         places = {(self.place(*pair), other.place(*pair)) for pair in zip(*slices, strict=True)}
         return self is other or all(
             np.abs(self.matrices[own] - other.matrices[theirs]).max()
-            <= _ROUNDING * np.abs(self.matrices[own]).max()
+            <= ROUNDING * np.abs(self.matrices[own]).max()
             for own, theirs in places
         )
 

@@ -43,16 +43,6 @@ def flat_pairs(space: Space, pairs: Sequence[Pairs]) -> tuple[Array, Array]:
     return np.asarray(first), np.asarray(second)
 
 
-def gather(values: Array, indices: Sequence[Array]) -> Array:
-    """Index the leading axes. Those of length one stay, to broadcast."""
-    sizes = values.shape[: len(indices)]
-    # The axis that shrinks most comes first, so that the copies stay small.
-    for axis in sorted(range(len(sizes)), key=lambda at: len(indices[at]) / sizes[at]):
-        if sizes[axis] > 1:
-            values = values[(slice(None),) * axis + (indices[axis],)]
-    return values
-
-
 def in_pieces(
     compute: Callable[[Sequence[Pairs]], list[Array]],
     pairs: Sequence[Pairs],

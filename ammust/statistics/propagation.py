@@ -1,7 +1,7 @@
 """E y = O E f and Σ = O Γ Oᵀ, without forming Σ."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from math import prod
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from ammust.isomorphism import MAX_MATRIX_BYTES, check_bytes
 from ammust.operator import Composition, Operator
 from ammust.operators.diagonal import Diagonal
 from ammust.operators.fourier import Fourier, InverseFourier
+from ammust.patches import Patch, by_patches
 from ammust.space import TO_IMAGE, TO_KSPACE
 from ammust.statistics.entries import (
     Entries,
@@ -27,13 +28,8 @@ from ammust.statistics.entries import (
 from ammust.statistics.magnitude import MagnitudeMoments, squared_covariance
 from ammust.statistics.moments import KINDS, Moments, SeedRows
 from ammust.statistics.pairs import Pairs
-from ammust.statistics.patches import Patch
 from ammust.statistics.structured import carry
 from ammust.statistics.terms import Term
-from ammust.threads import parallel_map
-
-# Arrays that cover more of a slice than this pass faster through the operators themselves.
-_LARGEST_PATCH = 0.25
 
 
 class Variances(NamedTuple):
@@ -70,20 +66,15 @@ class Propagation(Moments):
 
     def multiply(self, arrays: ArrayLike) -> Array:
         data, shape = as_complex(arrays), self.space.shape
-        batch = data.reshape(prod(self.space.batch_shape(data)), *shape)
+        whole = partial(multiply_covariance, self._chain, self.noise)
         if not (term := self._patch_term):
-            return multiply_covariance(self._chain, self.noise, data)
-        result, large = np.zeros_like(batch), np.zeros(len(batch), bool)
+            return whole(data)
 
-        def fill(at: int) -> None:
-            patch = Patch.of(batch[at])
-            large[at] = prod(patch.values.shape[-2:]) > _LARGEST_PATCH * prod(shape[-2:])
-            if patch.values.size and not large[at]:
-                result[at] = term.multiply(patch).spread(shape)[0] / 2
+        def on_patch(patch: Patch) -> Patch:
+            return term.multiply(Patch(patch.indices, patch.values / 2))
 
-        parallel_map(fill, range(len(batch)))
-        result[large] = multiply_covariance(self._chain, self.noise, batch[large])
-        return result.reshape(data.shape)
+        batch = data.reshape(prod(self.space.batch_shape(data)), *shape)
+        return by_patches(batch, shape, on_patch, whole).reshape(data.shape)
 
     def _slope(self) -> Array:
         return self._magnitudes.slope

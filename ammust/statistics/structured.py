@@ -1,7 +1,6 @@
 """Carrying a structured covariance through the stages of a chain."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from ammust.arrays import Array
 from ammust.covariances.base import Covariance
 from ammust.errors import TooLargeError
 from ammust.operator import Operator
+from ammust.patch_steps import MatrixStep, WeightStep
 from ammust.space import Space
 from ammust.stages import Along, AlongByClass, Stage, Weigh
 from ammust.statistics.combined import Combined
@@ -49,10 +49,10 @@ def _after(term: Term, stage: Stage) -> Term:
     if isinstance(stage, AlongByClass):
         stage = _by_line(stage, len(term.supports))
     if isinstance(stage, Along):
-        return Transformed(term, _with_all_lines(stage, len(term.supports)))
+        return Transformed(term, MatrixStep(stage, len(term.supports)))
     if stage.axis is not None:
         raise NotImplementedError("Only Kronecker products can be summed over an axis.")
-    return Weighted(term, stage)
+    return Weighted(term, WeightStep(stage))
 
 
 def _after_products(term: KroneckerSum, stage: Stage) -> Term | None:
@@ -127,14 +127,3 @@ def _by_line(stage: AlongByClass, axes: int) -> Along:
         raise TooLargeError("A matrix for each line takes too much memory.")
     matrices = stage.linear[:, np.asarray(stage.classes, int)]
     return Along(stage.axis, matrices.reshape(*lines, *stage.linear.shape[2:]))
-
-
-def _with_all_lines(stage: Along, axes: int) -> Along:
-    """Matrices with no leading dimension, or with one for each of the other axes."""
-    lines = stage.linear.shape[:-2]
-    lines = () if max(lines, default=1) == 1 else lines + (1,) * (axes - 1 - len(lines))
-    linear, conjugate = (
-        each if each is None else each.reshape(*lines, *each.shape[-2:])
-        for each in (stage.linear, stage.conjugate)
-    )
-    return replace(stage, linear=linear, conjugate=conjugate)  # type: ignore[arg-type]

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ammust.arrays import Array, in_precision_of
-from ammust.stages import Along, Weigh
-from ammust.statistics.pairs import Pairs, gather
-from ammust.statistics.patches import Patch
+from ammust.arrays import Array
+from ammust.patch_steps import MatrixStep, WeightStep
+from ammust.patches import Patch, gather
+from ammust.statistics.pairs import Pairs
 
 COVARIANCE, PSEUDO = 0, 1
 
@@ -79,17 +79,14 @@ def summed(summands: Iterable[tuple[int, Array]]) -> list[Array]:
 class Staged(Term):
     """A term after a stage that sums over no axis."""
 
-    def __init__(self, inner: Term, stage: Along | Weigh) -> None:
+    def __init__(self, inner: Term, step: MatrixStep | WeightStep) -> None:
         self.inner, self.supports, self.takes_patches = inner, inner.supports, inner.takes_patches
-        self.linear, self.conjugate = stage.linear, stage.conjugate
+        self._step, stage = step, step.stage
         self.is_circular = inner.is_circular and stage.conjugate is None
         self.routes = routes(stage.linear, stage.conjugate, inner.is_circular)
 
-    @abstractmethod
-    def _apply(self, patch: Patch, transposed: bool) -> Patch: ...
-
     def multiply(self, patch: Patch) -> Patch:
-        return self._apply(self.inner.multiply(self._apply(patch, True)), False)
+        return self._step.apply(self.inner.multiply(self._step.apply(patch, True)), False)
 
 
 class Weighted(Staged):
@@ -103,11 +100,3 @@ class Weighted(Staged):
             return np.multiply(values, route.on_right(gather(route.right, second)), out=values)
 
         return summed((route.target, weighted(route)) for route in self.routes)
-
-    def _apply(self, patch: Patch, transposed: bool) -> Patch:
-        indices, values = patch.indices, patch.values
-        linear = in_precision_of(values, gather(self.linear, indices))
-        result = values * (linear.conj() if transposed else linear)
-        if self.conjugate is not None:
-            result += values.conj() * in_precision_of(values, gather(self.conjugate, indices))
-        return Patch(indices, result)

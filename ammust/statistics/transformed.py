@@ -7,10 +7,11 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
-from ammust.arrays import Array, in_precision_of
-from ammust.stages import Along
-from ammust.statistics.pairs import Pairs, counts, fitting, gather, in_pieces, replaced, without
-from ammust.statistics.patches import Patch, as_run, cut, product_along
+from ammust.arrays import Array
+from ammust.patch_steps import MatrixStep
+from ammust.patches import gather
+from ammust.statistics.combined import Combined
+from ammust.statistics.pairs import Pairs, counts, fitting, in_pieces, replaced, without
 from ammust.statistics.terms import Route, Staged, Term, summed
 
 # A dense matrix product does this many multiplications in the time that a sparse one does one.
@@ -20,11 +21,9 @@ _DENSE_ADVANTAGE = 15
 class Transformed(Staged):
     """L K Rᵀ along one axis, with one matrix for all lines or one for each line."""
 
-    def __init__(self, inner: Term, stage: Along) -> None:
-        super().__init__(inner, stage)
-        self.axis, self._lines = stage.axis, stage.linear.ndim - 2
-        given = [each for each in (stage.linear, stage.conjugate) if each is not None]
-        self._reach = np.any([each.any(tuple(range(self._lines))) for each in given], axis=0)
+    def __init__(self, inner: Term, step: MatrixStep) -> None:
+        super().__init__(inner, step)
+        self.axis, self._lines, self._reach = step.stage.axis, len(step.lines), step.reach
         reach = self._reach.astype(np.float32)
         support = reach @ inner.supports[self.axis] @ reach.T > 0
         self.supports = replaced(inner.supports, self.axis, support)
@@ -42,6 +41,8 @@ class Transformed(Staged):
         first, second = np.nonzero((reach.T @ wanted @ reach > 0) & self.inner.supports[axis])
         if len(first) == 0:
             return [np.zeros(counts(pairs), complex) for _ in range(2 - self.is_circular)]
+        if isinstance(self.inner, Combined) and self._pays_to_fuse(pairs, len(first)):
+            return self.inner.mixed_entries(pairs, self._step.stage.linear, self.taps)
         others = without(range(len(pairs)), axis)
         if not self._lines and (mixings := self._mixings(pairs[axis], (first, second))):
             # Later axes stay whole: the terms before this one work on whole lines of them.
@@ -55,6 +56,13 @@ class Transformed(Staged):
         return in_pieces(
             lambda part: self._by_lines(part, (first, second)), pairs, others, max(reach.shape) ** 2
         )
+
+    def _pays_to_fuse(self, pairs: Sequence[Pairs], needed: int) -> bool:
+        """It does for a smoothing along x, where many pairs of rows and of columns correlate."""
+        if self._lines or self._step.stage.conjugate is not None or self.axis < len(pairs) - 1:
+            return False
+        rows, work = self.supports[-2], len(pairs[-1][0]) * self.taps.shape[1]
+        return bool(needed > work and _DENSE_ADVANTAGE * rows[pairs[-2]].sum() > rows.size)
 
     def _mixings(self, wanted: Pairs, needed: Pairs) -> list[sparse.csc_array] | None:
         """For each route, the matrix from needed to wanted pairs, if it is sparse enough to pay."""
@@ -124,25 +132,6 @@ class Transformed(Staged):
             )
 
         return summed((route.target, sandwich(route)) for route in self.routes)
-
-    def _apply(self, patch: Patch, transposed: bool) -> Patch:
-        axis, indices, values = self.axis, patch.indices, patch.values
-        given = as_run(indices[axis])
-        reached = (self._reach.T if transposed else self._reach)[:, given].any(axis=1).nonzero()[0]
-
-        def times(matrices: Array, operand: Array, conjugated: bool) -> Array:
-            part = cut(matrices.mT if transposed else matrices, as_run(reached), given)
-            part = in_precision_of(operand, gather(part, without(indices, axis)[: self._lines]))
-            part = part.conj() if conjugated else part
-            if not self._lines:
-                return product_along(part, operand, axis + 1)
-            lines = np.moveaxis(operand, axis + 1, -1)[..., np.newaxis]
-            return np.moveaxis((part @ lines)[..., 0], -1, axis + 1)
-
-        result = times(self.linear, values, transposed)
-        if self.conjugate is not None:
-            result += times(self.conjugate, values.conj(), False)
-        return Patch(replaced(indices, axis, reached), result)
 
 
 def _times(matrices: Array, blocks: Array) -> Array:

@@ -8,6 +8,7 @@ import pytest
 from scipy import sparse
 
 import ammust as am
+from ammust.operators.localised import Localised
 from ammust.records import from_record, to_record
 from tests.contract import OperatorContract, random_input
 from tests.support import assert_close, random_complex, random_covariance
@@ -77,6 +78,7 @@ OPERATORS = {
     "field": am.FieldAdjustment(
         VOLUME, random_complex(RNG, *VOLUME.shape), [1, 2, 3, 4], [-0.3, 0, 0.3, 0.6]
     ),
+    "localised": Localised(am.SenseUnfolding(MAPS, 2) @ am.SensitivityEncoding(MASKED_MAPS, 2)),
     "per coil": am.PerCoil(am.Fourier(IMAGE) @ am.Diagonal(IMAGE, RNG.random((7, 6))), 3),
     "per frame": am.PerFrame(am.SenseUnfolding(MAPS[:, :4], 2, 0, NON_CIRCULAR), 2),
     "magnitude": am.LinearisedMagnitude(SERIES, random_complex(RNG, 3, 2)),

@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 
 import ammust as am
+from ammust.operators.localised import Localised
+from ammust.patches import Patch
 from ammust.stages import Along, AlongByClass, Weigh
 from ammust.statistics import pairs
-from ammust.statistics.patches import Patch
 from ammust.statistics.structured import carry
+from ammust.statistics.transformed import Transformed
 from tests.support import assert_close, random_complex, random_covariance
 
 COILS, GROUPS, ROWS, COLUMNS = 4, [[0, 2], [3, 1]], 6, 3
@@ -144,6 +146,41 @@ def test_a_phase_for_each_polarity_leaves_the_noise_white():
     turns = np.exp(1j * noisy(2, 2, 4, 1).real) * np.eye(4)
     term, _ = carry(chain_of(AlongByClass(3, 2, READOUT.classes, turns)), NOISES["circular"])
     assert len(term.terms) == 1
+
+
+@pytest.mark.parametrize("name", ["single band", "shots", "homodyne", "whole columns"])
+def test_a_localised_response_is_the_plain_one(name):
+    lines = [0, 3, 5] if name == "whole columns" else [1, 3, 5]
+    encoding = am.BandEncoding(MAPS, GROUPS, 0.21)
+    if name == "single band":
+        encoding = am.SensitivityEncoding(MAPS[:2])
+    steps = [encoding, am.Fourier(encoding.output_space)]
+    steps.append(am.Sampling(steps[-1].output_space, "ky", lines))
+    steps += [each for each in chain_of(*CHAINS[name]).steps if not is_readout(each)]
+    plain = am.Composition(steps)
+    fast = Localised(plain)
+    assert fast._patch_steps
+    # A small region, nothing, and a whole image.
+    images = np.zeros((3, *plain.input_space.shape), complex)
+    images[0, [0, 1], [0, 4], 2], images[2] = (1 + 2j, 3j), noisy(*plain.input_space.shape)
+    assert_close(fast.apply(images), plain.apply(images))
+    assert_close(fast.T.apply(images), plain.T.apply(images))
+
+
+def is_readout(step):
+    return isinstance(getattr(step, "stage", None), AlongByClass)
+
+
+@pytest.mark.parametrize("noise", NOISES.values(), ids=NOISES)
+def test_smoothing_along_the_readout_joins_the_coil_sum(noise, monkeypatch):
+    chain = chain_of(*CHAINS["shots"])
+    found = []
+    for fuses in (False, True):
+        monkeypatch.setattr(
+            Transformed, "_pays_to_fuse", lambda self, *_, fuses=fuses: fuses and self.axis == 2
+        )
+        found.append(all_entries(carry(chain, noise)[0], chain.output_space))
+    assert_close(*found)
 
 
 def test_only_slices_of_one_excitation_are_coupled():

@@ -1,6 +1,6 @@
 """Arrays that are zero outside a few indices along each axis, as seeds and their rows are."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -8,6 +8,13 @@ from math import prod
 import numpy as np
 
 from ammust.arrays import Array
+from ammust.threads import parallel_map
+
+Index = Array | slice
+# Below this share of a matrix's largest entry, a value is the rounding error of a zero.
+ROUNDING = 1e-13
+# Arrays that cover more of a slice than this pass faster through the operators themselves.
+_LARGEST_SHARE = 0.25
 
 
 @dataclass(eq=False)
@@ -20,8 +27,10 @@ class Patch:
     @classmethod
     def of(cls, array: Array) -> "Patch":
         """The smallest patch that holds one array."""
-        used, axes = array != 0, range(array.ndim)
-        indices = [np.flatnonzero(used.any(tuple(set(axes) - {axis}))) for axis in axes]
+        used, indices = array != 0, []
+        for axis in range(array.ndim):
+            indices.append(np.flatnonzero(used.any(tuple(set(range(array.ndim)) - {axis}))))
+            used = used.take(indices[-1], axis)
         return cls(indices, array[np.ix_(*indices)][np.newaxis])
 
     @classmethod
@@ -48,14 +57,53 @@ class Patch:
         return flat.ravel()
 
 
-def as_run(indices: Array) -> Array | slice:
+def by_patches(
+    arrays: Array,
+    shape: Sequence[int],
+    on_patch: Callable[[Patch], Patch],
+    on_whole: Callable[[Array], Array],
+) -> Array:
+    """A linear map to arrays of `shape`, by whichever of its two forms suits each of a batch."""
+    result, large = np.zeros((len(arrays), prod(shape)), arrays.dtype), np.zeros(len(arrays), bool)
+
+    def fill(at: int) -> None:
+        patch = Patch.of(arrays[at])
+        large[at] = prod(patch.values.shape[1:][-2:]) > _LARGEST_SHARE * prod(arrays[at].shape[-2:])
+        if patch.values.size and not large[at]:
+            found = on_patch(patch)
+            result[at, found.positions(shape)] = found.values.ravel()
+
+    parallel_map(fill, range(len(arrays)))
+    result = result.reshape(len(arrays), *shape)
+    if large.any():
+        result[large] = on_whole(arrays[large])
+    return result
+
+
+def gather(values: Array, indices: Sequence[Array], last: Sequence[Index] = ()) -> Array:
+    """Index the leading axes, and the last ones by `last`. Leading axes of length one stay, to
+    broadcast."""
+    chosen = {axis: each for axis, each in enumerate(indices) if values.shape[axis] > 1}
+    places: dict[int, Index] = {**chosen, **dict(enumerate(last, values.ndim - len(last)))}
+
+    def kept(axis: int) -> float:
+        index = places[axis]
+        return 0 if isinstance(index, slice) else len(index) / values.shape[axis]
+
+    # The axis that shrinks most comes first, so that the copies stay small.
+    for axis in sorted(places, key=kept):
+        values = values[(slice(None),) * axis + (places[axis],)]
+    return values
+
+
+def as_run(indices: Array) -> Index:
     """Ascending indices as a slice if they are adjacent, which saves a copy."""
     if len(indices) and indices[-1] - indices[0] == len(indices) - 1:
         return slice(indices[0], indices[-1] + 1)
     return indices
 
 
-def cut(values: Array, rows: Array | slice, columns: Array | slice) -> Array:
+def cut(values: Array, rows: Index, columns: Index) -> Array:
     """Part of the last two axes."""
     return values[..., columns][..., rows, :]
 
