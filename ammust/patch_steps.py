@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ammust.arrays import Array, in_precision_of
-from ammust.patches import Patch, as_run, cut, gather, product_along
+from ammust.patches import Patch, as_run, cut, gather, product_along, reached_by
 from ammust.stages import Along, Weigh
 
 
@@ -27,9 +27,7 @@ class MatrixStep:
     def apply(self, patch: Patch, transposed: bool) -> Patch:
         stage, indices = self.stage, list(patch.indices)
         given = as_run(indices.pop(stage.axis))
-        reached = (
-            (self.reach[given] if transposed else self.reach.T[given]).any(axis=0).nonzero()[0]
-        )
+        reached = reached_by(self.reach.T if transposed else self.reach, given)
         sides = (given, as_run(reached)) if transposed else (as_run(reached), given)
 
         def part_of(matrices: Array) -> Array:

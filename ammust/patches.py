@@ -103,6 +103,11 @@ def as_run(indices: Array) -> Index:
     return indices
 
 
+def reached_by(table: Array, columns: Index) -> Array:
+    """The rows of a table that are true in any of some columns."""
+    return np.logical_or.reduce(table[:, columns], axis=1).nonzero()[0]
+
+
 def cut(values: Array, rows: Index, columns: Index) -> Array:
     """Part of the last two axes."""
     return values[..., columns][..., rows, :]

@@ -62,8 +62,8 @@ class Distant:
 
 def strongest_partners(moments: Moments, mean: Array, mask: Array, distant: Distant) -> Partners:
     """Search the columns, along which aliases lie."""
-    own_slice, own_row, _ = np.indices(mean.shape)
-    result = Partners(np.zeros(mean.shape), np.zeros(mean.shape), own_slice, own_row)
+    own: Array = np.indices(mean.shape, np.int32)
+    result = Partners(np.zeros(mean.shape), np.zeros(mean.shape), own[0], own[1])
     variance, pseudo = moments.entries({})
     direction = np.exp(1j * np.angle(mean))
     scale = divide_or_zero(1.0, np.sqrt(variance.real.clip(0)))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ammust.arrays import Array
-from ammust.patches import Patch, as_run
+from ammust.patches import Patch, as_run, reached_by
 from ammust.stages import Weigh
 from ammust.statistics.kronecker import Factor, Kronecker, KroneckerSum
 from ammust.statistics.pairs import Pairs, counts, without
@@ -80,7 +80,7 @@ class Combined(Term):
     def multiply(self, patch: Patch) -> Patch:
         given, values = patch.indices, patch.values
         reached = [
-            support[:, as_run(indices)].any(axis=1).nonzero()[0]
+            reached_by(support, as_run(indices))
             for support, indices in zip(self.supports, given, strict=True)
         ]
         result = np.zeros((len(values), *map(len, reached)), values.dtype)

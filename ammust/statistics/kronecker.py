@@ -60,7 +60,7 @@ class Kronecker:
 
     @cached_property
     def supports(self) -> list[Array]:
-        return [factor.supports.any(axis=0) for factor in self.factors]
+        return [np.logical_or.reduce(factor.supports) for factor in self.factors]
 
     @cached_property
     def slices(self) -> Pairs:

@@ -68,20 +68,18 @@ def _after_products(term: KroneckerSum, stage: Stage) -> Term | None:
     if isinstance(stage, Weigh):
         if stage.axis is None:
             along = _as_diagonal(stage, term)
-            return along and _after_products(term, along)
+            return _after_products(term, along) if along else None
         has_slices = axes == 4 or not any(each.varies for each in term.terms)
         return Combined(term, stage) if has_slices and stage.axis == axes - 3 < 2 else None
     lines, axis = stage.linear.shape[:-2], stage.axis
     if max(lines[axis > 0 :], default=1) > 1:
         return None
-    linear, conjugate = (
-        each if each is None else each.reshape(-1, *each.shape[-2:])
-        for each in (stage.linear, stage.conjugate)
-    )
+    linear = stage.linear.reshape(-1, *stage.linear.shape[-2:])
+    conjugate = None if stage.conjugate is None else stage.conjugate.reshape(linear.shape)
     try:
         return _expanded(
             term, linear, conjugate, lambda each, *sides: [each.transformed(axis, *sides)]
-        )  # type: ignore[arg-type]
+        )
     except NotImplementedError:
         return None
 
