@@ -38,14 +38,6 @@ def shots_of(scan: Scan) -> Array:
     return np.asarray(scan.echo_train.shots).clip(0)
 
 
-def _off_centre(scan: Scan) -> float:
-    """The voxels from the isocentre to the image's centre along x, for a Siemens receiver."""
-    if scan.format != "Siemens twix" or (affine := scan.geometry.affine) is None:
-        return 0.0
-    centre = affine @ [scan.grid.image_columns // 2, scan.grid.image_rows // 2, 0, 1]
-    return float(centre[:3] @ affine[:3, 0] / (affine[:3, 0] @ affine[:3, 0]))
-
-
 class LineCorrection:
     """Fitted to a raw scan. Its lines come out on `grid`, without readout oversampling."""
 
@@ -58,7 +50,7 @@ class LineCorrection:
         columns = raw.grid.image_columns
         self.grid = replace(raw.grid, columns=columns, first_sample=0, samples=columns)
         self._ramp = train.ramp if regrid else None
-        self._profiles = profile_matrices(raw.grid, self._ramp, _off_centre(raw))
+        self._profiles = profile_matrices(raw.grid, self._ramp)
         self._shots = shots_of(raw)
         self._shot_count = int(self._shots.max()) + 1
         has_navigators = has_both_polarities(train.navigators)

@@ -13,29 +13,26 @@ from recon.sampling import Grid
 _WEAKEST = 0.05
 
 
-def profile_matrices(grid: Grid, ramp: Ramp | None, off_centre: float = 0.0) -> Array:
+def profile_matrices(grid: Grid, ramp: Ramp | None) -> Array:
     """(polarity, image column, sample): reversal, regridding, the transform and the crop.
 
     A reversed line retraces a forward one, so its sample j belongs at N − 1 − j. Where a scanner
     centres both polarities on sample N / 2 they are then one sample apart, which is a linear phase
     and is measured with the ghost.
-
-    `off_centre` is for a receiver that moves the field of view by so many voxels with one constant
-    frequency. That suits the flat top alone, and leaves a phase on the ramps.
     """
     inside = central_indices(grid.image_columns, grid.columns)
     transform = fourier_matrix(grid.columns, inverse=True)[np.ix_(inside, grid.sample_indices)]
     if ramp is None:
         return np.stack([transform, transform[:, ::-1]])
-    positions, without_ramps = _positions(ramp, grid.samples)
-    phases = np.exp(2j * np.pi * off_centre * (positions - without_ramps) / grid.columns)
-    matrices = [transform @ _onto_grid(each, grid) for each in positions]
-    return np.stack(matrices) * phases[:, np.newaxis]
+    positions = sample_positions(ramp, grid.samples)
+    return np.stack([transform @ _onto_grid(each, grid) for each in positions])
 
 
-def _positions(ramp: Ramp, samples: int) -> tuple[Array, Array]:
-    """Where the samples of a forward (row 0) and a reversed line lie, and where they would if the
-    flat top went on. The forward line's window spans the grid, and its middle is at zero."""
+def sample_positions(ramp: Ramp, samples: int) -> Array:
+    """Where the samples of a forward (row 0) and a reversed line lie, in steps of the grid.
+
+    The forward line's window spans the grid, and its middle is at zero.
+    """
     total = ramp.rise + ramp.flat_top + ramp.fall
     start, end, whole = _area(ramp, np.array([ramp.delay, ramp.delay + ramp.duration, total]))
     if not (min(ramp.rise, ramp.flat_top, ramp.fall) >= 0 and end > start):
@@ -43,12 +40,8 @@ def _positions(ramp: Ramp, samples: int) -> tuple[Array, Array]:
             f"The readout is sampled from {ramp.delay:g} to {ramp.delay + ramp.duration:g} µs, "
             f"outside its gradient of {total:g} µs. Check the ramp's timing, or give --no-regrid."
         )
-    times = ramp.delay + (np.arange(samples) + 0.5) * ramp.duration / samples
-    true, steady = (
-        (np.stack([area, whole - area]) - (start + end) / 2) * samples / (end - start)
-        for area in (_area(ramp, times), times - ramp.rise / 2)
-    )
-    return true, steady
+    area = _area(ramp, ramp.delay + (np.arange(samples) + 0.5) * ramp.duration / samples)
+    return (np.stack([area, whole - area]) - (start + end) / 2) * samples / (end - start)
 
 
 def _area(ramp: Ramp, times: Array) -> Array:
