@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
+import ammust as am
 import analysis
 import recon
 from ammust import InputError
@@ -107,8 +108,6 @@ def test_nilearn_loads_and_plots_our_maps(saved, nilearn, tmp_path):
 @pytest.mark.parametrize("steps", [{}, {"slice_timing": True, "low_pass": 0.3, "drop": 3}])
 def test_induced_covariance_is_that_of_the_dense_chain(run, steps):
     """Regions span slices of different times, which smoothing in 3D couples."""
-    import ammust as am
-
     _, scan, model, atlas = run
     audit = audited(run, fwhm=12, **steps)
     labels = np.asarray(atlas.dataobj).T
@@ -148,6 +147,23 @@ def test_seed_against_voxels_equals_regions_of_one_voxel(run, steps):
     for name in ("observed", "induced", "p", "p_uncorrected"):
         assert_close(maps[name].values[at], audit.connectivity[name].values[0, 1:], 1e-4)
     assert_close(audit.thermal_share.values[at], audit.connectivity.thermal_share[1:], 1e-4)
+
+
+def test_global_signal_regression_equals_the_chain_of_operators(run):
+    _, scan, model, atlas = run
+    audit, space, labels = audited(run, global_signal=True), scan.image_space, atlas.dataobj.T
+    series, mask = np.abs(model.reconstruct(scan).values), audit.mask.values
+    slopes = np.polyfit(series[:, mask].mean(axis=1, dtype=float), series.reshape(FRAMES, -1), 1)[0]
+    chain = (
+        am.RegionMeans(space, [(labels == n).ravel() / np.sum(labels == n) for n in range(1, 6)])
+        @ am.GlobalSignalRegression(space, mask / mask.sum(), slopes.reshape(space.shape))
+        @ am.LinearisedMagnitude(space, audit.mean.values)
+        @ audit.operator
+    )
+    expected = am.propagate(chain, model.noise.covariance).dense()[:5, :5]
+    tests = audit.connectivity
+    ours = tests.induced.values * np.outer(tests.observed_std, tests.observed_std)
+    assert_close(ours, expected * (FRAMES - 2) / (FRAMES - 1), 1e-3)
 
 
 def test_p_is_that_of_a_numerical_likelihood_ratio():
