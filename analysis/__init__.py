@@ -5,16 +5,31 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from analysis.auditing import Audit, audit
+    from analysis.comparison.comparing import compare
+    from analysis.comparison.result import Comparison
     from analysis.connectivity.pipeline import Pipeline
     from analysis.connectivity.seeds import SeedMaps
     from analysis.output.saved import SavedAudit, load
     from analysis.studies.running import Study, study
 
-__all__ = ["Audit", "Pipeline", "SavedAudit", "SeedMaps", "Study", "audit", "load", "study"]
+__all__ = [
+    "Audit",
+    "Comparison",
+    "Pipeline",
+    "SavedAudit",
+    "SeedMaps",
+    "Study",
+    "audit",
+    "compare",
+    "load",
+    "study",
+]
 # Imported at first use, so that `ammust --help` does not wait for NumPy.
 _MODULES = {
     "Audit": "analysis.auditing",
     "audit": "analysis.auditing",
+    "Comparison": "analysis.comparison.result",
+    "compare": "analysis.comparison.comparing",
     "SavedAudit": "analysis.output.saved",
     "Pipeline": "analysis.connectivity.pipeline",
     "load": "analysis.output.saved",

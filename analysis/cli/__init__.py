@@ -9,6 +9,8 @@ import typer
 from typer import Option
 
 from analysis.cli import groups, options
+from analysis.cli.compare_options import FileLayout, Protocols
+from analysis.cli.correction_options import CorrectionOptions
 from analysis.cli.declaring import add_command
 from analysis.cli.simulate_options import Simulate
 from analysis.cli.study_options import StudyOptions
@@ -89,6 +91,19 @@ add_command(
     "Audit every run under a folder or in a table, and report on the group.",
     StudyOptions,
     *groups.AUDIT,
+)
+add_command(
+    app,
+    "compare",
+    "analysis.commands.compare:compare",
+    "Set protocols side by side before scanning, from one fully sampled or calibration scan.",
+    options.Source,
+    options.Output,
+    Protocols,
+    options.MethodSettings,
+    options.Arrays,
+    FileLayout,
+    CorrectionOptions,
 )
 add_command(
     app,

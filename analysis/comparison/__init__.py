@@ -1,0 +1,1 @@
+"""Protocols side by side, before they are acquired."""

@@ -1,0 +1,166 @@
+"""`compare`: the noise that each of several protocols would give."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import product
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from ammust import InputError
+from ammust.arrays import Array, divide_or_zero
+from analysis.comparison.false_connections import LEVEL, expected_false_connections
+from analysis.comparison.protocols import DIRECTIONS, Protocol, Subject
+from analysis.comparison.result import Comparison
+from analysis.pseudo_replicas import ReplicaPlan
+from analysis.reconstruction import Reconstruction
+from analysis.run_noise import RunNoise
+from analysis.smoothing import Smoothing
+from recon import Method, Scan
+from recon.registry import make_method
+
+_FEWEST_FRAMES = 10
+
+
+def compare(
+    scan: Scan,
+    *,
+    accelerations: int | Iterable[int] = (1, 2, 3, 4),
+    directions: str | Iterable[str] = "acquired",
+    fwhm: float | Iterable[float] = 0.0,
+    methods: str | Method | Iterable[str | Method] = "sense",
+    multiband: int | Iterable[int] = 1,
+    caipi_shifts: float | Iterable[float] | None = None,
+    frames: int = 300,
+    physiological_share: float = 0.0,
+    calibration_lines: int = 24,
+    in_plane: bool = False,
+    progress: Callable[[int, int], None] | None = None,
+) -> Comparison:
+    """Try every combination of the settings on a fully sampled scan, or on its calibration lines.
+
+    `directions` of the phase encoding are "acquired" and "swapped". `caipi_shifts` are shares of
+    the field of view, by default 1 / (multiband × acceleration). False connections are counted for
+    a run of `frames`, in which physiology makes up `physiological_share` of each voxel's variance.
+    A protocol that cannot run gets its reason in the table. `progress` is called with the rows
+    that are done and their total.
+    """
+    if not isinstance(frames, Integral) or frames < _FEWEST_FRAMES:
+        raise InputError(f"--frames is {frames}. Give a whole number of at least {_FEWEST_FRAMES}.")
+    if not 0 <= physiological_share < 1:
+        raise InputError(
+            f"--physiological-share is {physiological_share:g}. Give a share of the variance from "
+            "0 to below 1, such as 0.5."
+        )
+    smoothings = [Smoothing(width, in_plane) for width in _listed(fwhm, "--fwhm")]
+    chosen = [
+        make_method(each.lower(), {}) if isinstance(each, str) else each
+        for each in _listed(methods, "--method")
+    ]
+    protocols = list(_protocols(chosen, directions, accelerations, multiband, caipi_shifts))
+    subject, rows = Subject(scan, calibration_lines, chosen), []
+    # What no protocol could get past is raised, not repeated in every row.
+    subject.mask("acquired")
+    for protocol in protocols:
+        for row in _rows(subject, protocol, smoothings, int(frames), physiological_share):
+            rows.append(row)
+            if progress:
+                progress(len(rows), len(protocols) * len(smoothings))
+    settings = {
+        "file": scan.name,
+        "frames": int(frames),
+        "physiological_share": float(physiological_share),
+        "level": LEVEL,
+        "calibration_lines": subject.calibration_lines,
+        "in_plane": in_plane,
+        "fwhm_unit": "mm" if scan.geometry.voxel_size else "voxels",
+        "object_voxels": int(subject.mask("acquired").sum()),
+        "methods": [{"name": each.name, **each.settings()} for each in chosen],
+    }
+    warnings = [*scan.warnings, *subject.warnings]
+    warnings += [text for each in smoothings for text in each.warnings(scan)]
+    if subject.known_lines <= scan.grid.rows / 2:
+        warnings.append(
+            f"The object is known from only {subject.known_lines} of {scan.grid.rows} lines. Its "
+            "blurred outline holds too many voxels, so every count of false connections is high."
+        )
+    return Comparison(rows, settings, _assumptions(scan), list(dict.fromkeys(warnings)))
+
+
+def _listed(values: Any, flag: str) -> list[Any]:
+    is_one = isinstance(values, str) or not isinstance(values, Iterable)
+    if not (listed := [values] if is_one else list(dict.fromkeys(values))):
+        raise InputError(f"{flag} has no value. Give one, or several separated by commas.")
+    return listed
+
+
+def _factors(values: Any, flag: str) -> list[int]:
+    factors = _listed(values, flag)
+    if not all(isinstance(each, Integral) and int(each) >= 1 for each in factors):
+        raise InputError(f"{flag} takes whole numbers of 1 or more, not {factors}.")
+    return [int(each) for each in factors]
+
+
+def _protocols(
+    methods: Sequence[Method], directions: Any, accelerations: Any, multiband: Any, shifts: Any
+) -> Iterator[Protocol]:
+    directions, factors = _listed(directions, "--direction"), _factors(multiband, "--multiband")
+    if unknown := [each for each in directions if each not in DIRECTIONS]:
+        raise InputError(f"--direction takes {' and '.join(DIRECTIONS)}, not {unknown[0]!r}.")
+    if shifts is not None and max(factors) == 1:
+        raise InputError("--caipi-shift goes with a --multiband factor above 1. Add that.")
+    for method, direction, factor, acceleration in product(
+        methods, directions, factors, _factors(accelerations, "--accelerate")
+    ):
+        given = _listed(1 / (factor * acceleration) if shifts is None else shifts, "--caipi-shift")
+        for shift in given if factor > 1 else [None]:
+            yield Protocol(method, direction, acceleration, factor, shift)
+
+
+def _rows(
+    subject: Subject, protocol: Protocol, smoothings: Sequence[Smoothing], frames: int, share: float
+) -> Iterator[dict[str, Any]]:
+    model, mask = None, subject.mask(protocol.direction)
+    for smoothing in smoothings:
+        row = vars(protocol) | {"method": protocol.method.name, "fwhm": float(smoothing.fwhm)}
+        try:
+            model = model or subject.fit(protocol)
+            run = RunNoise(Reconstruction(model.scan, model, smoothing), ReplicaPlan())
+            row |= _figures(run, mask, frames, share)
+            notes = [each for each in model.warnings if each not in subject.warnings]
+            if row["obtained"] == "sampled":
+                notes.append("The maps are sampled, so the false connections are a lower bound.")
+        except (InputError, np.linalg.LinAlgError) as error:
+            notes = [str(error)]
+        except MemoryError:
+            notes = ["There is not enough memory for this protocol."]
+        yield row | {"note": " ".join(notes)}
+
+
+def _figures(run: RunNoise, mask: Array, frames: int, share: float) -> dict[str, Any]:
+    strongest = run.strongest.values[mask]
+    false = expected_false_connections(run, mask, frames, share)
+    figures = {
+        "snr_median": np.median(
+            divide_or_zero(np.abs(run.field.mean), run.thermal_std.values)[mask]
+        ),
+        "correlation_median": np.median(strongest),
+        "correlation_p95": np.percentile(strongest, 95),
+        "false_connections": false,
+        "false_per_voxel": 2 * false / mask.sum(),
+        "obtained": run.strongest.attrs["obtained"],
+    }
+    if run.gfactor is not None:
+        values = run.gfactor.values[mask]
+        figures |= {"gfactor_mean": values.mean(), "gfactor_p95": np.percentile(values, 95)}
+    return figures
+
+
+def _assumptions(scan: Scan) -> list[str]:
+    return [
+        *scan.assumptions,
+        "Each protocol samples the scan's matrix in plain Cartesian lines, with the scan's coil "
+        "noise. Ramp sampling, partial Fourier, field corrections and leakage of signal are not "
+        "counted.",
+        "Frames are independent, and so is the physiology of different voxels.",
+    ]
