@@ -9,17 +9,20 @@ if TYPE_CHECKING:
     from analysis.comparison.result import Comparison
     from analysis.connectivity.pipeline import Pipeline
     from analysis.connectivity.seeds import SeedMaps
+    from analysis.images.estimate import ImageAudit, audit_image
     from analysis.output.saved import SavedAudit, load
     from analysis.studies.running import Study, study
 
 __all__ = [
     "Audit",
     "Comparison",
+    "ImageAudit",
     "Pipeline",
     "SavedAudit",
     "SeedMaps",
     "Study",
     "audit",
+    "audit_image",
     "compare",
     "load",
     "study",
@@ -30,6 +33,8 @@ _MODULES = {
     "audit": "analysis.auditing",
     "Comparison": "analysis.comparison.result",
     "compare": "analysis.comparison.comparing",
+    "ImageAudit": "analysis.images.estimate",
+    "audit_image": "analysis.images.estimate",
     "SavedAudit": "analysis.output.saved",
     "Pipeline": "analysis.connectivity.pipeline",
     "load": "analysis.output.saved",

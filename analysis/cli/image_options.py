@@ -1,5 +1,16 @@
 """The options for an audit of finished images."""
 
+from typing import Annotated
+
+from typer import Option
+
 
 class ImageOptions:
-    pass
+    phase_encoding: Annotated[
+        str | None,
+        Option(
+            "--phase-encoding",
+            metavar="i|j|k|AP",
+            help="For a NIfTI series: its phase-encoding axis, where no sidecar gives it.",
+        ),
+    ] = None

@@ -32,7 +32,7 @@ def read_confounds(path: Path | str, columns: Sequence[str], frames: int) -> Con
     """`columns` are names or patterns such as `trans_*`; without a heading, numbers from 1.
 
     With none, an fMRIPrep table gives its six motion parameters, white matter and CSF, and any
-    other table every column of numbers. The table has one row for each frame, dropped ones included.
+    other table every column of numbers. Each frame has a row, even one that is dropped.
     """
     name, table = Path(path).name, _with_headings(read_table(path, spaces=True))
     if len(table.rows) != frames:
