@@ -4,6 +4,8 @@ Each function gives two callables to time, ours and its peer, and one that descr
 agreement.
 """
 
+import atexit
+import shutil
 import tempfile
 from collections.abc import Callable
 from itertools import cycle
@@ -23,8 +25,15 @@ FRAMES, FWHM_MM = 10, 7.5
 REPLICAS_FOR_ONE_PERCENT = 5000
 
 
-def _fitted(folder: tempfile.TemporaryDirectory[str]) -> tuple[recon.Scan, recon.Model]:
-    path = Path(folder.name) / "run.h5"
+def _scratch() -> Path:
+    """A folder that lasts as long as the callables that read from it."""
+    folder = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, folder)
+    return Path(folder)
+
+
+def _fitted() -> tuple[recon.Scan, recon.Model]:
+    path = _scratch() / "run.h5"
     recon.simulate(path, recon.Simulation(matrix=(96, 96), coils=8, frames=FRAMES, acceleration=3))
     scan = recon.read(path)
     return scan, recon.Sense().fit(scan)
@@ -32,16 +41,14 @@ def _fitted(folder: tempfile.TemporaryDirectory[str]) -> tuple[recon.Scan, recon
 
 def exact_maps() -> Row:
     """The smoothed g-factor and thermal noise maps of a fitted model: exact, and from replicas."""
-    folder = tempfile.TemporaryDirectory()
-    scan, model = _fitted(folder)
+    scan, model = _fitted()
     audits: dict[bool, analysis.Audit] = {}
 
     def maps(sampled: bool) -> object:
         audits[sampled] = audit = analysis.audit(
             scan, model, fwhm=FWHM_MM, sampled=sampled, replicas=REPLICAS_FOR_ONE_PERCENT
         )
-        # The folder must outlive the scan that reads from it.
-        return audit.gfactor, audit.thermal_std, folder
+        return audit.gfactor, audit.thermal_std
 
     def error() -> str:
         for sampled in {False, True} - set(audits):
@@ -55,10 +62,9 @@ def exact_maps() -> Row:
 
 def further_seed(fwhm: float = FWHM_MM) -> Row:
     """All six maps of a new seed, against the same chain on 10 frames that are in memory."""
-    folder = tempfile.TemporaryDirectory()
-    scan, model = _fitted(folder)
+    scan, model = _fitted()
     audit = analysis.audit(scan, model, fwhm=fwhm)
-    saved = analysis.load(audit.save(Path(folder.name) / "audit").parent)
+    saved = analysis.load(audit.save(_scratch()).parent)
     smoother, frames = Smoothing(fwhm).operator(scan), scan.kspace().values
     chain = smoother @ model.operator if smoother else model.operator
     voxels = np.random.default_rng(0).permutation(np.argwhere(audit.mask.values)[:, ::-1]).tolist()
@@ -74,4 +80,4 @@ def further_seed(fwhm: float = FWHM_MM) -> Row:
         difference = saved.seed(voxels[0]).induced["rr"].values - divide_or_zero(row.real, scale)
         return f"{np.abs(difference).max():.0e} from a pass through the operators"
 
-    return lambda: (saved.seed(next(seeds)).induced, folder), lambda: chain.apply(frames), error
+    return lambda: saved.seed(next(seeds)).induced, lambda: chain.apply(frames), error
