@@ -80,6 +80,11 @@ class SliceGrappaModel(GrappaModel):
         self._band_weights: dict[int, Array] = {}
         super().__init__(method, scan, noise)
         self.fitted["slice_kernel_lines"] = method.slice_lines(scan, scan.acceleration)
+        if not method.leak_block:
+            self.warn(
+                "Without leak blocking the noise is lower, but signal leaks between the slices of "
+                "an excitation. See the leakage maps."
+            )
 
     def slice_kernels(self, group: tuple[int, ...], step: int) -> list[Kernel]:
         """For each band, the kernel between whitened coils that picks it from the summed lines,

@@ -21,6 +21,7 @@ def reference_encoding(run: SimulatedRun) -> int:
 def header_xml(run: SimulatedRun) -> bytes:
     settings = run.settings
     series = _encoding(run, settings.frames)
+    series.encodingLimits.kspace_encoding_step_1.minimum = run.first_row
     series.parallelImaging = _parallel_imaging(run)
     header = xsd.ismrmrdHeader(
         acquisitionSystemInformation=xsd.acquisitionSystemInformationType(

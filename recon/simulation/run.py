@@ -57,10 +57,14 @@ class SimulatedRun:
         shocks = self._rng.standard_normal((lead_in + self.settings.frames, self.settings.networks))
         return signal.lfilter([np.sqrt(1 - memory**2)], [1, -memory], shocks, axis=0)[lead_in:]
 
+    @property
+    def first_row(self) -> int:
+        """Partial Fourier leaves out those before it."""
+        return round((1 - self.settings.partial_fourier) * self.grid.rows)
+
     @cached_property
     def lines(self) -> Array:
-        rows = self.grid.rows
-        available = np.arange(round((1 - self.settings.partial_fourier) * rows), rows)
+        available = np.arange(self.first_row, self.grid.rows)
         return self.settings.undersampling.pattern(available, self.grid).indices
 
     @cached_property

@@ -113,3 +113,15 @@ def test_refusals_name_their_remedy():
         am.BandUnfolding(maps, GROUPS, 0.3)
     with pytest.raises(am.InputError, match="name each of the 4 slices once"):
         am.BandEncoding(maps, [[0, 1], [1, 2]])
+
+
+def test_a_collapsed_epi_run_has_the_noise_that_is_predicted(tmp_path):
+    size = {"matrix": (12, 12), "slices": 4, "slice_thickness": 30, "coils": 6, "frames": 60}
+    settings = recon.Simulation(**size, epi=True, acceleration=1, networks=0, coil_array="helmet")
+    truth = recon.simulate(tmp_path / "run.h5", settings)
+    scan = collapsed(recon.read(tmp_path / "run.h5"), 2, 1 / 2)
+    model = recon.Sense(sensitivities=truth).fit(scan)
+    predicted = am.propagate(model.operator, model.noise.covariance, probes=2).variance()
+    assert predicted.attrs["obtained"] == "exact"
+    observed = model.reconstruct(scan).var("time", ddof=1).values.real
+    assert (observed / predicted.values).mean() == pytest.approx(1, abs=0.03)

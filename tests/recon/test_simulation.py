@@ -7,7 +7,7 @@ import recon
 from ammust import InputError
 from recon.simulation.coils import loop_field
 from recon.simulation.run import SimulatedRun
-from tests.support import assert_close, to_images
+from tests.support import assert_close, relative_error, to_images
 
 
 def test_field_on_the_axis_of_a_loop():
@@ -135,3 +135,23 @@ def test_physiology_has_its_size_and_memory_and_connects_nothing(memory):
 def test_impossible_settings_are_refused(settings, message):
     with pytest.raises(InputError, match=message):
         recon.Simulation(**settings)
+
+
+@pytest.mark.parametrize(
+    ("settings", "corrections"),
+    [
+        ({"shots": 2, "dummy_frames": 2, "ghost_drift": 0.5, "reference": "gre"}, {}),
+        ({"ramp_sampling": False, "phase_drift": 2.0, "caipi_shift": 1 / 3}, {"drift": True}),
+    ],
+)
+def test_epi_comes_back_only_with_its_corrections(tmp_path, settings, corrections):
+    truth_file = recon.simulate(tmp_path / "run.h5", recon.Simulation(**EPI | settings))
+    with np.load(truth_file) as truth:
+        expected = np.abs([truth["object"]] * 2)
+    errors = []
+    for ghost in ("auto", "none"):
+        chosen = recon.Corrections(ghost=ghost, **corrections)
+        scan = recon.read(tmp_path / "run.h5", corrections=chosen)
+        series = recon.Sense(sensitivities=truth_file, noise="white").fit(scan).reconstruct(scan)
+        errors.append(relative_error(np.abs(series.values), expected))
+    assert errors[0] < 1e-3 < 0.02 < errors[1]
