@@ -14,7 +14,7 @@ import ammust
 from ammust import InputError
 from analysis.commands.run import audit
 from analysis.output.names import owned_by, stem_of
-from analysis.studies.record import RECORD, finished_stems, read_record, write_record
+from analysis.studies.record import RECORD, RUN_LOCK, finished_stems, read_record, write_record
 from analysis.studies.settings import as_options
 from analysis.studies.workers import REFUSAL, Task
 from recon.locking import locked
@@ -31,7 +31,7 @@ def audit_task(task: Task) -> str | None:
             raise InputError(f"The worker has AMMUST {ammust.__version__}. Install {asked} there.")
         folder.mkdir(parents=True, exist_ok=True)
         # A cluster may still be at this run for a study that was stopped.
-        with locked(folder / ".ammust-run-lock"):
+        with locked(folder / RUN_LOCK):
             if task.overwrite or not finished_stems(folder, task.origin):
                 _audit(task, folder)
     except (InputError, OSError) as error:

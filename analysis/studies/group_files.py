@@ -124,16 +124,17 @@ def _finding(
     if len(protocols[0]) < FEWEST_TO_COMPARE:
         yield f"To tell which stand out takes {FEWEST_TO_COMPARE} runs of one protocol."
     else:
-        yield f"{len(reasons) or 'None'} {'stand' if len(reasons) > 1 else 'stands'} out."
+        yield f"Runs that stand out: {len(reasons) or 'none'}."
     if not groups:
         yield "For the connections that the protocol induces, give --atlas or --spheres."
         return
     number, group = max(enumerate(groups, 1), key=lambda each: each[1]["subjects"])
     which = f"In group {number}, the largest, the" if len(groups) > 1 else "The"
+    everyone = f"all {group['subjects']} subjects" if group["subjects"] > 1 else "the one subject"
     yield (
         f"{which} protocol induces {group['induced_in_all']} of "
-        f"{_counted(group['pairs'], 'connection')} in every subject ({group['subjects']}), which "
-        "averaging does not remove."
+        f"{_counted(group['pairs'], 'connection')} in {everyone}, and averaging does not remove "
+        "them."
     )
     if group["tested"]:
         yield (

@@ -4,16 +4,18 @@ import hashlib
 import json
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import ammust
 from ammust import InputError
 from analysis.studies.settings import Settings, file_in, values_in
+from recon.locking import LockedError, locked
 from recon.staging import recover, version_of
 
 RECORD_FORMAT_VERSION = 1
-RECORD = "record.json"
+RECORD, RUN_LOCK = "record.json", ".ammust-run-lock"
 _LARGEST_HASHED = 32_000_000
 # Files of the same name that readers open as well: BART's and Analyze's pairs, BIDS sidecars.
 _COMPANIONS = {"cfl": ["hdr"], "hdr": ["cfl", "img"], "img": ["hdr"], "nii": ["json"]}
@@ -56,9 +58,17 @@ def write_record(folder: Path, origin: dict[str, Any]) -> None:
     (folder / RECORD).write_text(json.dumps(record, indent=2) + "\n")
 
 
+def clear_leftovers(folder: Path) -> None:
+    """Those of a run's process that was killed."""
+    recover(folder)
+    if (folder / RUN_LOCK).exists():
+        with suppress(LockedError, OSError), locked(folder / RUN_LOCK, wait=False):
+            pass
+
+
 def read_record(folder: Path) -> dict[str, Any] | None:
     """None where there is none, or it is damaged."""
-    recover(folder)
+    clear_leftovers(folder)
     try:
         record = json.loads((folder / RECORD).read_text())
         is_newer = record["format_version"] > RECORD_FORMAT_VERSION

@@ -12,11 +12,10 @@ from analysis.commands.inputs import method_of
 from analysis.studies import group_files
 from analysis.studies.listing import Run, list_runs
 from analysis.studies.overview import Audited, read_audited
-from analysis.studies.record import fingerprint, finished_stems, origin_of
+from analysis.studies.record import clear_leftovers, fingerprint, finished_stems, origin_of
 from analysis.studies.settings import as_options, declared_as, settings_from
 from analysis.studies.workers import Task, check_workers, on_cluster, on_processes
 from recon.locking import LockedError, locked
-from recon.staging import recover
 
 Tell = Callable[[str], None]
 
@@ -115,7 +114,7 @@ def _audit(
             tell(f"[{count}/{len(due)}] {name}: {f'failed. {reason}' if reason else 'done'}")
             if reason:
                 failures[name] = reason
-                recover(Path(task.folder))
+                clear_leftovers(Path(task.folder))
     return failures
 
 

@@ -7,12 +7,11 @@ import recon
 
 @pytest.fixture(scope="module")
 def raw(tmp_path_factory):
-    """Three subjects' runs, a damaged one, and an atlas of four bands that alias in pairs."""
+    """Three subjects' runs, and an atlas of four bands that alias in pairs."""
     folder = tmp_path_factory.mktemp("raw")
     for seed in range(3):
         settings = recon.Simulation(matrix=(24, 24), coils=4, frames=40, acceleration=2, seed=seed)
         truth = recon.simulate(folder / f"sub-{seed}" / "rest.h5", settings)
-    (folder / "sub-0" / "damaged.h5").write_bytes((folder / "sub-0/rest.h5").read_bytes()[:9000])
     labels = np.zeros((24, 24, 1), np.int16)
     for label, row in enumerate((5, 7, 17, 19), 1):
         labels[9:15, row] = label

@@ -35,12 +35,12 @@ def eventually(condition, seconds=300):
     end = time.monotonic() + seconds
     while not (found := condition()):
         assert time.monotonic() < end
-        time.sleep(0.02)
+        time.sleep(0.05)
     return found
 
 
 def writing(parents, output):
-    """A parent, its child, and the folder in which that child has begun to write a good run."""
+    """A parent, its child, and the folder in which that child has begun to write a run."""
     for parent in parents:
         for child in psutil.Process(parent.pid).children():
             with suppress(psutil.Error, OSError):
@@ -72,7 +72,7 @@ def assert_same_results(first, second):
 def undisturbed(raw, tmp_path_factory):
     output = tmp_path_factory.mktemp("undisturbed")
     with study(raw, output, "--workers", "2") as command:
-        assert command.wait() == 1
+        assert command.wait() == 0
     return output
 
 
@@ -96,7 +96,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(raw, undisturbed,
             victim.kill()
             eventually(lambda: has_ended(child))
             assert not (folder / "record.json").exists()
-            assert command.wait(300) == 1
+            assert command.wait(300) == 0
     assert_same_results(undisturbed, output)
 
 
@@ -113,6 +113,6 @@ def test_a_killed_study_resumes(raw, undisturbed, tmp_path):
     assert not [*crashed.glob("*"), *unfinished.glob("*"), *tmp_path.glob("study-*")]
     before = {path: path.stat().st_mtime_ns for path in finished.parent.iterdir()}
     with study(raw, tmp_path, "--workers", "2") as command:
-        assert command.wait() == 1
+        assert command.wait() == 0
     assert {path: path.stat().st_mtime_ns for path in before} == before
     assert_same_results(undisturbed, tmp_path)

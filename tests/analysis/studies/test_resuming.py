@@ -29,7 +29,9 @@ def audited(monkeypatch):
 
 
 def test_a_bad_run_is_reported_and_the_others_are_pooled(cli, raw, tmp_path, audited):
-    result = cli("study", raw, "-o", tmp_path, "--atlas", raw / "atlas.nii.gz", status=1)
+    data = shutil.copytree(raw, tmp_path / "data")
+    (data / "sub-0/damaged.h5").write_bytes((raw / "sub-0/rest.h5").read_bytes()[:9000])
+    result = cli("study", data, "-o", tmp_path, "--atlas", raw / "atlas.nii.gz", status=1)
     assert "sub-0/damaged: failed" in result.stderr
     rows = read_table(tmp_path / "study-runs.tsv").rows
     assert [row[2] for row in rows] == ["failed", "audited", "audited", "audited"]
@@ -53,7 +55,7 @@ def test_a_run_is_audited_again_only_if_something_changed(raw, tmp_path, audited
         return "".join(name[4] for name in audited)
 
     monkeypatch.setattr(child, "audit", write_little)
-    data = shutil.copytree(raw, tmp_path / "data", ignore=shutil.ignore_patterns("damaged*"))
+    data = shutil.copytree(raw, tmp_path / "data")
     out = data / "derivatives"
     assert (redone(), redone(), redone(fwhm=0)) == ("012", "", "")
     shutil.copy(data / "sub-0/rest.h5", data / "sub-1/rest.h5")
