@@ -1,13 +1,22 @@
 """ISMRMRD files written through the format's own Python package, apart from our writer."""
 
+import h5py
 import ismrmrd
 import numpy as np
 
 AXIAL = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
+_XML = '<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">{}</ismrmrdHeader>'
 
 
 def encoding(
-    encoded, recon=None, fov=(200, 200), recon_fov=None, centre=None, z=1, trajectory="cartesian"
+    encoded,
+    recon=None,
+    fov=(200, 200),
+    recon_fov=None,
+    centre=None,
+    z=1,
+    trajectory="cartesian",
+    more="",
 ):
     def space(matrix, size):
         return (
@@ -20,7 +29,7 @@ def encoding(
         f"<reconSpace>{space(recon or encoded, recon_fov or fov)}</reconSpace>"
         "<encodingLimits><kspace_encoding_step_1><center>"
         f"{encoded[1] // 2 if centre is None else centre}</center></kspace_encoding_step_1>"
-        f"</encodingLimits><trajectory>{trajectory}</trajectory></encoding>"
+        f"</encodingLimits><trajectory>{trajectory}</trajectory>{more}</encoding>"
     )
 
 
@@ -47,7 +56,13 @@ def write(path, header, acquisitions):
     with ismrmrd.File(str(path), "w") as file:
         file["dataset"].acquisitions = acquisitions
     with ismrmrd.Dataset(str(path)) as dataset:
-        dataset.write_xml_header(
-            f'<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">{header}</ismrmrdHeader>'
-        )
+        dataset.write_xml_header(_XML.format(header))
+    return path
+
+
+def write_fastmri(path, header, kspace):
+    """`kspace` is (slice, coil, readout, phase)."""
+    with h5py.File(path, "w") as file:
+        file["kspace"] = kspace.astype(np.complex64)
+        file["ismrmrd_header"] = _XML.format(header).encode()
     return path

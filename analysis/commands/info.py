@@ -1,24 +1,32 @@
 """`ammust info`."""
 
 import json
+from typing import Any
 
 import recon
 from ammust import InputError
 from analysis.cli.declaring import Options
 from analysis.cli.terminal import warn
-from analysis.commands.inputs import method_of, scan_of
+from analysis.commands.inputs import each_echo, method_of, scan_of
+from analysis.output.sidecars import acquisition_fields
 from analysis.reconstruction import describe_scan, scan_warnings
 from recon.registry import describe_settings
 
 
 def info(options: Options) -> None:
-    method, scan = method_of(options), scan_of(options)
+    method, echoes = method_of(options), each_echo(options)
+    scan = scan_of(echoes[0])
     noise, warnings = recon.estimate_noise(scan, method.noise), scan_warnings(scan)
     try:
         method.check(scan)
     except InputError as error:
         warnings.append(f"It cannot be reconstructed as it is: {error}")
-    described = describe_scan(scan)
+    described, fields = describe_scan(scan), acquisition_fields(scan)
+    described["phase_encoding"] = fields.get("PhaseEncodingDirection")
+    if scan.multiband:
+        described["slice_groups"] = scan.multiband.groups
+    if len(echoes) > 1:
+        described["echoes"] = len(echoes)
     if options.as_json:
         plan = {"method": method.name, "settings": method.settings(), "noise_source": noise.source}
         notes = {"assumptions": list(scan.assumptions), "warnings": [*warnings, *noise.warnings]}
@@ -26,8 +34,7 @@ def info(options: Options) -> None:
         return
     described["affine"] = described["affine"] and "known"
     for key, value in (described | {"noise_source": noise.source, "method": method.name}).items():
-        text = " × ".join(f"{each:g}" for each in value) if isinstance(value, list) else value
-        print(f"{key.replace('_', ' '):<20}{'unknown' if value is None else text}")
+        print(f"{key.replace('_', ' '):<20}{_text(key, value)}")
     print("\nSettings of the method (--set NAME=VALUE):")
     about = describe_settings(method)
     for key, value in method.settings().items():
@@ -35,3 +42,13 @@ def info(options: Options) -> None:
     for assumption in scan.assumptions:
         print(f"Note: {assumption}")
     warn([*warnings, *noise.warnings])
+
+
+def _text(key: str, value: Any) -> str:
+    if value is None or isinstance(value, bool):
+        return {None: "unknown", True: "yes", False: "no"}[value]
+    if key == "slice_groups":
+        return ", ".join("+".join(map(str, group)) for group in value)
+    if isinstance(value, list):
+        return (", " if key == "slice_times_s" else " × ").join(f"{each:g}" for each in value)
+    return str(value)

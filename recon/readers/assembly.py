@@ -27,7 +27,7 @@ from recon.readers.lines import (
 from recon.readers.off_centre import with_ramp_phase
 from recon.readers.placement import encoding_of, grid_of, rows_of
 from recon.readers.reference import loader, reference_lines, reference_scan, with_reference
-from recon.readers.slices import mark_single_band, slices_of
+from recon.readers.slices import mark_single_band, refuse_unnamed_multiband, slices_of
 from recon.sampling import Grid, Pattern
 from recon.scan import Scan
 
@@ -49,6 +49,8 @@ def scan_from_lines(file: LineFile, layout: Layout) -> Scan:
     factor = layout.multiband or (header.bands.factor if has_frames else 1)
     if factor > 1:
         mark_single_band(file, factor)
+    elif layout.multiband is None:
+        refuse_unnamed_multiband(file)
     imaging, references = np.flatnonzero(file.having(IMAGE)), reference_lines(file)
     encoding, coils = encoding_of(file, imaging), file.shared(imaging, "coils")
     selection.refuse_unsupported(file, imaging, encoding, layout)
@@ -128,6 +130,8 @@ def _compare_with_header(file: LineFile, encoding: Encoding, numbers: Array, sli
         for each, count in found.items()
         if declared.get(each, 0) > count
     }
+    if "slice" in notes and declared["slice"] % slices == 0:
+        notes["slice"] += " If it is multiband, give --multiband."
     # With one frame there is no other to compare with. Partial Fourier omits the early lines.
     counters = file.table["line"][np.sort(numbers[0, 0][numbers[0, 0] >= 0])].astype(int)
     if len(numbers) == 1 and len(counters) > 1 and (step := int(np.diff(counters).max())) > 0:

@@ -1,8 +1,9 @@
-"""Whether lines that no header describes form one Cartesian image in the order of their counters."""
+"""Whether lines that no header describes form one Cartesian image, as they are counted."""
 
 from itertools import pairwise
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 from ammust import InputError
 from ammust.arrays import Array
@@ -11,7 +12,9 @@ from recon.readers.layout import Layout
 from recon.readers.polarity import alternates
 from recon.scan import Scan
 
-_LONGEST_INNER_LOOP = 128
+_FEWEST_ROWS = 16
+# Edges correlate with those one repeat away above this; in plain images, by about 0.1.
+_REPEATS = 0.3
 
 
 def check_plain(scan: Scan, layout: Layout) -> list[str]:
@@ -32,8 +35,8 @@ def check_plain(scan: Scan, layout: Layout) -> list[str]:
         remedy = f"If they are one image in ascending order, give --line-order y={count}."
         if not scan.echo_train and (period := _inner_loop(lines)):
             raise InputError(
-                f"The {count} lines of {name} come in groups of {period}, as if of several echoes "
-                f"or slices. Say which, as in --line-order y,echo={period}. {remedy}"
+                f"The {count} lines of {name} come in groups of {period}, as if of several echoes, "
+                f"slices or segments. Say which, as in --line-order y,echo={period}. {remedy}"
             )
         if _has_several_centres(lines):
             raise InputError(
@@ -60,19 +63,13 @@ def _has_several_centres(lines: Array) -> bool:
 
 
 def _inner_loop(lines: Array) -> int | None:
-    """The period with which the step from line to line repeats, in strength or in likeness."""
-    norms = np.linalg.norm(lines, axis=(0, 2)).clip(1e-30)
-    likeness = (
-        np.abs((lines[:, 1:] * lines[:, :-1].conj()).sum(axis=(0, 2))) / norms[1:] / norms[:-1]
-    )
-    steps, count = np.stack([np.diff(np.log(norms)), likeness]), len(norms)
-    steps -= steps.mean(axis=1, keepdims=True)
-    explained = {}
-    for period in range(2, min(count // 12, _LONGEST_INNER_LOOP) + 1):
-        if count % period == 0:
-            groups = np.pad(steps, [(0, 0), (0, 1)]).reshape(2, -1, period)
-            shares = (groups.mean(axis=1) ** 2).mean(axis=1) / (steps**2).mean(axis=1).clip(1e-4)
-            explained[period] = shares.max()
-    # Multiples of the period explain as much.
-    best = max(explained.values(), default=0)
-    return next((each for each, share in explained.items() if share > max(0.4, 0.8 * best)), None)
+    """How many images take turns line by line. Read as one, they repeat along its rows."""
+    image = np.linalg.norm(np.fft.ifft2(lines), axis=0)
+    edges, rows = gaussian_filter(image, 1.5, order=(1, 0), mode="wrap"), len(image)
+    likeness = {
+        count: np.vdot(edges, np.roll(edges, rows // count, axis=0))
+        for count in range(2, rows // _FEWEST_ROWS + 1)
+        if rows % count == 0
+    }
+    least = _REPEATS * np.vdot(edges, edges)
+    return max((count for count, each in likeness.items() if each > least), default=None)

@@ -10,7 +10,7 @@ from recon.acquisition import Multiband
 from recon.limits import check_size
 from recon.readers.geometry import stack_slices
 from recon.readers.header import Encoding
-from recon.readers.lines import IMAGE, NAVIGATOR, REVERSED, SINGLE_BAND, LineFile
+from recon.readers.lines import CALIBRATION, IMAGE, NAVIGATOR, REVERSED, SINGLE_BAND, LineFile
 from recon.sampling import Grid
 from recon.scan import Geometry
 
@@ -30,6 +30,20 @@ class Slices:
     @property
     def count(self) -> int:
         return len(self.groups) * len(self.groups[0])
+
+
+def refuse_unnamed_multiband(file: LineFile) -> None:
+    """EPI whose frames have only a share of the slices that came before them."""
+    counts = np.bincount(file.table["slice"][file.having(IMAGE)])
+    counts = counts[counts > 0]
+    recurring = int((counts >= 3 * counts.min()).sum()) or len(counts)
+    lines = file.having(IMAGE | CALIBRATION | SINGLE_BAND) & ~file.having(NAVIGATOR)
+    factor, rest = divmod(np.count_nonzero(np.bincount(file.table["slice"][lines])), recurring)
+    if factor > 1 and not rest and file.having(REVERSED).any() and not file.is_cut_short:
+        raise InputError(
+            f"{file.path.name} has {factor * recurring} slices, but its frames have {recurring}, as "
+            f"in multiband. Give --multiband {factor} and --caipi-shift, or --multiband 1."
+        )
 
 
 def mark_single_band(file: LineFile, factor: int) -> None:

@@ -9,13 +9,16 @@ from ammust.arrays import Array
 from recon.readers.assembly import scan_from_lines
 from recon.readers.header import Bands, Encoding, Extent
 from recon.readers.layout import Layout
-from recon.readers.lines import IMAGE, LineFile
+from recon.readers.lines import IMAGE, REVERSED, LineFile
 from recon.readers.placement import kept_samples
 from recon.readers.plain_lines import check_plain
+from recon.readers.polarity import agreement
+from recon.readers.selection import echoes_in
 from recon.scan import Scan
 
 # Acceleration can take a product sequence a line or two beyond its matrix.
 _SPARE_LINES = 2
+_COMPARED_LINES = 512
 
 
 def scan_from_twix(file: LineFile, layout: Layout) -> Scan:
@@ -29,7 +32,7 @@ def scan_from_twix(file: LineFile, layout: Layout) -> Scan:
         return scan_from_lines(file, layout)
     stated, lines = file.header.encodings[0], file.table["line"][imaging]
     samples, span = kept_samples(file, imaging)[0], int(np.ptp(lines)) + 1
-    fits = samples <= stated.x.grid and span <= stated.y.grid + _SPARE_LINES
+    fits = samples <= stated.x.grid and span <= stated.y.encoded + _SPARE_LINES
     if file.header.is_pulseq or not (fits and stated.voxel_size and stated.x.recon):
         return _by_lines_alone(file, layout, np.unique(lines), samples)
     if span > stated.y.grid:
@@ -62,6 +65,21 @@ def _by_lines_alone(file: LineFile, layout: Layout, lines: Array, samples: int) 
         f"Cartesian matrix of {samples} × {rows}, all of which is reconstructed, with any "
         "oversampling. The header's geometry and times are not used: give --voxel-size."
     )
+    if not layout.reversed_lines:
+        _mark_bipolar_echoes(file)
     scan = scan_from_lines(file, layout)
     timing = replace(scan.timing, phase_sign=None)
     return replace(scan, timing=timing, warnings=(*scan.warnings, *check_plain(scan, layout)))
+
+
+def _mark_bipolar_echoes(file: LineFile) -> None:
+    """Echoes whose readouts run against those of the first."""
+    echoes = echoes_in(file)
+    if len(echoes) < 2 or file.having(REVERSED).any():
+        return
+    first, *later = (np.flatnonzero(file.having(IMAGE) & (file.table["echo"] == n)) for n in echoes)
+    forwards = file.samples(first[:_COMPARED_LINES])
+    for place, numbers in enumerate(later, 2):
+        if agreement(forwards, file.samples(numbers[:_COMPARED_LINES])) is False:
+            file.table["role"][numbers] |= REVERSED
+            file.assumptions.append(f"By its profile, echo {place} was read backwards.")
