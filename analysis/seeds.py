@@ -10,7 +10,7 @@ import xarray as xr
 
 from ammust import InputError, Space
 from ammust.arrays import Array, divide_or_zero
-from ammust.statistics.moments import KINDS, Moments
+from ammust.statistics.moments import KINDS, Estimate, Moments
 from analysis.leakage import SignalPath
 from analysis.series import Series
 from recon.scan import Geometry
@@ -68,6 +68,33 @@ class NoiseField:
             )
         return SeedMaps(self, located)
 
+    def labelled(self, maps: dict[str, Estimate]) -> xr.Dataset:
+        """One variable for each kind of seed map."""
+        labels = tuple((kind, each.obtained) for kind, each in maps.items())
+        if labels in self._layouts:
+            # Building a Dataset takes longer than computing the maps, and copying one does not.
+            values = {kind: each.values for kind, each in maps.items()}
+            return self._layouts[labels].copy(deep=False, data=values)
+        attrs, dims = self.geometry.attrs, self.moments.space.dims
+        # Each kind has its own standard error, if it has one, and a Dataset shares coordinates.
+        errors = {
+            f"{kind}_standard_error": (dims, each.standard_error)
+            for kind, each in maps.items()
+            if each.standard_error is not None
+        }
+        variables = {
+            kind: (dims, each.values, {"obtained": each.obtained, **attrs})
+            for kind, each in maps.items()
+        }
+        result = xr.Dataset(variables, errors, attrs)
+        if not errors:
+            self._layouts[labels] = result.copy(deep=False)
+        return result
+
+    @cached_property
+    def _layouts(self) -> dict[tuple[tuple[str, str], ...], xr.Dataset]:
+        return {}
+
 
 class SeedMaps:
     """The correlation of one voxel with all others, for each kind: rr, ii, ri, ir, mag, mag2."""
@@ -83,19 +110,7 @@ class SeedMaps:
     @cached_property
     def induced(self) -> xr.Dataset:
         """What thermal noise alone would show."""
-        moments, attrs = self._field.moments, self._field.geometry.attrs
-        maps, dims = moments.bare_correlations(self.voxel[::-1]), moments.space.dims
-        # Each kind has its own standard error, if it has one, and a Dataset shares coordinates.
-        errors = {
-            f"{kind}_standard_error": (dims, each.standard_error)
-            for kind, each in maps.items()
-            if each.standard_error is not None
-        }
-        variables = {
-            kind: xr.Variable(dims, each.values, {"obtained": each.obtained, **attrs})
-            for kind, each in maps.items()
-        }
-        return xr.Dataset(variables, errors, attrs)
+        return self._field.labelled(self._field.moments.bare_correlations(self.voxel[::-1]))
 
     @cached_property
     def observed(self) -> xr.Dataset | None:

@@ -93,10 +93,15 @@ class Weighted(Staged):
     """A weight for each element."""
 
     def entries(self, pairs: Sequence[Pairs]) -> list[Array]:
-        parts, (first, second) = self.inner.entries(pairs), zip(*pairs, strict=True)
-
-        def weighted(route: Route) -> Array:
-            values = route.entering(parts) * gather(route.left, first)
-            return np.multiply(values, route.on_right(gather(route.right, second)), out=values)
-
-        return summed((route.target, weighted(route)) for route in self.routes)
+        stage, (covariance, *pseudo) = self._step.stage, self.inner.entries(pairs)
+        sides = list(zip(*pairs, strict=True))
+        a_j, a_k = (gather(stage.linear, side) for side in sides)
+        if stage.conjugate is None:
+            return [covariance * a_j * a_k.conj(), *(each * a_j * a_k for each in pseudo)]
+        b_j, b_k = (gather(stage.conjugate, side) for side in sides)
+        # E[x_j conj(y_k)] and E[x_j y_k] serve both parts, which halves the work of `routes`.
+        mixed = [covariance * a_k.conj(), covariance * b_k]
+        for each in pseudo:
+            mixed[0] += each * b_k.conj()
+            mixed[1] += each * a_k
+        return [a_j * own + b_j * other.conj() for own, other in (mixed, mixed[::-1])]
