@@ -44,7 +44,7 @@ def read_names(path: Path, labels: Sequence[int]) -> tuple[dict[int, str], tuple
     text, assumptions = read_text(path)
     lines = [line.strip() for line in text.splitlines()]
     lines = [line for line in lines if line.strip(",;\t ") and not line.startswith("#")]
-    if not lines or lines[0].startswith(("<", "{")):
+    if not lines or lines[0].startswith(("<?xml", "<atlas", "{")):
         raise InputError(
             f"{path.name} is not a list or table of names. Give one name on each line, or a table "
             "with the columns index and name."

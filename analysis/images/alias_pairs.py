@@ -36,7 +36,7 @@ def correlations_at(residuals: Residuals, pairs: Array) -> Array:
     """(readout, pair); zero where either voxel is outside the mask."""
     result = np.zeros((len(residuals.mask), pairs.shape[1]), np.float32)
     size = residuals.mask[0].size
-    for index in np.flatnonzero(residuals.mask.any(axis=(1, 2)) & bool(pairs.size)):
+    for index in np.flatnonzero(residuals.mask.any(axis=(1, 2)) & bool(pairs.size)).tolist():
         courses = residuals.column(index).reshape(size, -1)
         inside = np.flatnonzero(residuals.mask[index].ravel()[pairs].all(axis=0))
         for some in np.array_split(inside, 1 + len(inside) // size):
@@ -46,11 +46,11 @@ def correlations_at(residuals: Residuals, pairs: Array) -> Array:
 
 def strongest(correlations: Array, pairs: Array, shape: Sequence[int]) -> Array:
     """Each voxel's correlation of the largest modulus, with its sign."""
-    highest, lowest = np.zeros((2, shape[0], shape[1] * shape[2]), np.float32)
+    highest, lowest = np.zeros((2, shape[1] * shape[2], shape[0]), np.float32)
     for voxels in pairs:
-        np.maximum.at(highest, (slice(None), voxels), correlations)
-        np.minimum.at(lowest, (slice(None), voxels), correlations)
-    return np.where(highest >= -lowest, highest, lowest).reshape(shape)
+        np.maximum.at(highest, voxels, correlations.T)
+        np.minimum.at(lowest, voxels, correlations.T)
+    return np.where(highest >= -lowest, highest, lowest).T.reshape(shape)
 
 
 def region_overlaps(

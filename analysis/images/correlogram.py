@@ -41,7 +41,7 @@ class Correlogram:
 
     def add(self, courses: Array) -> None:
         """`courses` is (slice, row, time), each of unit length, or zero outside the object."""
-        inside = courses.any(axis=-1).astype(np.float32)
+        inside = np.asarray(courses.any(axis=-1), np.float32)
         both = inside[:, STEP:] * inside[:, :-STEP]
         for lag, (squares, pairs, contrasts, sets) in self._totals.items():
             first, second = slice(len(courses) - lag), slice(lag, None)

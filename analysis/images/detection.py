@@ -75,7 +75,7 @@ def _best(
     # Candidates share offsets, as 2 and 4 do. Of those that pass, the highest peak fits best.
     passing = [value for value, p in corrected.items() if p < LEVEL]
     best = max(passing or tested, key=lambda value: tested[value].height, default=None)
-    believed = [best] if passing else list(candidates) if is_stated else []
+    believed = [best] if passing and best is not None else list(candidates) if is_stated else []
     offsets = sorted({offset for value in believed for offset in candidates[value]})
     return Finding(
         kind,

@@ -73,7 +73,7 @@ class ImageAudit:
             cleaner = ColumnCleaner(columns, self.cleaning, weights)
             residuals = Residuals(columns, cleaner)
             self.correlogram = Correlogram(protocol.rows, lags_needed(protocol))
-            for index in np.flatnonzero(residuals.mask.any(axis=(1, 2))):
+            for index in np.flatnonzero(residuals.mask.any(axis=(1, 2))).tolist():
                 self.correlogram.add(residuals.column(index))
             self.findings = detect(self.correlogram, protocol)
             offsets = [offset for finding in self.findings for offset in finding.offsets]
