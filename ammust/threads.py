@@ -4,8 +4,9 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -28,12 +29,15 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
     workers = min(thread_count(), len(items))
     if workers <= 1:
         return [function(item) for item in items]
-    # BLAS threads inside ours would fight for the same cores.
-    with (
-        _libraries().limit(limits=1, user_api="blas"),
-        ThreadPoolExecutor(workers, thread_name_prefix=_PREFIX) as pool,
-    ):
+    with one_blas_thread(), ThreadPoolExecutor(workers, thread_name_prefix=_PREFIX) as pool:
         return list(pool.map(function, items))
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """BLAS threads inside ours would fight for the same cores, and between ours they spin."""
+    if thread_count() == 1:
+        return nullcontext()
+    return _libraries().limit(limits=1, user_api="blas")
 
 
 @cache

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ammust.arrays import Array, hermitian, multiply_axis
+from ammust.arrays import Array, hermitian, multiply_axis, positive_inverse
 from ammust.covariances.coil import CoilCovariance, as_coil_covariance
 from ammust.isomorphism import (
     Sparse,
@@ -24,6 +24,8 @@ from ammust.threads import parallel_map
 _MAX_INVERSE_BYTES = 8e9
 # Keeps a column solvable where the coils cannot tell its voxels apart.
 _SMALLEST_RIDGE = 1e-13
+# Columns are inverted together up to this many entries, which stay in the cache.
+_WORKING_ENTRIES = 50_000
 
 
 class ColumnUnfolding(Operator):
@@ -63,14 +65,21 @@ class ColumnUnfolding(Operator):
         slices = np.ndindex(space.shape[:-3])
         penalties = {at: ridge(max(tikhonov, _SMALLEST_RIDGE), diagonal[at]) for at in slices}
 
-        def invert(place: tuple[int, ...]) -> None:
-            at, x = place[:-1], place[-1]
-            column, seen = white[at][:, :, x], diagonal[at][:, x] > 0
-            normal = spread * (hermitian(column) @ column)
-            normal += np.diag(np.where(seen, penalties[at], 1))
-            self._inverses[place] = np.linalg.inv(normal) * np.outer(seen, seen)
+        step, each_row = max(1, _WORKING_ENTRIES // rows**2), np.arange(rows)
 
-        parallel_map(invert, list(np.ndindex(self._inverses.shape[:-2])))
+        def invert(place: tuple[int, ...]) -> None:
+            at, part = place[:-1], slice(place[-1] * step, (place[-1] + 1) * step)
+            seen = diagonal[at][:, part].T > 0
+            columns = np.ascontiguousarray(white[at][..., part].T)
+            normal = columns.conj() @ columns.mT
+            normal *= spread
+            normal[:, each_row, each_row] += np.where(seen, penalties[at], 1)
+            inverses = self._inverses[at][part]
+            inverses[:] = positive_inverse(normal)
+            # An unseen voxel is coupled to no other, so only its own entry is not zero yet.
+            inverses[:, each_row, each_row] *= seen
+
+        parallel_map(invert, list(np.ndindex(*space.shape[:-3], -(-space["x"] // step))))
 
     @staticmethod
     def _per_column(matrices: Array, images: Array) -> Array:

@@ -1,5 +1,7 @@
 """A weighted sum over coils, with weights that vary from voxel to voxel."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -8,6 +10,8 @@ from ammust.errors import InputError
 from ammust.isomorphism import Sparse, flat_indices, real_matrix, scattered
 from ammust.operator import Operator
 from ammust.operators.encoding import checked_sensitivities
+from ammust.operators.fourier import InverseFourier
+from ammust.operators.unfolding import _TransformAndUnfold
 from ammust.stages import Along, Stage, Weigh
 
 
@@ -23,9 +27,9 @@ class CoilCombination(Operator):
     ) -> None:
         self.linear, full = checked_sensitivities(linear)
         self.conjugate = None if conjugate is None else checked_sensitivities(conjugate)[0]
-        self.rows = np.arange(full["y"]) if rows is None else np.asarray(rows)
-        self._parts = [part for part in (self.linear, self.conjugate) if part is not None]
-        if self.rows.shape != (full["y"],) or self._parts[-1].shape != full.shape:
+        self.rows = self._rows = np.arange(full["y"]) if rows is None else np.asarray(rows)
+        self._weights = [part for part in (self.linear, self.conjugate) if part is not None]
+        if self.rows.shape != (full["y"],) or self._weights[-1].shape != full.shape:
             raise InputError(f"The conjugate weights and the rows must fit weights of {full}.")
         super().__init__(full.resized("y", int(self.rows.max()) + 1), full.without("coil"))
         self._repeat = np.eye(self.input_space["y"])[self.rows]
@@ -49,9 +53,17 @@ class CoilCombination(Operator):
         rows = flat_indices(self.output_space)[..., np.newaxis, :, :]
         columns = flat_indices(self.input_space).take(self.rows, -2)
         shape = (self.output_space.size, self.input_space.size)
-        parts = [scattered(part, rows, columns, shape) for part in self._parts]
+        parts = [scattered(part, rows, columns, shape) for part in self._weights]
         return real_matrix(self.output_space, self.input_space, *parts)
 
     def _stages(self) -> list[Stage]:
         space = self.input_space
-        return [Along(space.axis("y"), self._repeat), Weigh(space.axis("coil"), *self._parts)]
+        return [Along(space.axis("y"), self._repeat), Weigh(space.axis("coil"), *self._weights)]
+
+    def _fused_with(self, earlier: Operator) -> Callable[[Array], Array] | None:
+        period, count = self.input_space["y"], len(self.rows)
+        in_turn = (self.rows[0] + np.arange(count)) % period
+        repeats = count % period == 0 and np.array_equal(self.rows, in_turn)
+        if type(earlier) is not InverseFourier or self.conjugate is not None or not repeats:
+            return None
+        return _TransformAndUnfold(self, earlier)

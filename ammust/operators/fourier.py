@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import ClassVar
 
+import ducc0
 import numpy as np
-from scipy import fft
 
-from ammust.arrays import Array
+from ammust.arrays import Array, as_complex
 from ammust.errors import InputError
 from ammust.isomorphism import Sparse
 from ammust.operator import Operator
@@ -14,19 +14,33 @@ from ammust.operators.separable import Separable
 from ammust.space import TO_IMAGE, TO_KSPACE, Space
 from ammust.threads import thread_count
 
+_SMALLEST_THREADED = 50_000
+
+
+def plain_fft(
+    data: Array, axes: Sequence[int], *, inverse: bool = False, overwrite: bool = False
+) -> Array:
+    """The unitary transform of complex data with the origin at index 0."""
+    return ducc0.fft.c2c(
+        data,
+        [int(axis) % data.ndim for axis in axes],
+        forward=not inverse,
+        inorm=1,
+        out=data if overwrite else None,
+        nthreads=thread_count() if data.size >= _SMALLEST_THREADED else 1,
+    )
+
 
 def centred_fft(data: Array, axes: Sequence[int], *, inverse: bool = False) -> Array:
     """The unitary transform with the origin at index N // 2 on both sides."""
-    transform = fft.ifftn if inverse else fft.fftn
-    shifted = fft.ifftshift(data, axes)
-    result = transform(shifted, axes=axes, norm="ortho", overwrite_x=True, workers=thread_count())
-    return fft.fftshift(result, axes)
+    shifted = np.fft.ifftshift(as_complex(data), axes)
+    return np.fft.fftshift(plain_fft(shifted, axes, inverse=inverse, overwrite=True), axes)
 
 
 def fourier_matrix(size: int, *, inverse: bool = False) -> Array:
     centred = np.arange(size) - size // 2
-    turns = np.outer(centred, centred) % size / size
-    return np.exp((2j if inverse else -2j) * np.pi * turns) / np.sqrt(size)
+    roots = np.exp((2j if inverse else -2j) * np.pi * np.arange(size) / size) / np.sqrt(size)
+    return roots[np.outer(centred, centred) % size]
 
 
 class _CentredTransform(Separable):

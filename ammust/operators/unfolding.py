@@ -1,12 +1,12 @@
 """SENSE unfolding of regularly sampled data, one alias set at a time."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import fft
 
-from ammust.arrays import Array, along_axis, hermitian, in_precision_of
+from ammust.arrays import Array, along_axis, hermitian, in_precision_of, multiply_axis
 from ammust.covariances.coil import CoilCovariance, as_coil_covariance
 from ammust.errors import InputError
 from ammust.isomorphism import (
@@ -19,11 +19,11 @@ from ammust.isomorphism import (
 )
 from ammust.operator import Operator
 from ammust.operators.encoding import SensitivityEncoding
-from ammust.operators.fourier import InverseFourier
+from ammust.operators.fourier import InverseFourier, plain_fft
 from ammust.operators.permutations import CoilPermutation, FoldPermutation, ShiftPermutation
 from ammust.space import Space
 from ammust.stages import Along, Stage, Weigh
-from ammust.threads import thread_count
+from ammust.threads import parallel_map
 
 
 def check_tikhonov(tikhonov: float) -> None:
@@ -68,10 +68,13 @@ class SenseUnfolding(Operator):
         # Weights of the aliased images, then of their conjugates if the noise is not circular.
         shape = self.sensitivities.shape
         self._weights = [np.empty(shape, complex) for _ in range(2 - self.noise.is_circular)]
-        for index in np.ndindex(shape[:-3]):
+
+        def solve_slice(index: tuple[int, ...]) -> None:
             solved = self._solve(self.sensitivities[index] * encoding.row_factors)
             for weights, part in zip(self._weights, solved, strict=True):
                 weights[index] = part.transpose(3, 2, 0, 1).reshape(shape[-3:])
+
+        parallel_map(solve_slice, list(np.ndindex(shape[:-3])))
 
     def _solve(self, maps: Array) -> tuple[Array, ...]:
         """The unfolding rows of one slice, as (y, x, fold, coil)."""
@@ -79,13 +82,13 @@ class SenseUnfolding(Operator):
         whitener, conjugate = self.noise.whitener()
         if conjugate is not None:
             whitener, sets = join_parts(whitener, conjugate), join_parts(sets)
-        white = whitener @ sets
+        white = multiply_axis(whitener, sets, -2)
         normal = hermitian(white) @ white
         diagonal = np.einsum("...ii->...i", normal).real
         seen = diagonal > 0
         normal += ridge(self.tikhonov, diagonal) * np.eye(normal.shape[-1])
         inverse = np.linalg.pinv(normal, rcond=1e-13, hermitian=True) * seen[..., np.newaxis]
-        rows = inverse @ hermitian(white) @ whitener
+        rows = inverse @ multiply_axis(whitener.T, hermitian(white), -1)
         return (rows,) if conjugate is None else split_parts(rows)
 
     def _by_fold(self, weights: Array) -> Array:
@@ -162,11 +165,20 @@ class VoxelBlocks(Operator):
         return real_matrix(self.output_space, self.input_space, *parts)
 
 
-class _TransformAndUnfold:
-    """A plain FFT and the unfolding. The centring shifts, the phase they cause and the FFT's
-    scale all move into the weights, which saves three passes over the coil data."""
+class _FoldedSum(Protocol):
+    """An operator that sums aliased coil images with `_weights[0]`, reading `_rows` in turn."""
 
-    def __init__(self, unfolding: SenseUnfolding, transform: InverseFourier) -> None:
+    input_space: Space
+    output_space: Space
+    _rows: Array
+    _weights: list[Array]
+
+
+class _TransformAndUnfold:
+    """A plain FFT and the unfolding. The centring shifts and the phase they cause move into
+    the weights, which saves two passes over the coil data."""
+
+    def __init__(self, unfolding: _FoldedSum, transform: InverseFourier) -> None:
         self._unfolding = unfolding
         self._axes = [axis - 1 - len(unfolding.input_space) for axis in transform._axes]
         self._weights: dict[np.dtype, Array] = {}
@@ -176,17 +188,18 @@ class _TransformAndUnfold:
 
     def _weights_for(self, dtype: np.dtype) -> Array:
         if dtype not in self._weights:
-            weights = self._unfolding._by_fold(self._unfolding._weights[0])
+            whole, period = self._unfolding._weights[0], self._unfolding.input_space.shape[-2:]
+            weights = whole.reshape(*whole.shape[:-2], -1, *period).astype(dtype, copy=False)
             weights = np.roll(weights, np.negative(self._final_roll), (-2, -1))
             for axis in self._axes:
                 size = weights.shape[axis]
                 ramp = np.exp(-2j * np.pi * (np.arange(size) * (size // 2) % size) / size)
-                weights *= along_axis(ramp / np.sqrt(size), axis + 2, 2)
-            self._weights[dtype] = weights.astype(dtype)
+                weights *= along_axis(ramp, axis + 2, 2)
+            self._weights[dtype] = weights
         return self._weights[dtype]
 
     def __call__(self, data: Array) -> Array:
-        aliased = fft.ifftn(data, axes=self._axes, norm="forward", workers=thread_count())
+        aliased = plain_fft(data, self._axes, inverse=True)
         folds = _weighted_sum(self._weights_for(data.dtype), aliased)
         images = np.roll(folds, self._final_roll, (-2, -1))
         return images.reshape(len(data), *self._unfolding.output_space.shape)
