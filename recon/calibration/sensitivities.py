@@ -1,6 +1,5 @@
 """Coil sensitivities: estimated from the calibration lines, or the user's own."""
 
-from functools import partial
 from itertools import permutations
 from pathlib import Path
 
@@ -8,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ammust import CoilCovariance, InputError
-from ammust.arrays import Array, divide_or_zero, multiply_axis, require_finite
+from ammust.arrays import Array, divide_or_zero, mix_along, multiply_axis, require_finite
 from ammust.operators.filters import window_weights
-from ammust.operators.fourier import centred_fft
+from ammust.operators.fourier import centred_fft, fourier_matrix
 from ammust.operators.sampling import central_indices
 from ammust.threads import parallel_map
 from recon.calibration.espirit import REGION, espirit
@@ -47,8 +46,7 @@ def find_sensitivities(
     count = len(scan.available_calibration_lines)
     if is_estimated(source):
         check_calibration_lines(scan)
-        estimate = partial(_estimate, scan, scan.calibration, str(source), noise)
-        maps = np.stack(parallel_map(estimate, range(scan.slices)))
+        maps = _estimate_all(scan, str(source), noise)
         if count < min(16, scan.grid.rows):
             warnings.append(f"The sensitivities rest on only {count} calibration lines.")
     elif isinstance(source, str) and source == "nlinv":
@@ -70,28 +68,46 @@ def find_sensitivities(
     return maps, warnings
 
 
-def low_resolution(scan: Scan, index: int, extent: int) -> Array:
-    """Coil images of one slice from at most `extent` central lines, tapered alike along x."""
+def low_resolution(scan: Scan, index: int, extent: int, mixing: Array | None = None) -> Array:
+    """Coil images of one slice from at most `extent` central lines, tapered alike along x.
+
+    `mixing` is a matrix to apply to the coils, which costs least before the transform.
+    """
     calibration, grid = scan.calibration, scan.grid
-    offsets = calibration.lines - grid.rows // 2
+    kspace, offsets = calibration.kspace[index], calibration.lines - grid.rows // 2
+    kspace = kspace if mixing is None else multiply_axis(mixing, kspace, 0)
+    if extent >= grid.rows and len(offsets) == grid.rows:
+        return centred_fft(kspace.astype(np.complex64), (-2, -1), inverse=True)
     half = min(extent // 2, max(-offsets[0], offsets[-1])) + 1
     columns = np.arange(grid.image_columns) - grid.image_columns // 2
     across = max(half * grid.image_columns / grid.rows, half)
     window = np.outer(*(window_weights("hann", at, 1) for at in (offsets / half, columns / across)))
-    kspace = np.zeros((scan.coils, grid.rows, grid.image_columns), complex)
-    is_whole = extent >= grid.rows and len(offsets) == grid.rows
-    kspace[:, calibration.lines] = calibration.kspace[index] * (1 if is_whole else window)
-    return centred_fft(kspace, (-2, -1), inverse=True)
+    profiles = centred_fft((kspace * window).astype(np.complex64), [-1], inverse=True)
+    waves = fourier_matrix(grid.rows, inverse=True)[:, calibration.lines]
+    return waves.astype(np.complex64) @ profiles
+
+
+def _estimate_all(scan: Scan, estimator: str, noise: CoilCovariance) -> Array:
+    calibration, grid = scan.calibration, scan.grid
+    maps = np.empty((scan.slices, scan.coils, grid.rows, grid.image_columns), np.complex64)
+
+    def fill(index: int) -> None:
+        maps[index] = _estimate(scan, calibration, estimator, noise, index)
+
+    parallel_map(fill, range(scan.slices))
+    return maps
 
 
 def _estimate(
     scan: Scan, calibration: Calibration, estimator: str, noise: CoilCovariance, index: int
 ) -> Array:
+    # At unit scale, squares stay within the range of single precision.
+    unit = np.eye(scan.coils) / (float(np.abs(calibration.kspace[index]).max()) or 1)
     if estimator != "espirit":
-        images = low_resolution(scan, index, scan.grid.rows)
-        reference = np.linalg.norm(images, axis=0) if estimator == "rss" else images.mean(axis=0)
-        return divide_or_zero(images, reference).astype(np.complex64)
-    images = low_resolution(scan, index, REGION)
+        images = low_resolution(scan, index, scan.grid.rows, unit)
+        reference = np.sqrt(_power(images)) if estimator == "rss" else images.mean(axis=0)
+        return divide_or_zero(images, reference)
+    images = low_resolution(scan, index, REGION, unit)
     nearest = np.sort(np.argsort(np.abs(calibration.lines - scan.grid.rows // 2 + 0.25))[:REGION])
     columns = central_indices(min(REGION, scan.grid.image_columns), scan.grid.image_columns)
     region = calibration.kspace[index][:, nearest][..., columns]
@@ -101,27 +117,37 @@ def _estimate(
     energy = np.linalg.norm(region, axis=(0, 1))
     inside = np.flatnonzero(energy > 1e-6 * energy.max())
     region = region[..., inside[0] : inside[-1] + 1]
-    whitener, _ = noise.circular().whitener()
-    white = espirit(multiply_axis(whitener, region, 0), multiply_axis(whitener, images, 0))
-    maps = multiply_axis(noise.matrix @ whitener.conj().T, white, 0)
+    whitener = _unit_whitener(noise)
+    white = espirit(multiply_axis(whitener, region, 0), mix_along(images, 0, whitener, None))
+    colouring = noise.matrix @ whitener.conj().T
+    maps = mix_along(white, 0, colouring / np.abs(colouring).max(), None)
     # The maps take the object's smooth phase, so that smoothing complex images keeps their signal.
     phase = np.exp(1j * np.angle((maps.conj() * images).sum(axis=0)))
-    return divide_or_zero(maps * phase, np.linalg.norm(maps, axis=0)).astype(np.complex64)
+    return maps * divide_or_zero(phase, np.sqrt(_power(maps)))
+
+
+def _unit_whitener(noise: CoilCovariance) -> Array:
+    whitener, _ = noise.circular().whitener()
+    return whitener / np.abs(whitener).max()
+
+
+def _power(images: Array) -> Array:
+    return np.square(np.abs(images)).sum(axis=0)
 
 
 def _unexplained(scan: Scan, maps: Array, noise: CoilCovariance) -> float:
     """The share of the strong calibration signal that lies outside the span of the maps."""
-    whitener, _ = noise.circular().whitener()
-    total = explained = 0.0
-    for index in range(scan.slices):
-        images = multiply_axis(whitener, low_resolution(scan, index, REGION), 0)
-        white = multiply_axis(whitener, maps[index], 0)
-        power = np.linalg.norm(images, axis=0) ** 2
-        along = divide_or_zero(
-            np.abs((white.conj() * images).sum(axis=0)), np.linalg.norm(white, axis=0)
-        )
+    whitener, peak = _unit_whitener(noise), float(np.abs(scan.calibration.kspace).max()) or 1
+
+    def of_slice(index: int) -> tuple[float, float]:
+        images = low_resolution(scan, index, REGION, whitener / peak)
+        white = mix_along(maps[index], 0, whitener / (float(np.abs(maps[index]).max()) or 1), None)
+        power = _power(images)
+        along = divide_or_zero(np.abs((white.conj() * images).sum(axis=0)) ** 2, _power(white))
         strong = power > 0.05 * np.quantile(power, 0.99)
-        total, explained = total + power[strong].sum(), explained + (along[strong] ** 2).sum()
+        return power[strong].sum(dtype=float), along[strong].sum(dtype=float)
+
+    total, explained = np.sum(parallel_map(of_slice, range(scan.slices)), axis=0)
     return 1 - explained / total if total else 0.0
 
 

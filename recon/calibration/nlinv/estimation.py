@@ -7,7 +7,7 @@ import numpy as np
 
 from ammust import CoilCovariance
 from ammust.arrays import Array, divide_or_zero, hermitian, multiply_axis
-from ammust.threads import parallel_map
+from ammust.threads import one_blas_thread, parallel_map
 from recon.calibration.nlinv.measurements import Measurement, measurements
 from recon.calibration.nlinv.problem import Derivative, Problem, Projection, SobolevBasis
 from recon.calibration.nlinv.stopping import StoppingRule, missing_samples
@@ -76,9 +76,10 @@ def estimate_jointly(
 ) -> JointEstimate:
     """Invert each slice. Unless `is_level_known`, the scale of `noise` has no effect."""
     sets, whitener = measurements(scan), noise.circular().whitener()[0]
+    size = scan.slices * scan.coils * scan.grid.rows * scan.grid.image_columns
     problem = Problem(
         SobolevBasis(scan.grid.rows, scan.grid.image_columns, bandwidth, _SINGLE),
-        [Projection(each.grid, each.lines, each.mask, _SINGLE) for each in sets],
+        [Projection(each.grid, each.lines, each.mask, _SINGLE, size) for each in sets],
     )
 
     outer = multiply_axis(whitener, sets[0].outer_samples(), 1)
@@ -95,7 +96,8 @@ def estimate_jointly(
         )
         return _invert(problem, white, rule, steps)
 
-    slices = parallel_map(invert, range(scan.slices))
+    with one_blas_thread():
+        slices = parallel_map(invert, range(scan.slices))
     return JointEstimate(
         slices, noise.matrix @ hermitian(whitener), is_level_known, _warnings(sets, slices)
     )

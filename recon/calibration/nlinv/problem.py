@@ -9,12 +9,16 @@ from scipy.sparse.linalg import LinearOperator, cg
 from ammust.arrays import Array, hermitian
 from ammust.operators.fourier import fourier_matrix
 from ammust.operators.sampling import central_indices
+from ammust.threads import parallel_map
+from recon.line_projection import LineProjection
 from recon.sampling import Grid
 
 SOBOLEV_INDEX = 16
 # Coils are not periodic in the field of view, so their Fourier series has a longer period.
 _PERIOD = 1.5
 _SMALLEST_WEIGHT = 1e-3
+# Coils pass through the normal equations in groups of this size, which stay in the cache.
+_WORKING_ENTRIES = 80_000
 
 
 class SobolevBasis:
@@ -49,9 +53,19 @@ class SobolevBasis:
 
 
 class Projection:
-    """P F: from coil images to samples. Whole lines stay in image space along the readout."""
+    """P F: from coil images to samples. Whole lines stay in image space along the readout.
 
-    def __init__(self, grid: Grid, lines: Array, mask: Array | None, dtype: np.dtype) -> None:
+    `coil_voxels` is the size of the whole job, which decides whether a kernel pays.
+    """
+
+    def __init__(
+        self, grid: Grid, lines: Array, mask: Array | None, dtype: np.dtype, coil_voxels: int = 0
+    ) -> None:
+        self._compiled = None
+        is_simple = mask is None and dtype == np.complex64
+        if is_simple and LineProjection.suits(grid.rows, grid.image_columns, coil_voxels):
+            held = np.isin(np.arange(grid.rows), lines)
+            self._compiled = LineProjection(held, grid.image_columns)
         self._down = fourier_matrix(grid.rows)[lines].astype(dtype)
         self._down_h = hermitian(self._down).copy()
         self._mask = mask
@@ -74,6 +88,9 @@ class Projection:
         if self._mask is not None:
             samples = (samples * self._mask) @ self._across_h
         return self._down_h @ samples
+
+    def normal(self, images: Array) -> Array:
+        return self._compiled(images) if self._compiled else self.adjoint(self.forward(images))
 
 
 @dataclass(frozen=True)
@@ -124,6 +141,28 @@ class Derivative:
             of_coils += each * image
         return self.problem.join(of_images, self.problem.basis.adjoint(of_coils))
 
+    def normal(self, change: Array) -> Array:
+        """`adjoint` after `forward`, a few coils at a time."""
+        basis, (changes, coefficients) = self.problem.basis, self.problem.split(change)
+        step, of_coils = max(1, _WORKING_ENTRIES // changes[0].size), np.empty_like(coefficients)
+
+        def of_group(first: int) -> Array:
+            group = slice(first, first + step)
+            moved, of_images, backs = basis.coils(coefficients[group]), np.empty_like(changes), []
+            for index, projection in enumerate(self.problem.projections):
+                coil_images = moved * self.images[index]
+                coil_images += self.coils[group] * changes[index]
+                back = projection.normal(coil_images)
+                np.multiply(back, self._conjugates[1][group], out=coil_images)
+                coil_images.sum(axis=0, out=of_images[index])
+                back *= self._conjugates[0][index]
+                backs.append(back)
+            of_coils[group] = basis.adjoint(sum(backs[1:], backs[0]))
+            return of_images
+
+        parts = parallel_map(of_group, range(0, len(coefficients), step))
+        return self.problem.join(sum(parts[1:], parts[0]), of_coils)
+
     def diagonal(self) -> Array:
         """Roughly the diagonal of DGᴴ DG."""
         densities = np.array([each.density for each in self.problem.projections])
@@ -143,7 +182,7 @@ class Derivative:
         solution, status = cg(
             LinearOperator(
                 (size, size),
-                lambda z: self.adjoint(self.forward(z)) + alpha * z,
+                lambda z: self.normal(z) + alpha * z,
                 dtype=right_side.dtype,
             ),
             right_side / scale,

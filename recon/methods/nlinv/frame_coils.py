@@ -41,10 +41,11 @@ class FrameSolver:
         grid, lines = fixed.scan.grid, fixed.solved_lines(pattern)
         self.estimate, self._warn = estimate, warn
         self._gain = min(1.0, (fixed.weight / _COIL_WEIGHT) ** 0.5)
+        size = fixed.scan.frames * sum(each.coils.size for each in estimate.slices)
         self.problems = {
             dtype: Problem(
                 SobolevBasis(grid.rows, grid.image_columns, bandwidth, dtype, self._gain),
-                [Projection(grid, lines, pattern.mask, dtype)],
+                [Projection(grid, lines, pattern.mask, dtype, size)],
             )
             for dtype in map(np.dtype, _STEP_TOLERANCE)
         }

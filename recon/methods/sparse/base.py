@@ -13,6 +13,7 @@ from recon.calibration.noise import estimate_noise
 from recon.calibration.noise_estimators import NoiseEstimate
 from recon.chains import ChainBuilder
 from recon.method import Method, Model, setting
+from recon.methods.sparse.normal import Normal
 from recon.methods.sparse.penalties import CYCLE, check_penalty
 from recon.methods.sparse.recovery import Problem, SparseRecovery, by_slice, one_slice
 from recon.methods.sparse.solver import Solver
@@ -107,6 +108,11 @@ class SparseModel(Model):
         held = np.zeros((grid.rows, grid.columns), bool)
         held[np.ix_(pattern.indices, grid.sample_indices)] = pattern.mask
         return held
+
+    def normal(self, held: Array, maps: Array | None = None) -> Normal:
+        scan = self.scan
+        run = (scan.frames, scan.slices, scan.coils, len(held), scan.grid.image_columns)
+        return Normal(held, maps, run)
 
     def _variance_scale(self) -> float:
         """Noise "white" has unit variance whatever the data's scale, so λ needs another source."""

@@ -13,7 +13,6 @@ from recon.calibration.noise import estimate_noise
 from recon.chains import ChainBuilder, add_coil_images
 from recon.methods.requirements import WithSensitivities, require_whole_lines
 from recon.methods.sparse.base import SparseMethod, SparseModel, on_lattice
-from recon.methods.sparse.normal import Normal
 from recon.methods.sparse.recovery import Problem
 from recon.sampling import EDGE_LINE_ZEROED, Pattern, edge_gap_middle
 from recon.scan import Scan
@@ -64,7 +63,7 @@ class CsSenseModel(SparseModel):
             self.assume("Central lines off the regular lattice calibrate, but are not unfolded.")
             chain.add(am.Sampling, "ky", np.searchsorted(pattern.indices, lines))
         add_coil_images(chain, scan, len(lattice), lines // step)
-        normal = Normal(np.isin(lattice, lines)[:, np.newaxis])
+        normal = self.normal(np.isin(lattice, lines)[:, np.newaxis])
         unfolding = self._unfolding(chain.space, lattice, step)
         return Problem(chain.build(), [normal] * scan.slices, unfolding)
 

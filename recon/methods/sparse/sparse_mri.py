@@ -14,7 +14,6 @@ from ammust.operators.whitening import CoilMixing
 from recon.calibration.noise import estimate_noise
 from recon.chains import ChainBuilder, add_coil_images
 from recon.methods.sparse.base import SparseMethod, SparseModel, on_lattice
-from recon.methods.sparse.normal import Normal
 from recon.methods.sparse.recovery import Problem
 from recon.sampling import Pattern
 from recon.scan import Scan
@@ -52,7 +51,7 @@ class SparseMriModel(SparseModel):
         scan = self.scan
         before = self.white_samples(pattern)
         add_coil_images(before, scan, scan.grid.rows, pattern.indices)
-        normals = [Normal(self.held(pattern))] * scan.slices
+        normals = [self.normal(self.held(pattern))] * scan.slices
         return Problem(before.build(), normals, CoilMixing(before.space, self.unwhitener))
 
     @cached_property

@@ -12,7 +12,6 @@ from recon.calibration.noise import estimate_noise
 from recon.chains import ChainBuilder, add_coil_images
 from recon.methods.requirements import WithSensitivities
 from recon.methods.sparse.base import SparseMethod, SparseModel
-from recon.methods.sparse.normal import Normal
 from recon.methods.sparse.recovery import Problem
 from recon.sampling import Pattern
 from recon.scan import Scan
@@ -47,4 +46,4 @@ class SparseSenseModel(SparseModel):
         after = ChainBuilder(before.space)
         after.add(am.Diagonal, noise)
         after.crop("y", scan.grid.image_rows)
-        return Problem(before.build(), [Normal(held, each) for each in maps], after.build())
+        return Problem(before.build(), [self.normal(held, each) for each in maps], after.build())
