@@ -64,12 +64,21 @@ function drawCoils({ coils, colours }) {
   });
 }
 
+// Long names lose the words that all of them begin with, and then their middle.
+function shortened(names) {
+  if (names.every((name) => name.length <= LONGEST_NAME)) return names;
+  let shared = 0;
+  while (names.every((name) => shared < name.length - 1 && name[shared] === names[0][shared])) shared++;
+  const start = names[0].slice(0, shared).replace(/[^\s_-]*$/, "").length;
+  const half = LONGEST_NAME / 2;
+  return names
+    .map((name) => (start ? "…" : "") + name.slice(start))
+    .map((name) => (name.length > LONGEST_NAME ? `${name.slice(0, half)}…${name.slice(1 - half)}` : name));
+}
+
 function regionAxis(names) {
   if (names.length > MOST_NAMED_REGIONS) return indexAxis("region, in the order of the table", names.length, 1);
-  // Long names often differ only at their end.
-  const half = LONGEST_NAME / 2;
-  const short = names.map((name) =>
-    name.length > LONGEST_NAME ? `${name.slice(0, half)}…${name.slice(1 - half)}` : name);
+  const short = shortened(names);
   const pen = Object.assign(document.createElement("canvas").getContext("2d"), { font: "12px system-ui, sans-serif" });
   const room = 6 + Math.max(...short.map((name) => pen.measureText(name).width));
   return { label: "region", cells: names.length, ticks: short.map((name, at) => [at + 0.5, name]), room: Math.ceil(room) };

@@ -22,6 +22,10 @@ class Viewer {
     this.part("slice")?.addEventListener("input", (event) => this.show(Number(event.target.value)));
     this.part("range").addEventListener("change", () => this.choose(this.seed));
     this.choose(data.viewer.start);
+    if (this.peaks.some((peak) => Math.abs(peak.value) > this.scale.high)) {
+      this.part("range").value = 1;
+      this.choose(this.seed);
+    }
   }
 
   chart(canvas, slice, options) {
