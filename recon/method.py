@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
@@ -14,8 +14,8 @@ from ammust import Composition, InputError, Operator
 from ammust.arrays import Array
 from recon.calibration.noise import NoiseSource
 from recon.calibration.noise_estimators import NoiseEstimate
-from recon.calibration.sensitivities import ESTIMATORS, find_sensitivities
 from recon.chains import combination_chain
+from recon.corrections.maps import prepared_sensitivities
 from recon.sampling import Pattern
 from recon.scan import Scan
 
@@ -87,18 +87,7 @@ class Model(ABC):
         """
         source = getattr(self.method, "sensitivities", "espirit")
         axes = getattr(self.method, "sensitivity_axes", None)
-        preparation = self.scan.preparation
-        is_given = not isinstance(source, str) or source not in ESTIMATORS
-        if is_given and preparation and preparation.compression:
-            # The user's maps are those of the physical coils. They are judged after compression.
-            physical = replace(
-                preparation.raw,
-                calibration_lines=(),
-                load_calibration=lambda: self.scan.calibration,
-            )
-            given, _ = find_sensitivities(physical, source, self.noise.covariance, axes)
-            source, axes = preparation.compressed(given), "slice,coil,y,x"
-        maps, warnings = find_sensitivities(self.scan, source, self.noise.weighting, axes)
+        maps, warnings = prepared_sensitivities(self.scan, source, self.noise.weighting, axes)
         self.warnings += warnings
         return maps
 

@@ -25,8 +25,8 @@ class Compression:
         from recon.calibration.noise import estimate_noise
 
         noise = estimate_noise(raw, source)
-        aliases = raw.aliases
-        if not aliases <= count <= (rank := noise.weighting.rank):
+        aliases, rank = raw.aliases, noise.weighting.rank
+        if not aliases <= count <= rank:
             raise InputError(
                 f"{raw.name} has {rank} independent channels and {aliases} voxels to tell apart, "
                 f"which --virtual-coils {count} does not fit. Give a number from {aliases} to "

@@ -35,6 +35,8 @@ class Finishing:
         self._held = (self._frequencies > self._low) & (self._frequencies < self._high)
         self._symmetric = min(-self._low, self._high)
         self.has_homodyne = settings.partial_fourier == "homodyne" and self._allows_homodyne(raw)
+        # The rows by which the field offset moves each voxel, if there is a map of it.
+        self.shifts: Array | None = None
         self._field = self._field_adjustment(raw, settings)
 
     @property
@@ -65,7 +67,10 @@ class Finishing:
             # Vendors differ in the sign of their frequencies. As in BIDS, a positive offset moves
             # a voxel in the phase-encoding direction.
             sign = (raw.timing.phase_sign or 0) * np.sign(times[-1] - times[0]) or 1
-            rates += 2j * np.pi * sign * _voxel_map(raw, settings.field_map, "field map")
+            offsets = sign * _voxel_map(raw, settings.field_map, "field map")
+            rates += 2j * np.pi * offsets
+            per_row = np.polyfit(self._frequencies[self._held], times, 1)[0]
+            self.shifts = offsets * per_row * raw.grid.rows
         if settings.t2star_map is not None:
             t2star = _voxel_map(raw, settings.t2star_map, "T2* map")
             if (t2star > 0).any() and np.median(t2star[t2star > 0]) > 1:

@@ -143,10 +143,11 @@ class LineCorrection:
         self.ghost = ghost_from_data(raw, profiles, classes, self._shot_count, start, reference)
         if start is not None:
             self._navigators_error = self.ghost.plus(start, -1)
-        if (aliases := raw.aliases) > max(1, raw.coils / 2):
+        # A CAIPI shift may put one slice where another's ghost is, which only a reference reveals.
+        if raw.aliases >= max(2, raw.coils / 2) or (raw.multiband and reference is None):
             self.warnings.append(
-                f"{raw.coils} coils say little about the ghost where {aliases} voxels alias. "
-                "Look at the image; navigators are safer."
+                f"The data say little about the ghost, with {raw.aliases} aliased voxels and "
+                f"{raw.coils} coils. Look at the image; navigators are safer."
             )
 
     def record(self) -> dict[str, Any]:

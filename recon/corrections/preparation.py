@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -45,6 +46,8 @@ class Preparation:
             self.compression = Compression(raw, int(settings.virtual_coils), settings.noise)
         self.drift = Drift(raw, self._before_drift) if settings.drift else None
         self._operators: dict[Pattern, Operator | None] = {}
+        # By their id: one method may hand its maps to another, which must not prepare them again.
+        self.made_maps: WeakValueDictionary[int, Array] = WeakValueDictionary()
 
     @property
     def is_needed(self) -> bool:

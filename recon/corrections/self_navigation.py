@@ -23,8 +23,8 @@ _CHANNELS_PER_ALIAS = 4
 _FEWEST_CHANNELS = 8
 # Eigenvalues of G below this share of their mean count as zero.
 _FLOOR = 1e-3
-_MOST_STEPS = 40
-_SETTLED = 2e-4
+_MOST_STEPS = 30
+_SETTLED = 5e-4
 
 
 def ghost_from_data(
@@ -37,18 +37,18 @@ def ghost_from_data(
 ) -> Ghost:
     """From `profiles` (excitation, coil, line, x), whose lines have the class 2 · shot + polarity."""
 
+    calibration = reference() if reference else None
+
     def problem(index: int) -> _Excitation:
-        return _Excitation(profiles[index], classes, shots, raw.aliases)
+        excitation = _Excitation(profiles[index], classes, shots, raw.aliases)
+        if calibration is not None:
+            excitation.add_reference(_bands(raw, calibration, index), raw.patterns[0].step)
+        return excitation
 
     if start is None:
         # The delay belongs to the gradients, so the brightest slice gives every slice its start.
         brightest = int(np.argmax([np.linalg.norm(each) for each in profiles]))
-        leader, first = problem(brightest), None
-        if reference is not None:
-            first = leader.from_reference(_bands(raw, reference(), brightest), raw.patterns[0].step)
-        start = Ghost.none(len(profiles), shots).plus(
-            leader.refined(first) if first else leader.searched()
-        )
+        start = Ghost.none(len(profiles), shots).plus(problem(brightest).searched())
     starts = [start.of_slice(index) for index in range(len(profiles))]
     fits = parallel_map(lambda index: problem(index).refined(starts[index]), range(len(starts)))
     line = Line(*np.concatenate([each.line for each in fits], axis=1))
@@ -79,6 +79,14 @@ class _Excitation:
         self._classes = classes
         of_windows = sliding_window_view(classes, self._length)
         self._window_classes = np.tile(of_windows, len(self._channels))
+        self._reference = np.zeros((), np.complex64)
+
+    def add_reference(self, bands: Array, step: int) -> None:
+        """Let G include the ghost-free profiles (band, coil, adjacent line, x) of a reference."""
+        if bands.shape[2] > self._length * step:
+            own = [self._windowed(np.tensordot(self._channels, each, 1), step) for each in bands]
+            windows = np.concatenate(own, axis=1)
+            self._reference = _covariances(windows) * (self._windows.size / windows.size)
 
     def _windowed(self, profiles: Array, step: int) -> Array:
         """(x, window, coil and line). All windows weigh the same, or the centre of k-space
@@ -96,8 +104,12 @@ class _Excitation:
         factors[: self._columns] = ghost.removal(self._columns)[0].T
         return self._windows * factors[:, self._window_classes]
 
-    def cost(self, ghost: Ghost) -> float:
-        return float(np.linalg.slogdet(_covariances(self._corrected(ghost)))[1].sum())
+    def _covariances(self, windows: Array) -> Array:
+        return _covariances(windows) + self._reference
+
+    def _cost(self, ghost: Ghost) -> float:
+        covariances = self._covariances(self._corrected(ghost)).astype(complex)
+        return float(np.linalg.slogdet(covariances)[1].sum())
 
     def _pulls(self, windows: Array, inverses: Array, chosen: Array) -> Array:
         """For each x, the phase by which the chosen entries lead the others, and its weight."""
@@ -109,46 +121,44 @@ class _Excitation:
         """The best fit from a grid of starts around the shift of the echoes' energy.
 
         Where the polarity alternates, a constant of π more gives the same image half a field of
-        view away. It is then taken within ±π/2.
+        view away. Without a reference it is then taken within ±π/2.
         """
         is_reversed = self._classes % 2 == 1
         turns = self._profiles[..., 1:] * self._profiles[..., :-1].conj()
         centres = np.angle(turns[:, is_reversed].sum() * turns[:, ~is_reversed].sum().conj())
         slopes = centres + 2 * np.pi / self._columns * np.arange(-2, 2.1, 0.5)
-        alternates = bool(np.diff(is_reversed).all())
+        is_ambiguous = np.diff(is_reversed).all() and not self._reference.any()
         starts = [
             Ghost(Line(np.array([offset]), np.array([slope])), np.zeros((1, self._shots)))
             for slope in slopes
-            for offset in np.pi / 4 * np.arange(4 if alternates else 8)
+            for offset in np.pi / 4 * np.arange(4 if is_ambiguous else 8)
         ]
-        line, shots = self.refined(min(starts, key=self.cost))
-        period = np.pi if alternates else 2 * np.pi
+        line, shots = self.refined(min(starts, key=self._cost))
+        period = np.pi if is_ambiguous else 2 * np.pi
         return Ghost(Line((line.offset + period / 2) % period - period / 2, line.slope), shots)
 
-    def from_reference(self, bands: Array, step: int) -> Ghost | None:
-        """A start from the ghost-free profiles (band, coil, adjacent line, x) of a reference."""
-        if bands.shape[2] < (self._length + 1) * step:
-            return None
-        windows = [self._windowed(np.tensordot(self._channels, each, 1), step) for each in bands]
-        inverses = np.linalg.inv(_covariances(np.concatenate(windows, axis=1)))
-        pulls = self._pulls(self._windows, inverses, self._window_classes % 2 == 1)
-        return Ghost(fit_line(pulls), np.zeros((1, self._shots)))
-
     def refined(self, ghost: Ghost) -> Ghost:
-        still = Line(np.zeros(1), np.zeros(1))
         for _ in range(_MOST_STEPS):
-            windows = self._corrected(ghost)
-            inverses = np.linalg.inv(_covariances(windows))
-            change = fit_line(self._pulls(windows, inverses, self._window_classes % 2 == 1), still)
-            turns = np.zeros(self._shots)
-            for shot in range(self._shots if self._shots > 1 else 0):
-                chosen = self._window_classes // 2 == shot
-                turns[shot] = np.angle(self._pulls(windows, inverses, chosen).sum())
-                windows = windows * np.where(chosen, np.exp(-1j * turns[shot]), 1).astype("F")
-            ghost = ghost.plus(Ghost(change, turns - turns[0]))
-            if max(np.abs(change.phase(self._columns)).max(), np.ptp(turns)) < _SETTLED:
+            step = self._step(ghost)
+            ghost = ghost.plus(step)
+            cost = self._cost(ghost)
+            # Where the cost is flat the bound's steps are far too short.
+            while (lower := self._cost(further := ghost.plus(step))) < cost:
+                ghost, cost, step = further, lower, step.plus(step)
+            if max(np.abs(step.line.phase(self._columns)).max(), np.ptp(step.shots)) < _SETTLED:
                 break
         return ghost
+
+    def _step(self, ghost: Ghost) -> Ghost:
+        windows = self._corrected(ghost)
+        inverses = np.linalg.inv(self._covariances(windows))
+        pulls = self._pulls(windows, inverses, self._window_classes % 2 == 1)
+        turns = np.zeros(self._shots)
+        for shot in range(self._shots if self._shots > 1 else 0):
+            chosen = self._window_classes // 2 == shot
+            turns[shot] = np.angle(self._pulls(windows, inverses, chosen).sum())
+            windows = windows * np.where(chosen, np.exp(-1j * turns[shot]), 1).astype(np.complex64)
+        return Ghost(fit_line(pulls, Line(np.zeros(1), np.zeros(1))), turns - turns[0])
 
 
 def _in_blocks(windows: Array) -> Array:

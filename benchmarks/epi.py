@@ -1,0 +1,244 @@
+"""The figures of docs/epi.md: `python benchmarks/epi.py ghosts|series|simulated [DATA]`."""
+
+import sys
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy import linalg, ndimage
+
+import ammust as am
+import recon
+from ammust.operators.fourier import centred_fft
+from recon.sampling import Pattern
+from recon.simulation.run import SimulatedRun
+
+FILES = {
+    "epi_32ch_navigators.mat": {"axes": "x,coil,y,polarity"},
+    "siemens_epi.dat": {},
+    "epi_8ch_10frames.npz": {"axes": "time,coil,y,x"},
+}
+CONTROLS = 40
+
+
+def row(*cells):
+    print("|", " | ".join(f"{c:.3f}" if isinstance(c, float) else str(c) for c in cells), "|")
+
+
+def root_sum_of_squares(kspace):
+    return np.linalg.norm(centred_fft(kspace, (-2, -1), inverse=True), axis=0)
+
+
+def object_of(image):
+    return image > 0.3 * np.percentile(image, 98)
+
+
+def ghost_ratio(image, inside):
+    ghost = np.roll(inside, len(inside) // 2, 0) & ~ndimage.binary_dilation(inside, iterations=4)
+    return float(image[ghost].mean() / image[inside].mean())
+
+
+def ghosts(folder):
+    row("file", "corrections", "ghost ratio", "with the default's object", "rad", "samples")
+    for name, options in FILES.items():
+        default = recon.read(folder / name, **options)
+        raw, inside = default.raw, object_of(root_sum_of_squares(default.frame(0)[0]))
+        cases = [{"ghost": "none"}, {"regrid": False}, {}, {"ghost": "data"}]
+        for settings in cases if raw.echo_train.navigators else cases[::2]:
+            scan = recon.Corrections(**settings).applied_to(raw)
+            image, fitted = root_sum_of_squares(scan.frame(0)[0]), scan.preparation.record()
+            ratios = ghost_ratio(image, object_of(image)), ghost_ratio(image, inside)
+            row(name, settings, *ratios, *(fitted.get(key) for key in list(fitted)[2:4]))
+    raw = recon.read(folder / (name := next(iter(FILES))), **FILES[name]).raw
+    for step in (3, 5):
+        lines = range(0, raw.grid.rows, step)
+        thinned = replace(
+            raw,
+            patterns=(Pattern(tuple(lines), tuple(lines[1::2])),),
+            echo_train=replace(raw.echo_train, navigators=None),
+        )
+        row(
+            name,
+            f"one line in {step}",
+            recon.Corrections().applied_to(thinned).preparation.record(),
+        )
+
+
+def about_mean(series):
+    return np.tensordot(linalg.helmert(len(series)), series, 1)
+
+
+def without_components(series, count):
+    rest = about_mean(series)
+    vectors = np.linalg.svd(rest.reshape(len(rest), -1), full_matrices=False)[0]
+    return np.tensordot(vectors[:, count:].conj().T, rest, 1)
+
+
+def shot_fluctuations(series, shots, *, phase_only=False):
+    """The part of (time, slice, coil, ky, kx) that is the mean times a + b x + c y in each shot."""
+    mean, at = series.mean(axis=0), np.linspace(-1, 1, series.shape[-1])
+    image = centred_fft(mean, (-2, -1), inverse=True)
+    shapes = np.stack([centred_fft(1j * image * each, (-2, -1)) for each in (1, at, at[:, None])])
+    fitted = np.zeros_like(series)
+    for shot in np.unique(shots):
+        own = shots == shot
+        basis, rest = shapes[..., own, :].reshape(3, -1), (series - mean)[..., own, :]
+        gram, overlaps = basis.conj() @ basis.T, basis.conj() @ rest.reshape(len(rest), -1).T
+        gains = np.linalg.solve(*((gram.real, overlaps.real) if phase_only else (gram, overlaps)))
+        fitted[..., own, :] = (gains.T @ basis).reshape(rest.shape)
+    return fitted
+
+
+class AliasPairs:
+    """The pairs of voxels in the object that SENSE unfolds together, and their predicted noise."""
+
+    def __init__(self, scan, step, inside):
+        self.model = recon.Sense().fit(thinned := scan.accelerated(step))
+        self.pattern, self.inside, rows = thinned.patterns[0], inside, scan.grid.rows
+        noise = am.propagate(self.model.operator, self.model.noise.covariance)
+        gaps = range(rows // step, rows, rows // step)
+        self.first, self.second = np.array([(y, y + d) for d in gaps for y in range(rows - d)]).T
+        self.both = inside[self.first] & inside[self.second]
+        self.variance = noise.variance().values[0]
+        covariance = noise.entries({"y": (self.first, self.second)})[0][0]
+        self.predicted = self._correlation(covariance, self.variance)
+
+    def _correlation(self, covariance, variance):
+        scale = np.sqrt(variance[self.first] * variance[self.second])
+        return np.divide(covariance, scale, out=np.zeros(scale.shape, complex), where=self.both)
+
+    def compared(self, residuals):
+        """The slope and the variance ratio, and their jackknife errors over 16 bands of columns."""
+        images = self.model.apply(self.pattern, residuals[..., self.pattern.indices, :])[:, 0]
+        variance = (np.abs(images) ** 2).mean(axis=0)
+        covariance = (images[:, self.first] * images[:, self.second].conj()).mean(axis=0)
+        ratio = np.divide(variance, self.variance, out=np.zeros(variance.shape), where=self.inside)
+        products = (self._correlation(covariance, variance) * self.predicted.conj()).real
+        figures = []
+        for top, bottom in ((products, np.abs(self.predicted) ** 2), (ratio, self.inside)):
+            used = bottom.any(axis=0)
+            sums = [
+                [band.sum() for band in np.array_split(each.sum(axis=0)[used], 16)]
+                for each in (top, bottom)
+            ]
+            above, below = np.array(sums, float)
+            left_out = (above.sum() - above) / (below.sum() - below)
+            figures += [above.sum() / below.sum(), np.sqrt(15 * left_out.var())]
+        return figures
+
+
+def series(folder):
+    name = "epi_8ch_10frames.npz"
+    scan = recon.read(folder / name, **FILES[name])
+    frames, shots = scan.kspace().values.astype(complex), scan.echo_train.shots
+    inside = object_of(root_sum_of_squares(frames.mean(axis=0)[0]))
+    steps = [AliasPairs(scan, step, inside) for step in (2, 4)]
+    fluctuations, noise = shot_fluctuations(frames, shots), steps[0].model.noise
+    print(
+        noise.source,
+        noise.samples,
+        [(each.both.sum(), np.median(np.abs(each.predicted[each.both]))) for each in steps],
+    )
+    print("fluctuation over signal", np.linalg.norm(fluctuations) / np.linalg.norm(frames))
+    held = recon.Corrections(drift=True).applied_to(scan.raw).kspace().values
+    far = np.abs(np.arange(scan.grid.samples) - scan.grid.samples // 2) >= 20
+    cases = {
+        "the mean": about_mean(frames),
+        "the mean, after --drift": about_mean(held),
+        **{f"{count} components": without_components(frames, count) for count in (3, 4, 5, 6)},
+        "each shot's linear phase": about_mean(
+            frames - shot_fluctuations(frames, shots, phase_only=True)
+        ),
+        "one linear gain for all shots": about_mean(frames - shot_fluctuations(frames, 0 * shots)),
+        "each shot's linear gain": about_mean(frames - fluctuations),
+        "all but |kx| ≥ 20": about_mean(frames) * far / np.sqrt(far.mean()),
+    }
+    row("removed", "slope, R = 2", "variance", "slope, R = 4", "variance")
+    for label, residuals in cases.items():
+        row(label, *with_errors([each.compared(residuals) for each in steps]))
+    rng, space = np.random.default_rng(0), scan.frame_space(scan.patterns[0])
+    draws = [noise.covariance.sample(space, scan.frames, rng) for _ in range(CONTROLS)]
+    controls = {
+        "thermal noise": about_mean,
+        "thermal noise and the gains": lambda each: about_mean(each + fluctuations),
+        "the same, less 4 components": lambda each: without_components(each + fluctuations, 4),
+    }
+    for label, residuals in controls.items():
+        runs = np.array([[each.compared(residuals(draw))[::2] for each in steps] for draw in draws])
+        row(f"control: {label}", *with_errors(np.stack([runs.mean(0), runs.std(0, ddof=1)], -1)))
+
+
+def with_errors(figures):
+    return [f"{value:.2f} ± {error:.2f}" for value, error in np.reshape(figures, (-1, 2))]
+
+
+def simulated(_):
+    with tempfile.TemporaryDirectory() as folder:
+
+        def made(**settings):
+            usual = {"matrix": (64, 64), "epi": True, "acceleration": 2, "networks": 0}
+            simulation = recon.Simulation(**usual | settings)
+            recon.simulate(Path(folder) / "run.h5", simulation, overwrite=True)
+            return recon.read(Path(folder) / "run.h5").raw, SimulatedRun(simulation)
+
+        row("run", "variance per frame over mean navigators: voxels", "8 × 8 regions")
+        for settings in ({}, {"snr": 10}, {"shots": 2}, {"ghost_drift": 0.05}):
+            row(settings, *flicker(*made(frames=100, **settings)))
+        row(
+            "largest change of a variance by a ghost's drift of 1 rad",
+            representative(made(frames=2, ghost_drift=1.0)[0]),
+        )
+        row("virtual coils", "signal kept", "mean standard deviation over that of 32 coils")
+        raw, run = made(frames=1, coils=32, acceleration=3, matrix=(66, 66), coil_array="helmet")
+        inside, stds = np.abs(run.object) > 0, []
+        for count in (32, 16, 12, 8):
+            scan = recon.Corrections(virtual_coils=count).applied_to(raw)
+            model = recon.Sense(sensitivities=run.sensitivities).fit(scan)
+            stds.append(
+                am.propagate(model.operator, model.noise.covariance).variance().values[inside]
+                ** 0.5
+            )
+            row(count, scan.preparation.record()["signal_kept"], float((stds[-1] / stds[0]).mean()))
+        row("partial Fourier 5/8", "error of the magnitude")
+        raw, run = made(frames=1, partial_fourier=0.625, snr=1000)
+        for choice in ("zero-fill", "homodyne"):
+            scan = recon.Corrections(partial_fourier=choice).applied_to(raw)
+            truth = np.abs(run.object)
+            image = np.abs(recon.Sense().fit(scan).reconstruct(scan).values[0])
+            truth = truth * np.linalg.norm(run.sensitivities, axis=1)
+            row(choice, float(np.linalg.norm((image - truth)[truth > 0]) / np.linalg.norm(truth)))
+
+
+def flicker(raw, run):
+    """Both series hold the same noise, so their ratio has little sampling error."""
+    inside, variances = np.abs(run.object[0]) > 0, []
+    for source in ("navigators", "mean-navigators" if raw.echo_train.shots.max() == 0 else "data"):
+        own = (
+            raw
+            if source != "data"
+            else replace(raw, echo_train=replace(raw.echo_train, navigators=None))
+        )
+        scan = recon.Corrections(ghost=source).applied_to(own)
+        frames = np.abs(
+            recon.Sense(sensitivities=run.sensitivities).fit(scan).reconstruct(scan).values[:, 0]
+        )
+        regions = (frames * inside).reshape(-1, 8, 8, 8, 8).sum(axis=(2, 4), dtype=float)
+        variances.append([frames.var(axis=0, dtype=float)[inside].sum(), regions.var(axis=0).sum()])
+    return [f"{each:.4f}" for each in np.divide(*variances)]
+
+
+def representative(raw):
+    scan = recon.Corrections().applied_to(raw)
+    model, lines, pattern = recon.Sense().fit(scan), scan.preparation.lines, scan.patterns[0]
+    last = lines.operator(raw.frame_space(pattern), 1, pattern.indices, lines.ghosts([1])[0])
+    audited, own = (
+        am.propagate(each, model.noise.covariance).variance().values
+        for each in (model.operator, model.linearise(pattern) @ last)
+    )
+    return f"{np.abs(own[audited > 0] / audited[audited > 0] - 1).max():.1e}"
+
+
+if __name__ == "__main__":
+    part = {"ghosts": ghosts, "series": series, "simulated": simulated}[sys.argv[1]]
+    part(Path(sys.argv[2] if len(sys.argv) > 2 else "../shared/data"))
