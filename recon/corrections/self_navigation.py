@@ -35,7 +35,7 @@ def ghost_from_data(
     start: Ghost | None,
     reference: Callable[[], Calibration] | None,
 ) -> Ghost:
-    """From `profiles` (excitation, coil, line, x), whose lines have the class 2 · shot + polarity."""
+    """From `profiles` (excitation, coil, line, x), with lines of class 2 · shot + polarity."""
 
     calibration = reference() if reference else None
 
