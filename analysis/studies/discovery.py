@@ -24,7 +24,8 @@ _NOISE_FLAG = 1 << 18
 
 def find_runs(folder: Path, auxiliary: Collection[Path]) -> tuple[list[Path], dict[Path, str]]:
     """The runs, and the reason why each other file with a raw ending is none."""
-    runs, left_out = [], {}
+    runs = []
+    left_out: dict[Path, str] = {}
     seen = {path.resolve(): "an option names it" for path in auxiliary}
     for path in _candidates(folder, left_out):
         if reason := seen.get(path.resolve()) or _why_not_a_run(path):
