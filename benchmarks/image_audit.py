@@ -142,22 +142,25 @@ def unaccelerated_runs(kind: Unaccelerated, runs: int, seed: int) -> Iterator[np
 def false_alarms(runs: int, folder: Path) -> None:
     print(f"Share of {runs} runs, in percent, with its 95% interval")
     print("| Run | Told R = 2 | Told R = 3 | Told R = 4 | Not told |")
-    for seed, (name, kind) in enumerate(UNACCELERATED.items()):
-        band = {"high_pass": 0.01, "low_pass": 0.1} if kind.band_pass else {}
-        alarms = []
-        for series in unaccelerated_runs(kind, runs, seed):
-            pipeline = analysis.Pipeline(**band)
-            audit = audited(series, folder, multiband=kind.multiband, pipeline=pipeline)
-            tests = [*(told(audit, each) for each in (2, 3, 4)), audit.findings]
-            alarms.append([overall_p(each) < LEVEL for each in tests])
-        print(f"| {name} | {' | '.join(rate(list(each)) for each in zip(*alarms, strict=True))} |")
+    for name in UNACCELERATED:
+        print(f"| {name} | {' | '.join(alarm_rates(name, runs, folder))} |")
+
+
+def alarm_rates(name: str, runs: int, folder: Path) -> list[str]:
+    kind, alarms = UNACCELERATED[name], []
+    pipeline = analysis.Pipeline(**({"high_pass": 0.01, "low_pass": 0.1} if kind.band_pass else {}))
+    for series in unaccelerated_runs(kind, runs, list(UNACCELERATED).index(name)):
+        audit = audited(series, folder, multiband=kind.multiband, pipeline=pipeline)
+        tests = [*(told(audit, each) for each in (2, 3, 4)), audit.findings]
+        alarms.append([overall_p(each) < LEVEL for each in tests])
+    return [rate(list(each)) for each in zip(*alarms, strict=True)]
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         for part, (measure, usual) in {
             "detection": (detection, 10),
-            "false-alarms": (false_alarms, 400),
+            "false-alarms": (false_alarms, 200),
         }.items():
             if sys.argv[1:2] in ([], [part]):
                 measure(int(sys.argv[2]) if sys.argv[2:] else usual, Path(scratch))

@@ -31,7 +31,7 @@ def offset_figure(audit: "ImageAudit") -> Figure:
             if offset.slices == lag:
                 axes.axvline(offset.rows, color="#c98a00", linestyle="--", linewidth=1, zorder=0)
         axes.set_title(f"{lag} slices apart" if lag else "within a slice", size=9)
-        axes.set_ylim(bottom=0)
+        axes.set_ylim(0, 1.08 * axes.get_ylim()[1])
     figure.supylabel("correlation (root mean square)", size=10)
     panels[-1].set_xlabel("offset along the phase-encoding axis (voxel)")
     return figure

@@ -55,10 +55,11 @@ class Protocol:
         return tuple(each for each in self._folds(0, 0.0, acceleration) if each.rows > 0)
 
     def across_slices(self, acceleration: float, shift: float) -> tuple[Offset, ...]:
+        """Later bands are moved towards higher rows, so their aliases come from lower ones."""
         return tuple(
             offset
             for band, lag in enumerate(self.band_lags, 1)
-            for offset in self._folds(lag, band * shift, acceleration)
+            for offset in self._folds(lag, -band * shift, acceleration)
         )
 
     def shifts(self, acceleration: float) -> list[float]:

@@ -120,7 +120,7 @@ def test_bands_come_from_slice_times_and_the_shift_from_the_data(tmp_path, given
         SliceTiming=[0, 0.6, 0.3] * 2,
     )
     (finding,) = analysis.audit_image(path, caipi_shift=given).findings
-    assert finding.found and finding.value == pytest.approx(rows / 36)
+    assert finding.found and finding.value == pytest.approx(-rows / 36)
 
 
 def test_smoothing_across_slices_is_not_taken_for_multiband(tmp_path):
