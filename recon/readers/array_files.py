@@ -21,6 +21,8 @@ from ammust.arrays import Array
 from ammust.errors import describe_bytes
 from recon.limits import check_loadable
 from recon.readers.detection import cfl_paths, detect_format, reading
+from recon.readers.hdf5_heap import check_type
+from recon.readers.mat5_check import check_mat5
 
 Index = tuple[Any, ...]
 _BART_AXES = {3: "coil", 10: "time", 13: "slice"}
@@ -111,6 +113,7 @@ def _check_length(path: Path, shape: Sequence[int], claimed: int, held: int) -> 
 
 def check_stored(path: Path, dataset: h5py.Dataset) -> None:
     """HDF5 makes up zeros for what was never written. Deflate packs 1,000 to 1 at most."""
+    check_type(path, dataset.dtype)
     held = min(dataset.id.get_storage_size(), path.stat().st_size)
     if dataset.nbytes > held * (1 if dataset.chunks is None else 1100):
         _check_length(path, dataset.shape, dataset.nbytes, held)
@@ -205,6 +208,7 @@ def _mat5(path: Path) -> Iterator[tuple[str, StoredArray]]:
         elif value.dtype.kind in "iufc":
             yield name, StoredArray.in_memory(value)
 
+    check_mat5(path)
     for name, shape, kind in io.whosmat(path, appendmat=False):
         if kind == "struct":
             yield from fields_of(name, load(name, shape))
@@ -218,7 +222,8 @@ def _mat73(path: Path) -> Iterator[tuple[str, StoredArray]]:
             dataset = file[name]
             check_stored(path, dataset)
             values = dataset[index[::-1]].T
-        return values["real"] + 1j * values["imag"] if values.dtype.names else values
+        with np.errstate(invalid="ignore"):
+            return values["real"] + 1j * values["imag"] if values.dtype.names else values
 
     with h5py.File(path, "r") as file:
         names: list[str] = []

@@ -19,8 +19,9 @@ from recon.readers.frames import with_frames, with_mask
 from recon.readers.header import Bands
 from recon.readers.layout import Layout
 from recon.readers.selection import check_echo
+from recon.readers.soundness import check_samples
 from recon.sampling import Grid, Pattern
-from recon.scan import Scan, not_finite
+from recon.scan import Scan
 
 _BLOCK_SAMPLES = 4_000_000
 
@@ -52,7 +53,7 @@ def scan_from_array(
                 f"{name} holds real numbers, but k-space is complex. Combine the real and "
                 "imaginary parts, or add --domain image if these are coil images."
             )
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             return values.astype(np.complex64, copy=False)
 
     lines, samples = _occupied(
@@ -108,9 +109,7 @@ def _occupied(
     lines, samples = [], []
     for start in range(0, frames, step):
         values = raw(start, start + step)
-        finite = np.isfinite(values).all(axis=(1, 2, 3, 4))
-        if not finite.all():
-            raise not_finite(name, f"frame {start + int(np.argmin(finite))}")
+        check_samples(name, values, lambda at, first=start: f"frame {first + at[0]}")  # type: ignore[misc]
         occupied = np.asarray(values.any(axis=2))
         lines.append(occupied.any(axis=-1))
         samples.append(occupied.any(axis=(0, 1, 2)))

@@ -16,6 +16,7 @@ from recon.readers.echo_trains import checked_ramp, spacing_of
 from recon.readers.layout import Layout
 from recon.readers.lines import ranks
 from recon.readers.polarity import agreement
+from recon.readers.soundness import check_samples
 from recon.sampling import Pattern
 from recon.scan import Scan
 
@@ -197,6 +198,7 @@ def _navigators(
 
     def load(wanted: Sequence[int]) -> Array:
         lines = np.stack([read(min(frame, frames - 1)) for frame in wanted]).astype(np.complex64)
+        check_samples(scan.name, lines, lambda at: "its navigators")
         return _as_sampled(lines, is_reversed & is_flipped)
 
     return Navigators(load, tuple(is_reversed.tolist()), tuple(n // per_shot for n in range(count)))

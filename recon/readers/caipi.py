@@ -40,7 +40,7 @@ def with_checked_shift(scan: Scan, reference: Scan | None, is_exact: bool) -> Sc
     columns = np.intersect1d(scan.grid.sample_indices, reference.grid.sample_indices)
     columns = columns[np.abs(columns - scan.grid.columns // 2) <= _CENTRAL_SAMPLES // 2]
     summed, single = (_centre(each, rows, columns) for each in (scan, reference))
-    if not (np.isfinite(summed).all() and np.isfinite(single).all() and summed.any()):
+    if not summed.any():
         return scan
     multiband, step = scan.multiband, scan.acceleration
     groups = np.argsort(-np.abs(summed).sum(axis=(1, 2, 3)))[:_MOST_GROUPS]
@@ -82,8 +82,7 @@ def _centre(scan: Scan, rows: Array, columns: Array) -> Array:
     values = scan.load([0], rows)[0]
     backwards = np.isin(rows, scan.patterns[0].reversed_lines)[:, None]
     kept = np.where(backwards, values[..., ::-1], values)[..., columns - scan.grid.first_sample]
-    with np.errstate(invalid="ignore"):
-        return kept.astype(complex)
+    return kept.astype(complex)
 
 
 def _unexplained(summed: Array, bands: Array) -> float:

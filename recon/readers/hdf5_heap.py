@@ -20,6 +20,15 @@ _COLLECTION = np.dtype([("signature", "S4"), ("version", "<u4"), ("size", "<i8")
 _OBJECT = np.dtype([("index", "<u2"), ("unused", "V6"), ("size", "<i8")])
 
 
+def check_type(path: Path, dtype: np.dtype) -> None:
+    """h5py widens a damaged number type in place, and then writes beyond its arrays."""
+    end = 0
+    for field, offset, *_ in sorted((dtype.base.fields or {}).values(), key=lambda each: each[1]):
+        check_type(path, field)
+        if offset < end or (end := offset + field.itemsize) > dtype.base.itemsize:
+            raise InputError(f"The number types of {path.name} are damaged. Copy it again.")
+
+
 def is_plain(dataset: h5py.Dataset) -> bool:
     """Whether the records lie in the file as they are, under 8-byte addresses from its start."""
     file, storage = dataset.file.id.get_create_plist(), dataset.id.get_create_plist()
@@ -80,6 +89,7 @@ def heap_offsets(path: Path, references: Array, item_bytes: int) -> Array:
 
 def text_of(path: Path, dataset: h5py.Dataset) -> bytes:
     """The first string of a dataset. The library can loop for ever on a damaged heap."""
+    check_type(path, dataset.dtype)
     string = h5py.check_string_dtype(dataset.dtype)
     if string is None or string.length or dataset.chunks or not is_plain(dataset):
         if dataset.nbytes > 100 * path.stat().st_size:

@@ -54,6 +54,7 @@ class AcquisitionFile(LineFile):
                 raise InputError(f"{path.name} holds no acquisitions. Give the raw k-space file.")
             dataset = file[self.group]["data"]
             self._check_claim(16 * len(dataset))
+            hdf5_heap.check_type(path, dataset.dtype)
             floats = h5py.check_vlen_dtype(dataset.dtype["data"]) == np.dtype("<f4")
             self._is_plain = floats and dataset.ndim == 1 and hdf5_heap.is_plain(dataset)
             self.table = np.concatenate([self._lines(*each) for each in self._blocks(dataset)])

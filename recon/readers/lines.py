@@ -10,7 +10,7 @@ from ammust.arrays import Array
 from recon.readers.detection import reading
 from recon.readers.header import Header
 from recon.readers.raw_bytes import gather
-from recon.scan import not_finite
+from recon.readers.soundness import check_samples
 
 # What a line is for. A navigator of a reference scan has that scan's bit as well.
 IMAGE, CALIBRATION, SINGLE_BAND, NAVIGATOR, NOISE, REVERSED = (1 << bit for bit in range(6))
@@ -84,9 +84,19 @@ class LineFile(ABC):
         coils, length, before, after = map(int, self.table[numbers.flat[0]][list(SHAPE)].item())
         with reading(self.path):
             values = self._read(numbers, coils, length, before, max(length - before - after, 0))
+        check_samples(self.path.name, values, lambda at: self._place(numbers[(*at[:-3], at[-2])]))
         if not present.all():
             values.swapaxes(-3, -2)[~present] = 0
         return values
+
+    def _place(self, number: int) -> str:
+        line = self.table[number]
+        if line["role"] & IMAGE:
+            return (
+                f"frame {line['repetition'] - self.table['repetition'][self.having(IMAGE)].min()}"
+            )
+        names = {NOISE: "noise scan", NAVIGATOR: "navigators"}
+        return f"its {names.get(line['role'] & (NOISE | NAVIGATOR), 'calibration lines')}"
 
     def _read(self, numbers: Array, coils: int, length: int, first: int, count: int) -> Array:
         within = np.arange(coils)[:, None] * (8 * length + self.coil_gap) + 8 * first
@@ -103,10 +113,12 @@ class LineFile(ABC):
         parts = []
         for kind, own in enumerate(kinds["dwell_us"].tolist()):
             ratio = own / dwell_time_us if dwell_time_us and own > 0 else 1.0
-            with np.errstate(all="ignore"):
-                part = self.samples(numbers[kind_of == kind]) * float(np.sqrt(ratio / bandwidth))
-            if not np.isfinite(part).all():
-                raise not_finite(self.path.name, "its noise scan")
+            if not 1e-4 < ratio / bandwidth < 1e4:
+                raise InputError(
+                    f"The dwell times or the noise bandwidth of {self.path.name} are damaged: the "
+                    f"noise would be scaled by {ratio / bandwidth:.2g}. Export it again."
+                )
+            part = self.samples(numbers[kind_of == kind]) * (ratio / bandwidth) ** 0.5
             parts += [part.reshape(coils, -1)] if part.size else []
         return np.concatenate(parts, axis=1) if parts else None
 

@@ -30,9 +30,7 @@ def with_ramp_phase(scan: Scan, offset_mm: float) -> Scan:
     by_polarity = np.exp(1j * angles).astype(np.complex64)
 
     def turned(values: Array, is_reversed: Array) -> Array:
-        # What is not finite stays so, and is reported with its frame by the scan.
-        with np.errstate(invalid="ignore", over="ignore"):
-            values *= by_polarity[is_reversed.astype(int)]
+        values *= by_polarity[is_reversed.astype(int)]
         return values
 
     def load(frames: Sequence[int], lines: Array) -> Array:

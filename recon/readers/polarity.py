@@ -16,8 +16,6 @@ def agreement(first: Array, second: Array) -> bool | None:
     """
     parts = []
     for lines in (first, second):
-        if not np.isfinite(lines).all():
-            return None
         profile = np.abs(np.fft.ifft(lines.astype(complex))).sum(axis=-2)
         parts.append((profile - np.roll(profile[..., ::-1], 1, axis=-1)).ravel())
         if np.linalg.norm(parts[-1]) <= 0.01 * np.linalg.norm(profile):

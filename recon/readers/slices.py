@@ -41,8 +41,8 @@ def refuse_unnamed_multiband(file: LineFile) -> None:
     factor, rest = divmod(np.count_nonzero(np.bincount(file.table["slice"][lines])), recurring)
     if factor > 1 and not rest and file.having(REVERSED).any() and not file.is_cut_short:
         raise InputError(
-            f"{file.path.name} has {factor * recurring} slices, but its frames have {recurring}, as "
-            f"in multiband. Give --multiband {factor} and --caipi-shift, or --multiband 1."
+            f"{file.path.name} has {factor * recurring} slices, but its frames have {recurring}, "
+            f"as in multiband. Give --multiband {factor} and --caipi-shift, or --multiband 1."
         )
 
 
