@@ -18,7 +18,7 @@ from recon.staging import earlier_results
 
 
 def compare(options: Options) -> None:
-    lists = {
+    lists: dict[str, Any] = {
         "accelerations": _split(options.accelerations, "--accelerate", int),
         "directions": _split(options.directions, "--direction", str.lower),
         "fwhm": _split(options.widths, "--fwhm", float),

@@ -7,8 +7,10 @@ from recon import Scan
 
 def methods_paragraph(scan: Scan, summary: dict[str, Any]) -> str:
     sentences = [
-        _acquisition(scan),
-        _reconstruction(scan, summary),
+        f"Images were reconstructed from raw k-space ({_acquisition(scan)}) with the method "
+        f"“{summary['method']}” of AMMUST {summary['ammust_version']}.",
+        _corrections(summary["corrections"]),
+        _smoothing(scan, summary["smoothing"]),
         _propagation(summary),
         _result(summary["figures"]),
         (summary.get("connectivity") or {}).get("method", ""),
@@ -24,26 +26,40 @@ def _acquisition(scan: Scan) -> str:
     details.append(_counted(scan.frames, "frame"))
     if scan.repetition_time:
         details.append(f"repetition time {scan.repetition_time:g} s")
-    details.append(_counted(scan.coils, "receive channel"))
+    details.append(_counted(scan.raw.coils, "receive channel"))
     if scan.reduction > 1:
         how = "retrospective " if scan.undersampled_from else ""
         details.append(f"{how}in-plane acceleration {scan.reduction:g}")
     if scan.multiband:
         details.append(f"multiband factor {scan.multiband.factor}")
-    return f"Images were reconstructed from raw k-space ({', '.join(details)})"
+    return ", ".join(details)
 
 
-def _reconstruction(scan: Scan, summary: dict[str, Any]) -> str:
-    text = f"with the method “{summary['method']}” of AMMUST {summary['ammust_version']}."
-    smoothing = summary["smoothing"]
-    if smoothing["fwhm"]:
-        unit = "mm" if scan.geometry.voxel_size else "voxels"
-        where = "within slices" if smoothing["in_plane"] or scan.slices == 1 else "in 3D"
-        text += (
-            f" The complex images were smoothed {where} with a Gaussian kernel of "
-            f"{smoothing['fwhm']:g} {unit} FWHM."
-        )
-    return text
+def _corrections(record: dict[str, Any]) -> str:
+    ghost = record.get("ghost", "none")
+    source = "the data" if ghost == "data" else "navigators"
+    steps = {
+        f"compression to {record.get('virtual_coils')} virtual coils": record.get("virtual_coils"),
+        "regridding of ramp samples": record.get("regridded"),
+        f"Nyquist ghost correction from {source}": ghost != "none",
+        "correction of the global phase drift": record.get("drift"),
+        "homodyne partial Fourier reconstruction": record.get("homodyne"),
+        "Fourier encoding adjusted by field or T2* maps": record.get("field_adjusted"),
+    }
+    done = [text for text, present in steps.items() if present]
+    listed = " and ".join(filter(None, [", ".join(done[:-1]), *done[-1:]]))
+    return listed and f"The reconstruction included {listed}."
+
+
+def _smoothing(scan: Scan, smoothing: dict[str, Any]) -> str:
+    if not smoothing["fwhm"]:
+        return ""
+    unit = "mm" if scan.geometry.voxel_size else "voxels"
+    where = "within slices" if smoothing["in_plane"] or scan.slices == 1 else "in 3D"
+    return (
+        f"The complex images were smoothed {where} with a Gaussian kernel of "
+        f"{smoothing['fwhm']:g} {unit} FWHM."
+    )
 
 
 def _propagation(summary: dict[str, Any]) -> str:

@@ -105,7 +105,9 @@ class Mosaic:
             share = ((column, row) - first + 0.5) / cells
             return origin + size * (share if self._upwards else (share[0], 1 - share[1]))
 
-        self._text(panel.title, left + size[0] / 2, top + 11, size=9 if len(panel.title) < 38 else 8)
+        self._text(
+            panel.title, left + size[0] / 2, top + 11, size=9 if len(panel.title) < 38 else 8
+        )
         for axis in np.flatnonzero(ticked).tolist():
             span = first[axis], first[axis] + cells[axis] - 1
             for tick in MaxNLocator(4, integer=True).tick_values(*span):

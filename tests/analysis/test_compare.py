@@ -8,7 +8,6 @@ import analysis
 import recon
 from analysis.comparison.false_connections import rejection_rate
 from analysis.comparison.protocols import Subject
-from analysis.reconstruction import Reconstruction
 from analysis.smoothing import Smoothing
 from analysis.tables import read_table
 from tests.support import random_complex, small_head, to_kspace
@@ -27,7 +26,12 @@ def multiband_run(tmp_path_factory):
     path = tmp_path_factory.mktemp("compare") / "run.h5"
     settings = {"matrix": (24, 32), "slices": 2, "acceleration": 2, "multiband": 2, "networks": 0}
     recon.simulate(path, recon.Simulation(frames=RUNS * FRAMES, caipi_shift=0.25, **settings))
-    return recon.read(path)
+    scan = recon.read(path)
+    return (
+        scan,
+        recon.Sense().fit(scan).reconstruct(scan).values,
+        Subject(scan, 24, [recon.Sense()]).mask("acquired"),
+    )
 
 
 @pytest.mark.parametrize(("correlation", "frames"), [(0, 10), (0.6, 10), (-0.15, 150)])
@@ -43,12 +47,11 @@ def test_the_rejection_rate_is_that_of_scipys_test(correlation, frames):
 @pytest.mark.parametrize(("fwhm", "share"), [(0, 0), (0, 0.4), (15, 0)])
 def test_the_expected_false_connections_are_those_of_a_simulated_run(multiband_run, fwhm, share):
     """The prediction sees the run's calibration lines and its mean image."""
-    scan, method = multiband_run, recon.Sense()
+    scan, images, mask = multiband_run
     protocol = {"accelerations": 2, "multiband": 2, "fwhm": fwhm, "in_plane": True}
     result = analysis.compare(scan, frames=FRAMES, physiological_share=share, **protocol)
-    mask = Subject(scan, 24, [method]).mask("acquired")
-    blocks = Reconstruction(scan, method.fit(scan), Smoothing(fwhm, in_plane=True)).blocks()
-    series = np.abs(np.concatenate([after for _, after in blocks])).astype(float)[:, mask]
+    smoother = Smoothing(fwhm, in_plane=True).operator(scan)
+    series = np.abs(smoother.apply(images) if smoother else images).astype(float)[:, mask]
     physiology = np.random.default_rng(0).standard_normal(series.shape) * series.std(axis=0)
     series += physiology * np.sqrt(share / (1 - share))
     slices, rows, columns = (np.abs(np.subtract.outer(at, at)) for at in np.nonzero(mask))
@@ -59,7 +62,6 @@ def test_the_expected_false_connections_are_those_of_a_simulated_run(multiband_r
         for run in np.split(series, RUNS)
     ]
     expected, error = result.table.false_connections.item(), stats.sem(counts)
-    print(expected, np.mean(counts), error)
     assert abs(expected - np.mean(counts)) < 4 * error < 0.3 * expected
 
 

@@ -6,6 +6,7 @@ import pytest
 
 import recon
 from analysis.report import plots, stored_rows
+from analysis.report.methods import methods_paragraph
 from analysis.report.viewer import make_viewer
 from tests.analysis.report_cases import (
     MARKUP,
@@ -63,6 +64,16 @@ def test_names_stay_text_and_the_verdict_comes_first(multiband):
     assert report.index('class="finding"') < report.index("<h2>")
     assert "4 of 6 pairs are significant only before" in report
     assert re.search(r'id="methods".*in-plane acceleration 2, multiband factor 2', report)
+
+
+def test_the_methods_paragraph_names_the_corrections_and_the_test(multiband):
+    corrections = {"regridded": True, "ghost": "navigators", "homodyne": True, "drift": False}
+    summary = multiband.summary | {"corrections": corrections, "connectivity": {"method": "Test."}}
+    text = methods_paragraph(multiband._run.scan, summary)
+    assert "ramp samples, Nyquist ghost correction from navigators and homodyne" in text
+    assert "drift" not in text
+    assert text.endswith(" Test.")
+    assert "included" not in methods_paragraph(multiband._run.scan, multiband.summary)
 
 
 def test_a_long_table_keeps_the_most_induced_pairs_and_says_so(multiband):
