@@ -1,7 +1,9 @@
-"""The figures of docs/epi.md: `python benchmarks/epi.py ghosts|series|simulated [DATA]`."""
+"""EPI on three public scans, for docs/epi.md: ghost ratios, and the noise of a real series.
+
+Usage: python benchmarks/epi.py FOLDER, with the files of FILES in FOLDER.
+"""
 
 import sys
-import tempfile
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,7 +14,6 @@ import ammust as am
 import recon
 from ammust.operators.fourier import centred_fft
 from recon.sampling import Pattern
-from recon.simulation.run import SimulatedRun
 
 FILES = {
     "epi_32ch_navigators.mat": {"axes": "x,coil,y,polarity"},
@@ -39,17 +40,20 @@ def ghost_ratio(image, inside):
     return float(image[ghost].mean() / image[inside].mean())
 
 
+def fitted_ghost(scan):
+    record = scan.preparation.record()
+    return [record.get(key, [0.0])[0] for key in ("ghost_phase_rad", "ghost_shift_samples")]
+
+
 def ghosts(folder):
-    row("file", "corrections", "ghost ratio", "with the default's object", "rad", "samples")
+    row("file", "corrections", "ghost ratio", "rad", "samples")
     for name, options in FILES.items():
-        default = recon.read(folder / name, **options)
-        raw, inside = default.raw, object_of(root_sum_of_squares(default.frame(0)[0]))
+        raw = recon.read(folder / name, **options).raw
         cases = [{"ghost": "none"}, {"regrid": False}, {}, {"ghost": "data"}]
         for settings in cases if raw.echo_train.navigators else cases[::2]:
             scan = recon.Corrections(**settings).applied_to(raw)
-            image, fitted = root_sum_of_squares(scan.frame(0)[0]), scan.preparation.record()
-            ratios = ghost_ratio(image, object_of(image)), ghost_ratio(image, inside)
-            row(name, settings, *ratios, *(fitted.get(key) for key in list(fitted)[2:4]))
+            image = root_sum_of_squares(scan.frame(0)[0])
+            row(name, settings, ghost_ratio(image, object_of(image)), *fitted_ghost(scan))
     raw = recon.read(folder / (name := next(iter(FILES))), **FILES[name]).raw
     for step in (3, 5):
         lines = range(0, raw.grid.rows, step)
@@ -58,11 +62,7 @@ def ghosts(folder):
             patterns=(Pattern(tuple(lines), tuple(lines[1::2])),),
             echo_train=replace(raw.echo_train, navigators=None),
         )
-        row(
-            name,
-            f"one line in {step}",
-            recon.Corrections().applied_to(thinned).preparation.record(),
-        )
+        row(name, f"one line in {step}", "", *fitted_ghost(recon.Corrections().applied_to(thinned)))
 
 
 def about_mean(series):
@@ -135,11 +135,11 @@ def series(folder):
     inside = object_of(root_sum_of_squares(frames.mean(axis=0)[0]))
     steps = [AliasPairs(scan, step, inside) for step in (2, 4)]
     fluctuations, noise = shot_fluctuations(frames, shots), steps[0].model.noise
-    print(
-        noise.source,
-        noise.samples,
-        [(each.both.sum(), np.median(np.abs(each.predicted[each.both]))) for each in steps],
-    )
+    print(f"Noise from {noise.samples} {noise.source}")
+    row("pairs", "median predicted correlation", "median predicted variance")
+    for each in steps:
+        medians = np.median(np.abs(each.predicted[each.both])), np.median(each.variance[inside])
+        row(each.both.sum(), *medians)
     print("fluctuation over signal", np.linalg.norm(fluctuations) / np.linalg.norm(frames))
     held = recon.Corrections(drift=True).applied_to(scan.raw).kspace().values
     far = np.abs(np.arange(scan.grid.samples) - scan.grid.samples // 2) >= 20
@@ -170,75 +170,9 @@ def series(folder):
 
 
 def with_errors(figures):
-    return [f"{value:.2f} ± {error:.2f}" for value, error in np.reshape(figures, (-1, 2))]
-
-
-def simulated(_):
-    with tempfile.TemporaryDirectory() as folder:
-
-        def made(**settings):
-            usual = {"matrix": (64, 64), "epi": True, "acceleration": 2, "networks": 0}
-            simulation = recon.Simulation(**usual | settings)
-            recon.simulate(Path(folder) / "run.h5", simulation, overwrite=True)
-            return recon.read(Path(folder) / "run.h5").raw, SimulatedRun(simulation)
-
-        row("run", "variance per frame over mean navigators: voxels", "8 × 8 regions")
-        for settings in ({}, {"snr": 10}, {"shots": 2}, {"ghost_drift": 0.05}):
-            row(settings, *flicker(*made(frames=100, **settings)))
-        row(
-            "largest change of a variance by a ghost's drift of 1 rad",
-            representative(made(frames=2, ghost_drift=1.0)[0]),
-        )
-        row("virtual coils", "signal kept", "mean standard deviation over that of 32 coils")
-        raw, run = made(frames=1, coils=32, acceleration=3, matrix=(66, 66), coil_array="helmet")
-        inside, stds = np.abs(run.object) > 0, []
-        for count in (32, 16, 12, 8):
-            scan = recon.Corrections(virtual_coils=count).applied_to(raw)
-            model = recon.Sense(sensitivities=run.sensitivities).fit(scan)
-            stds.append(
-                am.propagate(model.operator, model.noise.covariance).variance().values[inside]
-                ** 0.5
-            )
-            row(count, scan.preparation.record()["signal_kept"], float((stds[-1] / stds[0]).mean()))
-        row("partial Fourier 5/8", "error of the magnitude")
-        raw, run = made(frames=1, partial_fourier=0.625, snr=1000)
-        for choice in ("zero-fill", "homodyne"):
-            scan = recon.Corrections(partial_fourier=choice).applied_to(raw)
-            truth = np.abs(run.object)
-            image = np.abs(recon.Sense().fit(scan).reconstruct(scan).values[0])
-            truth = truth * np.linalg.norm(run.sensitivities, axis=1)
-            row(choice, float(np.linalg.norm((image - truth)[truth > 0]) / np.linalg.norm(truth)))
-
-
-def flicker(raw, run):
-    """Both series hold the same noise, so their ratio has little sampling error."""
-    inside, variances = np.abs(run.object[0]) > 0, []
-    for source in ("navigators", "mean-navigators" if raw.echo_train.shots.max() == 0 else "data"):
-        own = (
-            raw
-            if source != "data"
-            else replace(raw, echo_train=replace(raw.echo_train, navigators=None))
-        )
-        scan = recon.Corrections(ghost=source).applied_to(own)
-        frames = np.abs(
-            recon.Sense(sensitivities=run.sensitivities).fit(scan).reconstruct(scan).values[:, 0]
-        )
-        regions = (frames * inside).reshape(-1, 8, 8, 8, 8).sum(axis=(2, 4), dtype=float)
-        variances.append([frames.var(axis=0, dtype=float)[inside].sum(), regions.var(axis=0).sum()])
-    return [f"{each:.4f}" for each in np.divide(*variances)]
-
-
-def representative(raw):
-    scan = recon.Corrections().applied_to(raw)
-    model, lines, pattern = recon.Sense().fit(scan), scan.preparation.lines, scan.patterns[0]
-    last = lines.operator(raw.frame_space(pattern), 1, pattern.indices, lines.ghosts([1])[0])
-    audited, own = (
-        am.propagate(each, model.noise.covariance).variance().values
-        for each in (model.operator, model.linearise(pattern) @ last)
-    )
-    return f"{np.abs(own[audited > 0] / audited[audited > 0] - 1).max():.1e}"
+    return [f"{value:.3f} ± {error:.3f}" for value, error in np.reshape(figures, (-1, 2))]
 
 
 if __name__ == "__main__":
-    part = {"ghosts": ghosts, "series": series, "simulated": simulated}[sys.argv[1]]
-    part(Path(sys.argv[2] if len(sys.argv) > 2 else "../shared/data"))
+    for part in (ghosts, series):
+        part(Path(sys.argv[1]))

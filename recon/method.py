@@ -181,7 +181,7 @@ class Model(ABC):
 
 
 def _has_same_coils(*scans: Scan) -> bool:
-    first, second = (each.preparation and each.preparation.compression for each in scans)
+    first, second = (each.preparation.compression if each.preparation else None for each in scans)
     if first is None or second is None:
         return first is second
     return bool(np.array_equal(first.matrices, second.matrices))

@@ -8,7 +8,7 @@ from ammust import Diagonal, Operator, Space
 from ammust.arrays import Array
 from recon.corrections.lines import shots_of
 from recon.sampling import Pattern
-from recon.scan import Scan
+from recon.scan import Scan, not_finite
 
 
 class Drift:
@@ -24,9 +24,15 @@ class Drift:
     def operator(self, frame: int, data: Array) -> Operator:
         pattern = self._raw.patterns[frame]
         if pattern not in self._references:
-            self._references[pattern] = self._first(self._raw.patterns.index(pattern))
-        overlaps = np.vecdot(self._references[pattern], data).sum(axis=1, dtype=complex)
+            first = self._raw.patterns.index(pattern)
+            self._references[pattern] = self._checked(first, self._first(first))
+        overlaps = np.vecdot(self._references[pattern], self._checked(frame, data)).sum(axis=1)
         shots = self._shots[pattern.indices]
         phases = np.angle(overlaps @ (shots[:, np.newaxis] == shots))
         space = Space(dict(zip(("slice", "coil", "ky", "kx"), data.shape, strict=True)))
         return Diagonal(space, np.exp(-1j * phases)[:, np.newaxis, :, np.newaxis])
+
+    def _checked(self, frame: int, data: Array) -> Array:
+        if not np.isfinite(data).all():
+            raise not_finite(self._raw.name, f"frame {frame}")
+        return data

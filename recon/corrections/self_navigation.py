@@ -79,7 +79,7 @@ class _Excitation:
         self._classes = classes
         of_windows = sliding_window_view(classes, self._length)
         self._window_classes = np.tile(of_windows, len(self._channels))
-        self._reference = np.zeros((), np.complex64)
+        self._reference: Array = np.zeros((), np.complex64)
 
     def add_reference(self, bands: Array, step: int) -> None:
         """Let G include the ghost-free profiles (band, coil, adjacent line, x) of a reference."""

@@ -184,7 +184,8 @@ def test_corrections_of_epi_are_refused_for_other_scans():
         recon.Corrections(field_map=np.zeros((8, 8))).applied_to(scan)
 
 
-def test_samples_that_are_not_finite_are_reported(drifting):
+@pytest.mark.parametrize("drift", [False, True])
+def test_samples_that_are_not_finite_are_reported(drifting, drift):
     raw = changed(
         drifting[0],
         lambda data, frames, _: (
@@ -192,4 +193,4 @@ def test_samples_that_are_not_finite_are_reported(drifting):
         ),
     )
     with pytest.raises(am.InputError, match="in frame 1"):
-        recon.Corrections().applied_to(raw).kspace()
+        recon.Corrections(drift=drift).applied_to(raw).kspace()
