@@ -105,8 +105,8 @@ def growth(folder: Path, frames: int) -> bool:
 def modern(folder: Path, frames: int | None) -> bool:
     image = 8 * MATRIX**2 * MODERN["slices"]
     raw = image * MODERN["coils"] / (MODERN["accelerate"] * MODERN["multiband"])
-    # Beside the raw data, the disk holds the series twice: spooled, and as NIfTI files.
-    frames = frames or int(SHARE_OF_DISK * shutil.disk_usage(folder).free / (raw + 2 * image))
+    # Beside the raw data, the disk holds the series spooled, as NIfTI files, and as magnitudes.
+    frames = frames or int(SHARE_OF_DISK * shutil.disk_usage(folder).free / (raw + 2.5 * image))
     print(f"Simulating {frames} frames, about {frames * raw / 1e9:.1f} GB", flush=True)
     run = simulate(folder, MODERN | {"frames": frames})
     seconds, peak = cost("audit", run, MODERN_REGIONS)
