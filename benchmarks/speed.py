@@ -1,44 +1,116 @@
-"""SENSE on 490 frames of 96 × 96, 8 coils, R = 3, against the bare FFT of the same samples."""
+"""Each row of the manual's speed table, beside its peer in the same run.
 
+Both sides get the same data and cores, and run in turn; the times are medians. A first run of
+each is not counted. The exit status is 1 if a time misses its target.
+"""
+
+import argparse
+import resource
 import statistics
 import sys
-import tempfile
 import time
-from pathlib import Path
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
 
-from scipy import fft
+import start_up
 
-import recon
 from ammust.threads import thread_count
 
-TARGET, ROUNDS = 2.5, 21
+FEWEST_ROUNDS, MOST_ROUNDS, SECONDS_PER_ROW = 3, 21, 12
+# Lets one side's idle threads stop spinning before the other side starts.
+PAUSE = 0.1
+
+
+@dataclass(frozen=True)
+class Row:
+    """`source` is module.function. The target is to be `faster`, or to take `at_most` as long."""
+
+    source: str
+    work: str
+    peer: str
+    faster: float | None = None
+    at_most: float | None = None
+
+
+ROWS = {
+    "sense": Row("method_rows.sense", "SENSE, 490 frames", "bare FFT", at_most=1.3),
+    "command": Row(
+        "recon_row.whole_command", "`ammust recon`, 3,000 frames", "bare script", at_most=2
+    ),
+    "maps": Row("audit_rows.exact_maps", "Exact smoothed maps", "replicas to 1%", faster=100),
+    "seed": Row("audit_rows.further_seed", "A further seed map", "10 frames", at_most=1),
+    "nlinv": Row("method_rows.nlinv", "NLINV", "`bart nlinv`", faster=3),
+    "sparse": Row("method_rows.sparse", "Wavelet recovery", "`bart pics -l1`", faster=2),
+    "espirit": Row("method_rows.espirit", "ESPIRiT", "`bart ecalib -m1`", faster=1.5),
+    "grappa": Row("method_rows.grappa", "GRAPPA, 100 frames", "pygrappa", faster=10),
+    "ml-sense": Row("method_rows.ml_sense", "ML-SENSE I, 490 frames", "our SENSE", at_most=3),
+}
+
+
+def cpu_clock() -> float:
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
+
+
+def medians(works: list[Callable[[], object]], clock: Callable[[], float]) -> list[float]:
+    def timed(work: Callable[[], object]) -> float:
+        time.sleep(PAUSE)
+        start = clock()
+        work()
+        return clock() - start
+
+    first = sum(map(timed, works))
+    rounds = min(max(int(SECONDS_PER_ROW / first), FEWEST_ROUNDS), MOST_ROUNDS)
+    times = [[timed(work) for work in works] for _ in range(rounds)]
+    return [statistics.median(each) for each in zip(*times, strict=True)]
+
+
+def as_text(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
+
+
+def measure(row: Row, clock: Callable[[], float]) -> bool:
+    """Prints the row, and returns whether its time meets the target."""
+    module, function = row.source.split(".")
+    ours, peer, error, *overhead = getattr(import_module(module), function)()
+    own, theirs, *apart = medians([ours, peer, *overhead], clock)
+    theirs -= sum(apart)
+    if row.faster:
+        holds, ratio, target = theirs >= row.faster * own, theirs / own, f"≥ {row.faster:g}"
+    else:
+        holds, ratio, target = own <= row.at_most * theirs, own / theirs, f"≤ {row.at_most:g}"
+    cells = [
+        row.work,
+        as_text(own),
+        f"{row.peer}: {as_text(theirs)}" + "".join(f" (+ {as_text(each)})" for each in apart),
+        f"{ratio:.{2 if ratio < 10 else 0}f} × {'faster' if row.faster else 'the time'}",
+        target + ("" if holds else ", missed"),
+        error(),
+    ]
+    print(f"| {' | '.join(cells)} |", flush=True)
+    return holds
 
 
 def main() -> int:
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "run.h5"
-        recon.simulate(path, recon.Simulation(matrix=(96, 96), coils=8, frames=490, acceleration=3))
-        scan = recon.read(path)
-        model, samples = recon.Sense().fit(scan), scan.kspace().values
-        chain, start = model.operator, time.perf_counter()
-        model.reconstruct(scan)
-        print(f"from file {1000 * (time.perf_counter() - start):6.1f} ms, reading included")
-    work = {
-        "bare FFT": lambda: fft.ifft2(samples, workers=thread_count()),
-        "SENSE": lambda: chain.apply(samples),
-    }
-    times: dict[str, list[float]] = {name: [] for name in work}
-    for _ in range(ROUNDS):
-        for name, run in work.items():
-            start = time.perf_counter()
-            run()
-            times[name].append(time.perf_counter() - start)
-    medians = {name: statistics.median(each) for name, each in times.items()}
-    for name, seconds in medians.items():
-        print(f"{name:<10}{1000 * seconds:6.1f} ms on {thread_count()} threads")
-    ratio = medians["SENSE"] / medians["bare FFT"]
-    print(f"ratio     {ratio:6.2f} (target: at most {TARGET})")
-    return ratio > TARGET
+    names = [*ROWS, "start-up"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of {', '.join(names)}")
+    parser.add_argument(
+        "--cpu-time", action="store_true", help="count CPU time, for tuning on a busy machine"
+    )
+    arguments = parser.parse_args()
+    if unknown := set(arguments.rows) - set(names):
+        parser.error(f"There is no row {min(unknown)}. Choose from {', '.join(names)}.")
+    chosen, held = arguments.rows or names, []
+    print(f"{'CPU' if arguments.cpu_time else 'Wall'} times. Threads: {thread_count()}.")
+    if rows := [ROWS[name] for name in chosen if name in ROWS]:
+        print("BART's time to start and to pass its files is in brackets, and not in the ratio.\n")
+        print("| Work | Ours | Peer | Ratio | Target | Error |\n|---|---|---|---|---|---|")
+        held = [measure(row, cpu_clock if arguments.cpu_time else time.perf_counter) for row in rows]
+    if "start-up" in chosen:
+        print(f"\n{start_up.table(arguments.cpu_time)}")
+    return int(not all(held))
 
 
 if __name__ == "__main__":

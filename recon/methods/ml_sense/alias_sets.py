@@ -133,15 +133,15 @@ class Spectra:
         live = values > _NULL_EIGENVALUE
         vectors = vectors * live[:, None] * np.expand_dims(stacked.any(axis=1), -1)
         self.values = np.ascontiguousarray(np.where(live, values, values[:, -1:].clip(1)).T)
-        self._analysis = _in_both_precisions((stacked @ vectors).conj().transpose(1, 2, 0))
-        self._synthesis = _in_both_precisions(vectors.transpose(2, 1, 0))
+        self.analysis = _in_both_precisions((stacked @ vectors).conj().transpose(1, 2, 0))
+        self.synthesis = _in_both_precisions(vectors.transpose(2, 1, 0))
 
     def coefficients(self, data: Array) -> Array:
         """c as (frame, fold, set), from μ as (frame, channel, set)."""
-        return _product(self._analysis[data.dtype], data)
+        return _product(self.analysis[data.dtype], data)
 
     def combine(self, coefficients: Array) -> Array:
-        return _product(self._synthesis[coefficients.dtype], coefficients)
+        return _product(self.synthesis[coefficients.dtype], coefficients)
 
 
 def _in_both_precisions(values: Array) -> dict[np.dtype, Array]:

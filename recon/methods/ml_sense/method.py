@@ -74,11 +74,12 @@ class MlSense(WithSensitivities):
 class _Unfolding:
     """The alias sets of one pattern, with a solver for each slice."""
 
-    def __init__(self, method: MlSense, sets: AliasSets, map_variance: Array) -> None:
+    def __init__(self, method: MlSense, sets: AliasSets, map_variance: Array, frames: int) -> None:
         self.sets, self._variance = sets, sets.entry_variance(map_variance)
         self._is_full = method.objective == "likelihood"
+        size = frames * sets.matrices.size
         self._solvers = [
-            UniformSolver(matrices, variance.max(axis=(0, 1)), self._is_full)
+            UniformSolver(matrices, variance.max(axis=(0, 1)), self._is_full, size)
             if method.algorithm == 1
             else LocalSolver(matrices, variance, self._is_full)
             for matrices, variance in zip(sets.matrices, self._variance, strict=True)
@@ -142,7 +143,7 @@ class MlSenseModel(Model):
                     f"{pattern.step} does not divide {self.scan.grid.rows} lines, so the unfolding "
                     f"runs on k-space zero-filled to {sets.rows}, with interpolated maps."
                 )
-            self._unfoldings[pattern] = _Unfolding(self.method, sets, self.map_variance)
+            self._unfoldings[pattern] = _Unfolding(self.method, sets, self.map_variance, self.scan.frames)
         return self._unfoldings[pattern]
 
     def _solve(self, unfolding: _Unfolding, data: Array) -> Array:

@@ -11,26 +11,44 @@ which rises there, so the root is unique. The paper's objective has K = 0: total
 import numpy as np
 
 from ammust.arrays import Array
+from recon.kernels import LANES, pays
 from recon.methods.ml_sense.alias_sets import Spectra, power
 
 _MOST_STEPS = 60
 _SMALLEST_SHIFT = 1e-12
+# The kernel iterates this many sets together.
+_CHUNK = 16 * LANES
+# A set takes a few steps where the iterative methods take dozens, so a kernel pays later.
+_RELATIVE_WORK = 1 / 50
 
 
 class UniformSolver:
-    """For one slice. `variance` is β², for each set."""
+    """For one slice. `variance` is β², for each set.
 
-    def __init__(self, matrices: Array, variance: Array, log_determinant: bool) -> None:
-        channels, folds, _ = matrices.shape
+    `coil_voxels` is the size of the whole job, which decides whether a kernel pays.
+    """
+
+    def __init__(
+        self, matrices: Array, variance: Array, log_determinant: bool, coil_voxels: int = 0
+    ) -> None:
+        channels, folds, sets = matrices.shape
         self._spectra, self._variance = Spectra(matrices), variance
         self._lowest = self._spectra.values.min(axis=0)
         self._gaps = self._spectra.values - self._lowest
         self._largest_ridge = variance * channels * log_determinant
         # The root for a residual of the expected size.
         self._start = self._lowest + self._largest_ridge * folds / channels
+        self._chunks = None
+        if sets >= _CHUNK and pays(coil_voxels * _RELATIVE_WORK):
+            each = np.broadcast_arrays(variance, self._lowest, self._largest_ridge, self._start)
+            terms = np.concatenate([each, self._gaps])
+            firsts = np.arange(0, sets, _CHUNK).clip(max=sets - _CHUNK)
+            self._chunks = np.array([terms[:, at : at + _CHUNK] for at in firsts], np.float32)
 
     def solve(self, data: Array) -> tuple[Array, int]:
         """η (frame, fold, set) from μ (frame, channel, set), and how many sets did not converge."""
+        if self._chunks is not None and data.dtype == np.complex64:
+            return self._solve_compiled(data)
         variance, lowest, gaps, ridge, start = (
             each.astype(data.real.dtype)
             for each in (self._variance, self._lowest, self._gaps, self._largest_ridge, self._start)
@@ -44,6 +62,15 @@ class UniformSolver:
         shift, failures = _root(start, slope, offset, ridge, weights, gaps[:, None])
         coefficients *= 1 / (gaps + shift[:, None])
         return self._spectra.combine(coefficients), failures
+
+    def _solve_compiled(self, data: Array) -> tuple[Array, int]:
+        from recon.kernels.uniform_sets import solve
+
+        matrices = self._spectra.analysis[data.dtype], self._spectra.synthesis[data.dtype]
+        # The kernel checks no bounds.
+        assert data.shape[1:] == matrices[0].shape[::2]
+        data, result = np.ascontiguousarray(data), np.empty((len(data), *self._gaps.shape), data.dtype)
+        return result, solve(data, result, *matrices, self._chunks, _MOST_STEPS, _SMALLEST_SHIFT)
 
 
 def _root(start: Array, *terms: Array) -> tuple[Array, int]:
