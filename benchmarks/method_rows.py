@@ -9,6 +9,7 @@ from functools import cache
 import ducc0
 import numpy as np
 from peers import Bart, error, scratch, zero_filled
+from scipy import fft
 
 import recon
 from ammust import CoilCovariance
@@ -66,14 +67,18 @@ def _on_series(method: recon.Method):
     return lambda: model.apply(scan.patterns[0], samples)
 
 
-def sense():
-    """The peer is the FFT that we use ourselves, which is faster than SciPy's."""
+def sense(transform=lambda data: fft.ifft2(data, workers=thread_count())):
     (_, samples, truth), ours = _series(), _on_series(recon.Sense())
     return (
         ours,
-        lambda: ducc0.fft.c2c(samples, (3, 4), forward=False, nthreads=thread_count()),
+        lambda: transform(samples),
         lambda: f"{error(ours(), truth):.4f}; the FFT does not unfold",
     )
+
+
+def sense_beside_ducc():
+    """The FFT that we use ourselves, which is faster than SciPy's."""
+    return sense(lambda data: ducc0.fft.c2c(data, (3, 4), forward=False, nthreads=thread_count()))
 
 
 def ml_sense():

@@ -10,6 +10,7 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
+from peers import error, zero_filled
 from pygrappa import grappa
 
 import recon
@@ -27,11 +28,6 @@ WEIGHTS = [0.003, 0.01, 0.03, 0.1, 0.3]
 
 def root_sum_of_squares(kspace):
     return np.linalg.norm(centred_fft(kspace, (-2, -1), inverse=True), axis=0)
-
-
-def error(image, reference):
-    mask = reference > 0.1 * np.percentile(reference, 99)
-    return np.linalg.norm((np.abs(image) - reference)[mask]) / np.linalg.norm(reference[mask])
 
 
 def main(folder):
@@ -53,10 +49,10 @@ def main(folder):
         for method in (OptimalCombination(), LocalSvd(), MlCombination(), LsCombination()):
             image = method.fit(full).reconstruct(full).values[0, 0]
             print(f"{name} {method.name}, fully sampled: {error(image, reference):.4f}", flush=True)
-        held = np.isin(np.arange(scan.grid.rows), scan.patterns[0].lines)[:, None]
+        frame = zero_filled(kspace, scan.patterns[0].lines)
         calibration = scan.calibration.kspace[0].astype(complex)
         for window, weight in product(WINDOWS, WEIGHTS):
-            filled = grappa(kspace * held, calibration, window, coil_axis=0, lamda=weight)
+            filled = grappa(frame, calibration, window, coil_axis=0, lamda=weight)
             found = error(root_sum_of_squares(filled), reference)
             print(f"{name} pygrappa {window} {weight:g}: {found:.4f}", flush=True)
 

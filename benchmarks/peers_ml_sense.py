@@ -3,12 +3,11 @@
 Usage: python benchmarks/peers_ml_sense.py FOLDER, with brain_16ch.mat and brain_8ch.cfl in FOLDER.
 """
 
-import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
+from peers import Bart, error, zero_filled
 
 import recon
 from ammust.operators.fourier import centred_fft
@@ -25,27 +24,12 @@ METHODS = {
 BART_WEIGHTS = (0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03)
 
 
-def error(image: np.ndarray, reference: np.ndarray) -> float:
-    mask = reference > 0.1 * np.percentile(reference, 99)
-    return float(
-        np.linalg.norm((np.abs(image) - reference)[mask]) / np.linalg.norm(reference[mask])
-    )
-
-
 def bart_images(kspace: np.ndarray, lines: np.ndarray) -> dict[float, np.ndarray]:
-    coils, rows, columns = kspace.shape
-    commands = ["ecalib -m1 -r24 full maps"]
-    commands += [f"pics -S -l2 -r {each} -i 100 frame maps {each}" for each in BART_WEIGHTS]
-    with tempfile.TemporaryDirectory() as folder:
-        for name, held in (("full", True), ("frame", np.isin(range(rows), lines)[:, None])):
-            Path(folder, f"{name}.hdr").write_text(f"# Dimensions\n{columns} {rows} 1 {coils}\n")
-            (kspace * held).tofile(Path(folder, f"{name}.cfl"))
-        for command in commands:
-            subprocess.run(["bart", *command.split()], cwd=folder, check=True, capture_output=True)
-        return {
-            each: np.fromfile(Path(folder, f"{each}.cfl"), np.complex64).reshape(rows, columns)
-            for each in BART_WEIGHTS
-        }
+    bart = Bart(full=kspace, frame=zero_filled(kspace, lines))
+    bart.run("ecalib -m1 -r24 full maps")
+    return {
+        each: bart.result(f"pics -S -l2 -r {each} -i 100 frame maps image") for each in BART_WEIGHTS
+    }
 
 
 def odd_line_count(data: Path) -> None:

@@ -3,12 +3,11 @@
 Usage: python benchmarks/peers_nlinv.py FOLDER, with brain_16ch.mat and brain_8ch.cfl in FOLDER.
 """
 
-import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
+from peers import Bart, error, zero_filled
 
 import ammust
 import recon
@@ -16,26 +15,6 @@ import recon
 FILES = {"brain_16ch.mat": "y,x,coil", "brain_8ch.cfl": None}
 # BART's error levels off on the first file, and has one minimum on the second.
 BART_STEPS = {"brain_16ch.mat": (14, 18, 21, 24, 27), "brain_8ch.cfl": (7, 8, 9, 10)}
-
-
-def error(image: np.ndarray, reference: np.ndarray, *, rescale: bool = False) -> float:
-    mask = reference > 0.1 * np.percentile(reference, 99)
-    ours, truth = np.abs(image[mask]), reference[mask]
-    scale = ours @ truth / (ours @ ours) if rescale else 1
-    return float(np.linalg.norm(scale * ours - truth) / np.linalg.norm(truth))
-
-
-def bart_nlinv(scan: recon.Scan, steps: int) -> np.ndarray:
-    kspace = np.zeros((scan.coils, scan.grid.rows, scan.grid.columns), np.complex64)
-    kspace[:, scan.patterns[0].indices] = scan.frame(0)[0]
-    coils, rows, columns = kspace.shape
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        (folder / "k.hdr").write_text(f"# Dimensions\n{columns} {rows} 1 {coils}\n")
-        kspace.tofile(folder / "k.cfl")
-        command = ["bart", "nlinv", "-i", str(steps), "k", "image"]
-        subprocess.run(command, cwd=folder, check=True, capture_output=True)
-        return np.fromfile(folder / "image.cfl", np.complex64).reshape(rows, columns)
 
 
 def main(data: Path) -> None:
@@ -54,8 +33,9 @@ def main(data: Path) -> None:
             model = method.fit(scan)
             ours = error(model.reconstruct(scan).values[0, 0], reference)
             print(f"{name}: {label}: {ours:.4f}", *model.fitted.get("steps", []), flush=True)
+        bart = Bart(k=zero_filled(full.frame(0)[0], kept.patterns[0].lines))
         for steps in BART_STEPS[name]:
-            theirs = error(bart_nlinv(kept, steps), reference, rescale=True)
+            theirs = error(bart.result(f"nlinv -i {steps} k image"), reference, rescale=True)
             print(f"{name}: BART, lines kept: {theirs:.4f}", steps, flush=True)
 
 

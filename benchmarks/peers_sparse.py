@@ -4,12 +4,11 @@ Usage: python benchmarks/peers_sparse.py FOLDER [FILE ...], with brain_16ch.mat 
 in FOLDER.
 """
 
-import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
+from peers import Bart, error, zero_filled
 
 import recon
 from ammust.operators.fourier import centred_fft
@@ -24,28 +23,15 @@ PEER_WEIGHTS = (0.0001, 0.0003, 0.0005, 0.001, 0.003, 0.01, 0.03, 0.1, 0.2, 0.3,
 PEER_ITERATIONS = 100
 
 
-def error(image: np.ndarray, reference: np.ndarray) -> float:
-    mask = reference > 0.1 * np.percentile(reference, 99)
-    return np.linalg.norm((np.abs(image) - reference)[mask]) / np.linalg.norm(reference[mask])
-
-
-def bart(folder: Path, command: str, kspace: np.ndarray) -> None:
-    coils, rows, columns = kspace.shape
-    (folder / "k.hdr").write_text(f"# Dimensions\n{columns} {rows} 1 {coils}\n")
-    kspace.astype(np.complex64).tofile(folder / "k.cfl")
-    subprocess.run(["bart", *command.split()], cwd=folder, check=True, capture_output=True)
-
-
 def peer_errors(kspace: np.ndarray, lines: np.ndarray, reference: np.ndarray) -> dict:
-    held, errors = np.isin(np.arange(kspace.shape[1]), lines)[:, None], {}
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        bart(folder, "ecalib -m1 -r24 k maps", kspace)
-        for weight in PEER_WEIGHTS:
-            bart(folder, f"pics -S -l1 -r{weight} -i{PEER_ITERATIONS} k maps image", kspace * held)
-            image = np.fromfile(folder / "image.cfl", np.complex64).reshape(reference.shape)
-            errors[weight] = error(image, reference)
-    return errors
+    bart = Bart(full=kspace, k=zero_filled(kspace, lines))
+    bart.run("ecalib -m1 -r24 full maps")
+    return {
+        each: error(
+            bart.result(f"pics -S -l1 -r{each} -i{PEER_ITERATIONS} k maps image"), reference
+        )
+        for each in PEER_WEIGHTS
+    }
 
 
 def main(data: Path, names: list[str]) -> None:

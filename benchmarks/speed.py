@@ -34,7 +34,8 @@ class Row:
 
 
 ROWS = {
-    "sense": Row("method_rows.sense", "SENSE, 490 frames", "bare FFT", at_most=1.3),
+    "sense": Row("method_rows.sense", "SENSE, 490 frames", "SciPy's FFT", at_most=1.3),
+    "sense-ducc": Row("method_rows.sense_beside_ducc", "The same", "ducc0's FFT", at_most=1.3),
     "command": Row(
         "recon_row.whole_command", "`ammust recon`, 3,000 frames", "bare script", at_most=2
     ),
@@ -107,7 +108,9 @@ def main() -> int:
     if rows := [ROWS[name] for name in chosen if name in ROWS]:
         print("BART's time to start and to pass its files is in brackets, and not in the ratio.\n")
         print("| Work | Ours | Peer | Ratio | Target | Error |\n|---|---|---|---|---|---|")
-        held = [measure(row, cpu_clock if arguments.cpu_time else time.perf_counter) for row in rows]
+        held = [
+            measure(row, cpu_clock if arguments.cpu_time else time.perf_counter) for row in rows
+        ]
     if "start-up" in chosen:
         print(f"\n{start_up.table(arguments.cpu_time)}")
     return int(not all(held))

@@ -1,6 +1,7 @@
 """SENSE unfolding of regularly sampled data, one alias set at a time."""
 
 from collections.abc import Callable
+from itertools import product
 from typing import Protocol
 
 import numpy as np
@@ -24,6 +25,9 @@ from ammust.operators.permutations import CoilPermutation, FoldPermutation, Shif
 from ammust.space import Space
 from ammust.stages import Along, Stage, Weigh
 from ammust.threads import parallel_map
+
+# The sum over coils runs on this many voxels at a time, which stay in the cache.
+_WORKING_VOXELS = 30_000
 
 
 def check_tikhonov(tikhonov: float) -> None:
@@ -199,10 +203,21 @@ class _TransformAndUnfold:
         return self._weights[dtype]
 
     def __call__(self, data: Array) -> Array:
-        aliased = plain_fft(data, self._axes, inverse=True)
-        folds = _weighted_sum(self._weights_for(data.dtype), aliased)
-        images = np.roll(folds, self._final_roll, (-2, -1))
-        return images.reshape(len(data), *self._unfolding.output_space.shape)
+        weights = self._weights_for(data.dtype)
+        weights = weights.reshape(-1, *weights.shape[-4:])
+        data = data.reshape(len(data), len(weights), *data.shape[-3:])
+        result = np.empty((*data.shape[:2], *weights.shape[-3:]), data.dtype)
+        count = max(1, _WORKING_VOXELS // result[0, 0].size)
+        step = max(1, count // len(weights))
+
+        def run(first: tuple[int, int]) -> None:
+            part = np.s_[first[0] : first[0] + step, first[1] : first[1] + count]
+            aliased = plain_fft(data[part], self._axes, inverse=True)
+            folds = _weighted_sum(weights[part[1]], aliased)
+            result[part] = np.roll(folds, self._final_roll, (-2, -1))
+
+        parallel_map(run, list(product(range(0, len(data), step), range(0, len(weights), count))))
+        return result.reshape(len(data), *self._unfolding.output_space.shape)
 
 
 def _weighted_sum(weights: Array, aliased: Array) -> Array:

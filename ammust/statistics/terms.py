@@ -9,8 +9,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from ammust.arrays import Array
 from ammust.patch_steps import MatrixStep, WeightStep
 from ammust.patches import Patch, gather

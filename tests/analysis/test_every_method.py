@@ -32,6 +32,8 @@ CASES = {
     "ml-combine": (recon.MlCombination(), FULL),
     "ls-combine": (recon.LsCombination(), FULL),
 }
+# Each of its frames and replicas takes some 200 iterations.
+LONG = {"nlinv, every frame"}
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +52,9 @@ def test_every_method_has_a_case():
     assert {method.name for method, _ in CASES.values()} == set(METHODS)
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", [pytest.param(each, marks=[pytest.mark.slow] * (each in LONG)) for each in CASES]
+)
 def test_predictions_agree_with_the_series(simulated, case, tmp_path):
     method, sampling = CASES[case]
     scan = simulated(**sampling)

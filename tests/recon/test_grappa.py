@@ -100,12 +100,22 @@ def test_bad_settings_are_refused(settings):
         Grappa(**settings).fit(full_scan()[0].accelerated(2))
 
 
+@pytest.mark.parametrize(("name", "sense"), [("brain_16ch.mat", 0.0218), ("brain_8ch.cfl", 0.247)])
+def test_real_files_beside_sense(scanner_data, name, sense):
+    full, reference = real_scan(scanner_data, name)
+    model = Grappa().fit(full.accelerated(4))
+    assert magnitude_error(model.reconstruct(model.scan).values[0, 0], reference) <= 1.25 * sense
+    variance = am.propagate(model.operator, model.noise.covariance).variance()
+    assert variance.attrs["obtained"] == "exact"
+
+
 # pygrappa's best settings are from benchmarks/peers_grappa.py.
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "sense_error", "window", "weight"),
-    [("brain_16ch.mat", 0.0218, (13, 9), 0.03), ("brain_8ch.cfl", 0.247, (13, 9), 0.1)],
+    ("name", "window", "weight"),
+    [("brain_16ch.mat", (13, 9), 0.03), ("brain_8ch.cfl", (13, 9), 0.1)],
 )
-def test_real_files_beside_sense_and_pygrappa(scanner_data, name, sense_error, window, weight):
+def test_real_files_beside_pygrappa(scanner_data, name, window, weight):
     try:
         from pygrappa import grappa
     except ImportError:
@@ -117,7 +127,4 @@ def test_real_files_beside_sense_and_pygrappa(scanner_data, name, sense_error, w
     held = np.isin(np.arange(scan.grid.rows), scan.patterns[0].lines)[:, None]
     kspace, calibration = full.frame(0)[0] * held, scan.calibration.kspace[0]
     filled = grappa(kspace.astype(complex), calibration.astype(complex), window, 0, weight)
-    assert error <= 1.25 * sense_error
     assert error <= 1.1 * magnitude_error(root_sum_of_squares(filled), reference)
-    variance = am.propagate(model.operator, model.noise.covariance).variance()
-    assert variance.attrs["obtained"] == "exact"

@@ -273,6 +273,7 @@ def test_error_with_16_coils_is_near_that_recorded_for_bart(scanner_data):
     assert magnitude_error(ours, reference) < 1.1 * 0.0180
 
 
+@pytest.mark.slow
 def test_error_with_8_coils_is_near_that_of_bart_at_its_best(scanner_data, peer, tmp_path):
     full, reference = real_scan(scanner_data, "brain_8ch.cfl")
     scan = full.accelerated(4, keep_calibration=True)

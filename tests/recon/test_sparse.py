@@ -254,11 +254,12 @@ def real_errors(path, axes, kinds, **options):
     ("name", "axes", "sense"),
     [("brain_16ch.mat", "y,x,coil", 0.0218), ("brain_8ch.cfl", None, 0.247)],
 )
-def test_cs_sense_is_within_a_quarter_of_the_reference_sense(scanner_data, name, axes, sense):
-    assert real_errors(scanner_data / name, axes, [CsSense])[0][0] <= 1.25 * sense
+def test_errors_are_within_a_quarter_of_the_reference_sense(scanner_data, name, axes, sense):
+    assert max(real_errors(scanner_data / name, axes, [CsSense, SparseSense])[0]) <= 1.25 * sense
 
 
 # The weights are BART's best in benchmarks/peers_sparse.py.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "axes", "options", "weight", "sense"),
     [

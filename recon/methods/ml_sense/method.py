@@ -143,7 +143,9 @@ class MlSenseModel(Model):
                     f"{pattern.step} does not divide {self.scan.grid.rows} lines, so the unfolding "
                     f"runs on k-space zero-filled to {sets.rows}, with interpolated maps."
                 )
-            self._unfoldings[pattern] = _Unfolding(self.method, sets, self.map_variance, self.scan.frames)
+            self._unfoldings[pattern] = _Unfolding(
+                self.method, sets, self.map_variance, self.scan.frames
+            )
         return self._unfoldings[pattern]
 
     def _solve(self, unfolding: _Unfolding, data: Array) -> Array:

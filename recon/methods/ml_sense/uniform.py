@@ -69,7 +69,10 @@ class UniformSolver:
         matrices = self._spectra.analysis[data.dtype], self._spectra.synthesis[data.dtype]
         # The kernel checks no bounds.
         assert data.shape[1:] == matrices[0].shape[::2]
-        data, result = np.ascontiguousarray(data), np.empty((len(data), *self._gaps.shape), data.dtype)
+        data, result = (
+            np.ascontiguousarray(data),
+            np.empty((len(data), *self._gaps.shape), data.dtype),
+        )
         return result, solve(data, result, *matrices, self._chunks, _MOST_STEPS, _SMALLEST_SHIFT)
 
 

@@ -58,6 +58,8 @@ class SparseModel(Model):
         self.whitener = assumed.whitener()[0]
         self.unwhitener = assumed.matrix @ hermitian(self.whitener)
         self._problems: dict[Pattern, Problem] = {}
+        # The fit solves the first frame, which is all the work where there is no other.
+        self._solved: tuple[Problem, Array, Array] | None = None
         self.solver = self._fit_solver()
         noise_level = float(np.sqrt(assumed.matrix.trace().real / assumed.rank))
         self.fitted |= {"iterations": self.solver.iterations, "noise_level": noise_level}
@@ -78,6 +80,11 @@ class SparseModel(Model):
     def apply(self, pattern: Pattern, frames: Array) -> Array:
         problem = self.problem(pattern)
         start = problem.before.apply(frames)
+        if self._solved:
+            fitted, first, image = self._solved
+            is_same = start.dtype == first.dtype and np.array_equal(start.ravel(), first.ravel())
+            if problem is fitted and is_same:
+                return problem.after.apply(image.reshape(start.shape))
         solved = by_slice(
             lambda index, block: self.solver.solve(problem.normals[index], block),
             start.reshape(-1, *problem.before.output_space.shape),
@@ -135,7 +142,7 @@ class SparseModel(Model):
             int(method.iterations or _MOST_ITERATIONS),
         )
         tolerance = 0 if method.iterations else _TOLERANCE
-        counts, changes = zip(
+        counts, changes, images = zip(
             *parallel_map(
                 lambda at: solver.settle(problem.normals[at], one_slice(start, at), tolerance),
                 range(self.scan.slices),
@@ -148,6 +155,8 @@ class SparseModel(Model):
                 f"The sparse recovery did not converge in {max(counts)} iterations: a cycle of "
                 f"{CYCLE} still changes the image by {max(changes):.2%}. Raise the iterations."
             )
+        if self.scan.frames == 1 and min(counts) == max(counts):
+            self._solved = (problem, start, np.reshape(images, start.shape))
         return replace(solver, iterations=max(counts))
 
 

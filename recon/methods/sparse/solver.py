@@ -62,8 +62,11 @@ class Solver:
             state = self._advance(normal, start, state, iteration)
         return state[0]
 
-    def settle(self, normal: Normal, start: Array, tolerance: float) -> tuple[int, float]:
-        """The iterations until a cycle changes the image by under `tolerance`, and that change."""
+    def settle(self, normal: Normal, start: Array, tolerance: float) -> tuple[int, float, Array]:
+        """Iterates until a cycle changes the image by under `tolerance`.
+
+        Returns the count, that change, and the image.
+        """
         state, earlier, change = (start, start), start, 0.0
         for iteration in range(self.iterations):
             state = self._advance(normal, start, state, iteration)
@@ -72,8 +75,8 @@ class Solver:
                 change = float(np.linalg.norm(state[0] - earlier)) / size if size else 0.0
                 earlier = state[0]
                 if change < tolerance and self.threshold(iteration + 1 - CYCLE) == self.weight:
-                    return iteration + 1, change
-        return self.iterations, change
+                    return iteration + 1, change, state[0]
+        return self.iterations, change, state[0]
 
     def slopes(self, normal: Normal, start: Array) -> Iterator[Slopes]:
         """Each iteration's derivatives along the path of one frame."""
