@@ -14,7 +14,7 @@ from ammust.space import Space
 from ammust.stages import Along, Stage
 from ammust.threads import parallel_map
 
-# Limits the gain to 4.5 where the field piles voxels up or the decay leaves little of a line.
+# Limits the gain to 5.6 where the field piles voxels up or the decay leaves little of a line.
 _RIDGE = 0.02
 
 
