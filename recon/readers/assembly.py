@@ -75,8 +75,9 @@ def scan_from_lines(file: LineFile, layout: Layout) -> Scan:
         noise_samples=noise, dwell_time_us=dwell_time, geometry=slices.geometry,
         multiband=Multiband(slices.groups) if factor > 1 else None,
     )  # fmt: skip
-    is_reversed = (table["role"][numbers] & REVERSED > 0) & (numbers >= 0)
-    scan = with_frames(scan, numbers >= 0, is_reversed, has_calibration=bool(len(references)))
+    held, is_reversed = numbers >= 0, table["role"][numbers] & REVERSED > 0
+    is_reversed &= held
+    scan = with_frames(scan, held, is_reversed if is_reversed.any() else None, len(references) > 0)
     numbers = numbers[: scan.frames]
 
     ramp = layout.ramp_from({}) or encoding.ramp

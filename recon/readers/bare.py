@@ -81,8 +81,7 @@ def scan_from_array(
     )  # fmt: skip
     scan = _with_bands(scan, layout)
     if is_epi:
-        # Central lines of EPI cannot calibrate before they are corrected.
-        scan = with_frames(scan, lines, has_calibration=True)
+        scan = with_frames(scan, lines, is_reversed=np.zeros_like(lines))
         return with_echo_train(scan, array, variables or {}, layout)
     mask = raw(0, 1)[0].any(axis=(0, 1))[:, grid.sample_indices]
     # Zeros in the corners alone come from an elliptical filter, and are left as zero filling.

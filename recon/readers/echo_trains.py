@@ -123,6 +123,7 @@ def _navigators(file: LineFile, numbers: Array, found: Array, shots: Array) -> N
         )
 
     def load(frames: Sequence[int]) -> Array:
-        return file.samples(chosen[list(frames)])
+        # Frame by frame, so that little of the file is mapped at a time.
+        return np.stack([file.samples(chosen[frame]) for frame in frames])
 
     return Navigators(load, tuple(is_reversed[0, 0].tolist()), tuple(shot_of.tolist()))

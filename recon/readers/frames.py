@@ -1,5 +1,6 @@
 """From the lines that a file holds to the patterns of its frames."""
 
+from collections import Counter
 from dataclasses import replace
 from functools import cache
 
@@ -63,7 +64,8 @@ def with_frames(
 ) -> Scan:
     """Complete a scan from (frame, slice, row) tables of the lines that are present and reversed.
 
-    Without other calibration, central lines between the regular ones calibrate.
+    Without other calibration, central lines between the regular ones calibrate, but not in EPI
+    or multiband, where they are not plain lines of one slice.
     """
     warnings, assumptions = list(scan.warnings), list(scan.assumptions)
     if len(held) > 1 and held[-2].any(axis=0).sum() > 1 and _is_unfinished(held):
@@ -71,7 +73,7 @@ def with_frames(
         held = held[:-1]
     expected, rows = _expected_lines(scan.name, held, warnings), scan.grid.rows
     backwards = np.zeros_like(expected)
-    if is_reversed is not None and is_reversed.any():
+    if is_reversed is not None:
         backwards = is_reversed[: len(held)].max(axis=1)
         if (held & (is_reversed[: len(held)] != backwards[:, None])).any():
             raise InputError(
@@ -96,6 +98,12 @@ def with_frames(
             f"The frames of {scan.name} have {len(set(patterns))} different sets of lines; at most "
             f"{_MOST_PATTERNS} are supported. Split the run, or export it again if lines were lost."
         )
+    usual = set(Counter(patterns).most_common(1)[0][0].lines)
+    if short := [at for at, each in enumerate(patterns) if set(each.lines) < usual]:
+        warnings.append(
+            f"{len(short)} frames, the first being {short[0]}, lack many lines that the others "
+            "have, and are reconstructed from the rest."
+        )
     if irregular := sum(not pattern.is_regular for pattern in patterns):
         warnings.append(
             f"The lines of {irregular} of {len(patterns)} frames are not evenly spaced."
@@ -110,8 +118,11 @@ def with_frames(
         scan, patterns=patterns, warnings=tuple(warnings), assumptions=tuple(assumptions)
     )
     first = np.flatnonzero(expected[0])
-    if len(first) == len(patterns[0].lines) or has_calibration or backwards.any() or scan.multiband:
+    if len(first) == len(patterns[0].lines) or has_calibration:
         return result
+    if is_reversed is not None or scan.multiband:
+        note = "Central lines between the regular ones are left out: give them as a reference scan."
+        return replace(result, warnings=(*warnings, note))
     # Unmarked central lines calibrate, from the frames that hold them.
     block = central_block(first, rows)
     as_held = tuple(Pattern(tuple(np.flatnonzero(frame).tolist())) for frame in expected[:32])

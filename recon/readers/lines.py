@@ -38,6 +38,7 @@ class LineFile(ABC):
     """A header and a table of LINE records, in the order of acquisition.
 
     A line's number is its place in the table. `coil_gap` is the bytes between two coils' samples.
+    `is_flipped` says that the file has its reversed lines turned round already.
     """
 
     format: str
@@ -45,6 +46,7 @@ class LineFile(ABC):
     table: Array
     coil_gap = 0
     is_cut_short = False
+    is_flipped = False
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -85,6 +87,9 @@ class LineFile(ABC):
         with reading(self.path):
             values = self._read(numbers, coils, length, before, max(length - before - after, 0))
         check_samples(self.path.name, values, lambda at: self._place(numbers[(*at[:-3], at[-2])]))
+        if self.is_flipped:
+            lines, backwards = values.swapaxes(-3, -2), self.table["role"][numbers] & REVERSED > 0
+            lines[backwards] = lines[backwards][..., ::-1]
         if not present.all():
             values.swapaxes(-3, -2)[~present] = 0
         return values

@@ -16,11 +16,7 @@ _LOOPS = {"time": "repetition", "slice": "slice", "echo": "echo", "y": "line"}
 def relabel(file: LineFile, layout: Layout) -> None:
     name = file.path.name
     layout.refuse(["shots"], f"The shots of {name} follow from the order of its lines.")
-    if layout.flipped:
-        raise InputError(
-            f"{name} is a raw file, whose lines are as they were sampled. Leave out --flipped. If "
-            "they have been corrected already, give --reversed-lines none."
-        )
+    file.is_flipped = bool(layout.flipped)
     if layout.line_order:
         _count_lines(file, layout.line_order, layout.navigators or "0")
     else:

@@ -6,7 +6,7 @@ keeps an object for every line and channel, so the walk through the file is done
 
 import struct
 from collections.abc import Iterator
-from functools import cached_property
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -172,35 +172,29 @@ class TwixFile(LineFile):
         starts = line["offset"] - self.coil_gap + steps
         return records_at(self.path, starts, self._record if self._is_vb else _CHANNEL)["ChannelId"]
 
-    @cached_property
-    def _earlier(self) -> "TwixFile | None":
-        return TwixFile(self.path, self.measurement - 1) if self.measurement > 1 else None
-
     def noise_samples(self, coils: int, dwell_time_us: float | None) -> Array | None:
-        """From the latest adjustment that has one, as the run's own is a single line at most."""
-        sources: list[TwixFile] = []
-        source = self._earlier
-        while source is not None:
-            sources, source = [*sources, source], source._earlier
-        wanted = self._channels(IMAGE, coils)
-        for source in [*sources, self]:
+        """From the latest adjustment that has any, as the run's own is a single line at most."""
+        earlier = (TwixFile(self.path, number) for number in range(self.measurement - 1, 0, -1))
+        has_other_channels = False
+        for source in chain(earlier, [self]):
             if (samples := LineFile.noise_samples(source, coils, dwell_time_us)) is None:
+                has_other_channels |= source is not self and bool(source.having(NOISE).any())
                 continue
-            held = source._channels(NOISE, coils)
-            if len(held) == len(wanted) and np.array_equal(np.sort(held), np.sort(wanted)):
-                samples = samples[np.argsort(held, kind="stable")][
-                    np.argsort(np.argsort(wanted, kind="stable"))
-                ]
-            elif self.having(IMAGE).any():
-                self.warnings.append(
-                    "The noise scan numbers its channels differently from the data. They are taken "
-                    "to be the same coils in the same order."
-                )
             if source is not self:
-                self.assumptions.append(
-                    f"The noise scan is that of measurement {source.measurement}."
-                )
-            return samples
-        if any(source.having(NOISE).any() for source in sources):
+                self.assumptions.append(f"The noise scan is from measurement {source.measurement}.")
+            return samples[self._order_of(source._channels(NOISE, coils))]
+        if has_other_channels:
             self.warnings.append("An earlier noise scan has other channels, and was not used.")
         return None
+
+    def _order_of(self, channels: Array) -> Array:
+        """Where each coil of the images is among some channels."""
+        wanted = self._channels(IMAGE, len(channels))
+        if np.array_equal(np.sort(channels), np.sort(wanted)):
+            places = np.argsort(np.argsort(wanted, kind="stable"))
+            return np.argsort(channels, kind="stable")[places]
+        self.warnings.append(
+            "The noise scan numbers its channels differently from the data. They are taken to be "
+            "the same coils in the same order."
+        )
+        return np.arange(len(channels))

@@ -18,7 +18,9 @@ def markers_in(content):
     return [each for each in MARKERS if each.lower().encode() in content.lower()]
 
 
-@pytest.mark.parametrize("name", ["vd.dat", "ismrmrd.h5", "fastmri.h5"])
+@pytest.mark.parametrize(
+    "name", ["vd.dat", "ismrmrd.h5", pytest.param("fastmri.h5", marks=pytest.mark.slow)]
+)
 def test_no_output_holds_a_patient_detail(tmp_path, cli, capfd, caplog, name):
     FILES[name][0](path := tmp_path / name)
     assert markers_in(path.read_bytes()) == list(MARKERS)

@@ -46,7 +46,7 @@ def outcome(path, options):
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(8), pytest.param(range(8, 150), marks=pytest.mark.slow)], ids=["few", "many"]
+    "seeds", [range(5), pytest.param(range(5, 150), marks=pytest.mark.slow)], ids=["few", "many"]
 )
 @pytest.mark.parametrize("name", FILES)
 def test_damage_gives_a_reconstruction_or_a_clear_error(tmp_path, capfd, name, seeds):

@@ -91,6 +91,20 @@ def test_navigators_of_an_aborted_frame_stay_out_and_a_frame_without_takes_the_l
     assert_close(scan.echo_train.navigators.load([0, 1])[:, 0, :, 0], [KSPACE[:, 16]] * 2, 1e-6)
 
 
+def test_lines_that_are_marked_reversed_may_be_flipped_already(read):
+    lines = [mrd.line(KSPACE[:, row], row, [REVERSED] * (row % 2)) for row in range(32)]
+    expected = np.stack([line.data for line in train(KSPACE, range(32))[2:]], axis=1)
+    np.testing.assert_array_equal(read(HEADER, lines, flipped=True).raw.frame(0)[0], expected)
+
+
+def test_a_frame_that_lacks_many_lines_is_reported(read):
+    counts = enumerate((32, 24, 32))
+    lines = [
+        line for n, rows in counts for line in mrd.lines(KSPACE, range(rows), idx={"repetition": n})
+    ]
+    assert "1 frames, the first being 1, lack many lines" in read(HEADER, lines).warnings[0]
+
+
 def test_multiband_by_the_schema_alone(read):
     more = (
         "<parallelImaging><multiband><spacing><dZ>20</dZ></spacing><deltaKz>0.025</deltaKz>"
