@@ -202,9 +202,11 @@ if __name__ == "__main__":
         print("Aliased pairs in each cell:", sorted({int(each[3]) for each in rates.values()}))
     if "level" not in sys.argv:
         print(
-            "| True r | Aliased | Frames | Power | Bias, observed | Bias, corrected |\n|---|---|---|---|---|---|"
+            "| True r | Aliased | Frames | Power | Bias, observed | Bias, corrected "
+            "|\n|---|---|---|---|---|---|"
         )
         for (strength, aliased, frames), (found, plain, bias, error) in power().items():
             print(
-                f"| {strength} | {'yes' if aliased else 'no'} | {frames} | {found:.0%} | {plain:+.3f} | {bias:+.3f} ± {error:.3f} |"
+                f"| {strength} | {'yes' if aliased else 'no'} | {frames} | {found:.0%} | "
+                f"{plain:+.3f} | {bias:+.3f} ± {error:.3f} |"
             )

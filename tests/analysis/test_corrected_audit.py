@@ -46,7 +46,9 @@ def test_structured_rows_and_leakage_equal_passes_through_the_operators(model, e
     unit[seed.voxel[::-1]] = 1
     row = chain.apply(model.noise.covariance.apply(chain.input_space, chain.T.apply(unit)))
     assert_close(field.moments.covariance(seed.voxel[::-1], "ri").values, row.imag)
-    assert_close(field.moments.variance("real").values[seed.voxel[::-1]], row[seed.voxel[::-1]].real)
+    assert_close(
+        field.moments.variance("real").values[seed.voxel[::-1]], row[seed.voxel[::-1]].real
+    )
     [response] = field.signal_path.responses
     assert response._patch_steps
     assert_close(response.apply(unit), response.operator.apply(unit), 1e-6)
