@@ -83,9 +83,10 @@ def _figures(run: RunNoise) -> dict[str, Any]:
 
 def _finding(scan: dict[str, Any], figures: dict[str, Any], floor: float) -> str:
     acceleration, share = scan["acceleration"], figures["share_linked"]
-    setting = (
-        f"At {acceleration:g}-fold acceleration" if acceleration > 1 else "Without acceleration"
-    )
+    factors = [f"{acceleration:g}-fold acceleration"] * (acceleration > 1)
+    factors += [f"multiband {scan['multiband']}"] * (scan["multiband"] > 1)
+    setting = f"At {' and '.join(factors)}" if factors else "Without acceleration"
+    where = "along the phase-encoding direction" + " or in another slice" * (scan["multiband"] > 1)
     if figures["strongest_correlation_median"] < floor:
         sentences = [
             f"{setting}, the median voxel's noise correlates with no distant voxel at more than "
@@ -100,7 +101,7 @@ def _finding(scan: dict[str, Any], figures: dict[str, Any], floor: float) -> str
         sentences = [
             f"{setting}, this reconstruction correlates the noise of distant voxels.",
             f"The median voxel's noise correlates at {figures['strongest_correlation_median']:.2f} "
-            "with a distant voxel along the phase-encoding direction.",
+            f"with a distant voxel {where}.",
             f"In the magnitude images, thermal noise alone would link {share:.0%} of the object's "
             f"voxels to a distant part of the object at above {figures['linked_above']}.",
         ]
