@@ -47,7 +47,7 @@ def _close(file: IO[bytes]) -> None:
         file.close()
 
 
-def _spool_folder() -> str:
+def spool_folder() -> str:
     usual = tempfile.gettempdir()
     usable = (each for each in (usual, _FOLDER_ON_DISK) if os.access(each, os.W_OK))
     return next((each for each in usable if not _is_memory(each)), usual)
@@ -58,7 +58,7 @@ class SpooledSeries:
 
     def __init__(self, space: Space) -> None:
         self.space, self.frames = space, 0
-        self._folder = _spool_folder()
+        self._folder = spool_folder()
         self._room = _MOST_BYTES_IN_MEMORY if _is_memory(self._folder) else np.inf
         # The file has no name, so not even a kill leaves it behind.
         self._file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115

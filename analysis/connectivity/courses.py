@@ -8,7 +8,7 @@ from scipy import sparse
 
 from ammust.arrays import Array
 from analysis.connectivity.cleaning import Cleaning
-from analysis.series import Series, _spool_folder
+from analysis.series import Series, spool_folder
 
 _WORKING_VALUES = 500_000
 
@@ -38,7 +38,7 @@ def voxel_courses(series: Series, voxels: Array) -> Iterator[tuple[slice, Array]
     """(voxel, frame) for a few of `voxels` at a time, turned round through a temporary file."""
     frames, step = series.frames, _step(series.frames)
     starts = range(0, len(voxels), step)
-    with tempfile.TemporaryFile(dir=_spool_folder()) as file:
+    with tempfile.TemporaryFile(dir=spool_folder()) as file:
         done = 0
         for block in magnitudes(series):
             for start in starts:

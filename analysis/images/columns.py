@@ -14,7 +14,7 @@ from ammust import InputError
 from ammust.arrays import Array
 from analysis.images.source import ImageFile
 from analysis.maps import object_mask
-from analysis.series import _spool_folder
+from analysis.series import spool_folder
 
 
 class Columns:
@@ -54,7 +54,7 @@ class Columns:
             self._file.write(np.ascontiguousarray(frames, np.float32).data)
         except OSError as error:
             raise InputError(
-                f"The series does not fit in {_spool_folder()}: {error.strerror}. "
+                f"The series does not fit in {spool_folder()}: {error.strerror}. "
                 "Set TMPDIR to a folder with more space."
             ) from error
 
@@ -76,7 +76,7 @@ class Columns:
 def spooled(
     image: ImageFile, order: tuple[int, int, int], progress: Callable[[int], None] | None
 ) -> Iterator[Columns]:
-    with tempfile.TemporaryFile(dir=_spool_folder()) as file:
+    with tempfile.TemporaryFile(dir=spool_folder()) as file:
         columns = Columns(file, image, order)
         columns.fill(image.blocks(), progress)
         yield columns

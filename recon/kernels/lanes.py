@@ -9,14 +9,16 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba import extending, types
+from numba.extending import models, overload, register_model
 
 from recon.kernels import LANES
 
 _FLOATS = 2 * LANES
 _VECTOR = ir.VectorType(ir.FloatType(), _FLOATS)
 _FUSING = ("contract",)
+# Numba's own types describe the definition of an intrinsic, not the call to it.
+intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
 
 
 class _LanesType(types.Type):

@@ -48,7 +48,7 @@ def _step(work: Array, weights: Array, gaps: Array, ridge: Array, smallest: floa
         is_off = abs(slope[at] * old + offset[at] - poles[at]) > _EIGHT * _EPSILON * poles[at]
         shift[at] = new
         moving[at] = is_off & (abs(new - old) > np.sqrt(_EPSILON) * new)
-    return np.count_nonzero(moving)
+    return int(np.count_nonzero(moving))
 
 
 @kernel

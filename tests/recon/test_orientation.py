@@ -1,4 +1,4 @@
-"""Three spots of different brightness, encoded from their places in the scanner, and found again."""
+"""Three spots of different brightness, encoded from their places in the scanner and found again."""
 
 import nibabel as nib
 import numpy as np
