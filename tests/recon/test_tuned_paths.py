@@ -17,6 +17,7 @@ from recon.calibration import espirit
 from recon.calibration.nlinv import problem
 from recon.line_projection import LineProjection
 from recon.methods.ml_sense import uniform
+from recon.methods.nlinv import few_frames
 from recon.methods.sparse import recovery
 from recon.sampling import Grid
 from tests.recon.awkward_scans import full_scan
@@ -109,6 +110,21 @@ def test_the_compiled_solver_has_the_jacobian_of_the_plain_one(compiled):
     change = single(np.random.default_rng(1), *frame.shape)
     tuned, plain = (model.linearise(scan.patterns[0], frame.astype(each)) for each in "FD")
     assert_close(tuned.apply(change), plain.apply(change.astype(complex)), 1e-4)
+
+
+@pytest.mark.parametrize("slices", ["plain", "slices"])
+def test_nlinv_of_a_short_run_is_iterated_to_the_audited_chain(slices, compiled, monkeypatch):
+    compiled()
+    solve, calls = few_frames.solve, []
+    monkeypatch.setattr(few_frames, "_INVERSION_COST", np.inf)
+    monkeypatch.setattr(few_frames, "solve", lambda *given: calls.append(1) or solve(*given))
+    scan = full_scan(slices, rows=24, columns=21, noise=0.02)[0].accelerated(**RANDOM)
+    model, frame = recon.Nlinv(steps=6).fit(scan), scan.frame(0).astype(np.complex64)
+    iterated = model.apply(scan.patterns[0], frame)
+    assert len(calls) == scan.slices
+    assert_close(iterated, model.linearise(scan.patterns[0]).apply(frame.astype(complex)), 2e-5)
+    model.apply(scan.patterns[0], frame)
+    assert len(calls) == scan.slices
 
 
 def test_a_single_frame_is_solved_once_and_other_frames_afresh(monkeypatch):

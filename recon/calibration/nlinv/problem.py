@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ammust.arrays import Array, hermitian
-from ammust.operators.fourier import fourier_matrix
+from ammust.operators.fourier import fourier_matrix, plain_fft
 from ammust.operators.sampling import central_indices
 from ammust.threads import parallel_map
 from recon.line_projection import LineProjection
@@ -42,14 +42,24 @@ class SobolevBasis:
         squared = np.add.outer(frequencies[0] ** 2, frequencies[1] ** 2) / unit**2
         self.weights = (gain * (1 + squared) ** (-SOBOLEV_INDEX / 2)).astype(waves[0].real.dtype)
         self.image_shape = (rows, columns)
-        self._down, self._across = waves[0], waves[1].T.copy()
-        self._down_h, self._across_h = hermitian(self._down).copy(), waves[1].conj()
+        self._across, self._across_h = waves[1].T.copy(), waves[1].conj()
+        # The large products use Hartley's real waves, cos + sin, for half the arithmetic.
+        self._down = waves[0].real + waves[0].imag
+        same = np.eye(len(frequencies[0]))
+        self._to_hartley = (((1 + 1j) * same + (1 - 1j) * same[::-1]) / 2).astype(dtype)
 
     def coils(self, coefficients: Array) -> Array:
-        return self._down @ ((coefficients * self.weights) @ self._across)
+        waves = self._to_hartley @ (coefficients * self.weights) @ self._across
+        return _real_product(self._down, waves)
 
     def adjoint(self, coils: Array) -> Array:
-        return (self._down_h @ coils) @ self._across_h * self.weights
+        waves = _real_product(self._down.T, coils) @ self._across_h
+        return hermitian(self._to_hartley) @ waves * self.weights
+
+
+def _real_product(real: Array, values: Array) -> Array:
+    parts = np.ascontiguousarray(values).view(values.real.dtype)
+    return (real @ parts).view(np.result_type(real, values))
 
 
 class Projection:
@@ -66,8 +76,10 @@ class Projection:
         if is_simple and LineProjection.suits(grid.rows, grid.image_columns, coil_voxels):
             held = np.isin(np.arange(grid.rows), lines)
             self._compiled = LineProjection(held, grid.image_columns)
-        self._down = fourier_matrix(grid.rows)[lines].astype(dtype)
-        self._down_h = hermitian(self._down).copy()
+        # A plain FFT leaves the lines at other places, and with a phase for the centring.
+        self._rows, self._places = grid.rows, (lines - grid.rows // 2) % grid.rows
+        turns = self._places * (grid.rows // 2) % grid.rows / grid.rows
+        self._phases = np.exp(2j * np.pi * turns).astype(dtype)[:, np.newaxis]
         self._mask = mask
         self.count = len(lines) * grid.image_columns if mask is None else int(mask.sum())
         self.density = (
@@ -81,13 +93,16 @@ class Projection:
             self._across_h = hermitian(self._across).copy()
 
     def forward(self, images: Array) -> Array:
-        lines = self._down @ images
+        lines = plain_fft(images, [-2])[..., self._places, :] * self._phases
         return lines if self._mask is None else lines @ self._across * self._mask
 
     def adjoint(self, samples: Array) -> Array:
         if self._mask is not None:
             samples = (samples * self._mask) @ self._across_h
-        return self._down_h @ samples
+        lines = samples * self._phases.conj()
+        kspace = np.zeros((*lines.shape[:-2], self._rows, lines.shape[-1]), lines.dtype)
+        kspace[..., self._places, :] = lines
+        return plain_fft(kspace, [-2], inverse=True, overwrite=True)
 
     def normal(self, images: Array) -> Array:
         return self._compiled(images) if self._compiled else self.adjoint(self.forward(images))

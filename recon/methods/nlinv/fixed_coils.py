@@ -7,6 +7,7 @@ from ammust import Operator
 from ammust.arrays import Array, divide_or_zero, multiply_axis
 from recon.calibration.nlinv.estimation import JointEstimate
 from recon.chains import ChainBuilder, add_coil_images
+from recon.methods.nlinv import few_frames
 from recon.sampling import Pattern
 from recon.scan import Scan
 
@@ -65,13 +66,35 @@ class FixedCoils:
             return chain.build()
         lines = self.solved_lines(pattern)
         tikhonov = self.weight * rows / len(lines)
-        if pattern.is_regular and rows % step == 0 and step <= scan.coils:
+        if self._has_alias_sets(pattern):
             add_coil_images(chain, scan, len(lines), pattern.indices // step)
             chain.append(am.SenseUnfolding(self._maps, step, int(lines[0]), self.noise, tikhonov))
         else:
             add_coil_images(chain, scan, rows, pattern.indices)
             chain.append(am.ColumnUnfolding(self._maps, lines, self.noise, tikhonov))
         return chain.build()
+
+    def is_solved_by_frame(self, pattern: Pattern) -> bool:
+        """Whether `solve` is the quicker way to the result of `unfolding`."""
+        if pattern.mask is not None or self._has_alias_sets(pattern):
+            return False
+        frames = self.scan.frames / len(set(self.scan.patterns))
+        return few_frames.iteration_pays(self._white, self.weight, frames)
+
+    def solve(self, pattern: Pattern, frames: Array) -> Array:
+        """`unfolding` of a batch of frames, in single precision and without its inverses."""
+        rows, chain = self.scan.grid.rows, ChainBuilder(self.scan.frame_space(pattern))
+        add_coil_images(chain, self.scan, rows, pattern.indices)
+        whitener = self.noise.circular().whitener()[0]
+        white = multiply_axis(whitener, self._maps, 1)
+        images = multiply_axis(whitener, chain.build().apply(frames), 2)
+        held = np.isin(np.arange(rows), self.solved_lines(pattern))
+        slices = zip(white, images.swapaxes(0, 1), strict=True)
+        return np.stack([few_frames.solve(maps, held, self.weight, own) for maps, own in slices], 1)
+
+    def _has_alias_sets(self, pattern: Pattern) -> bool:
+        rows, step = self.scan.grid.rows, pattern.step
+        return pattern.is_regular and rows % step == 0 and step <= self.scan.coils
 
     def _iterative(self, pattern: Pattern) -> Operator:
         grid, encoding = self.scan.grid, self._encoding(pattern, self._white)

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import ClassVar
 
+import numpy as np
+
 import ammust as am
 from ammust import InputError, Operator
 from ammust.arrays import Array, as_complex
@@ -106,6 +108,20 @@ class NlinvModel(Model):
                 f"{self.noise.weighting.rank} independent channels can unfold. Expect aliasing."
             )
 
+    def apply(self, pattern: Pattern, frames: Array) -> Array:
+        data, space = as_complex(frames), self.scan.frame_space(pattern)
+        is_inverted = pattern in self._chains
+        if is_inverted or data.dtype != np.complex64 or not self._fixed.is_solved_by_frame(pattern):
+            return super().apply(pattern, data)
+        batch = space.batch_shape(data)
+        images = self._fixed.solve(pattern, data.reshape(-1, *space.shape))
+        images *= self._fixed.root_sum_of_squares
+        return self._cropped(images, batch)
+
+    def _cropped(self, images: Array, batch: tuple[int, ...]) -> Array:
+        kept = central_indices(self.scan.grid.image_rows, self.scan.grid.rows)
+        return images[..., kept, :].reshape(*batch, *self.scan.image_space.shape)
+
     def linearise(self, pattern: Pattern, frame: Array | None = None) -> Operator:
         if pattern not in self._chains:
             chain = ChainBuilder(self.scan.frame_space(pattern))
@@ -134,12 +150,10 @@ class FrameCoilsModel(NlinvModel):
         return self._solvers[pattern]
 
     def apply(self, pattern: Pattern, frames: Array) -> Array:
-        grid, data = self.scan.grid, as_complex(frames)
-        space = self.scan.frame_space(pattern)
+        data, space = as_complex(frames), self.scan.frame_space(pattern)
         batch = space.batch_shape(data)
         images = self._solver(pattern).apply(data.reshape(-1, *space.shape))
-        cropped = images[..., central_indices(grid.image_rows, grid.rows), :]
-        return cropped.reshape(*batch, *self.scan.image_space.shape)
+        return self._cropped(images, batch)
 
     def linearise(self, pattern: Pattern, frame: Array | None = None) -> Operator:
         if frame is None:
