@@ -123,12 +123,18 @@ def _beside_bart(ours, bart: Bart, command: str):
     return ours, lambda: bart.run(command), errors, lambda: bart.run("copy k copied")
 
 
-def nlinv():
+def nlinv(**settings):
     kspace, noise, _ = _slice()
     scan = _undersampled(keep_calibration=True)
     bart = Bart(k=zero_filled(kspace, scan.patterns[0].lines))
     command = f"nlinv -i{NLINV_STEPS} k image"
-    return _beside_bart(lambda: _image(recon.Nlinv(noise=noise), scan), bart, command)
+    method = recon.Nlinv(noise=noise, **settings)
+    return _beside_bart(lambda: _image(method, scan), bart, command)
+
+
+def nlinv_with_wider_coils():
+    """BART has its best number of steps, so this row tunes one setting of ours too."""
+    return nlinv(coil_bandwidth=4)
 
 
 def sparse():

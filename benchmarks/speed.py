@@ -42,6 +42,9 @@ ROWS = {
     "maps": Row("audit_rows.exact_maps", "Exact smoothed maps", "replicas to 1%", faster=100),
     "seed": Row("audit_rows.further_seed", "A further seed map", "10 frames", at_most=1),
     "nlinv": Row("method_rows.nlinv", "NLINV", "`bart nlinv`", faster=3),
+    "nlinv-wide": Row(
+        "method_rows.nlinv_with_wider_coils", "With `coil_bandwidth=4`", "`bart nlinv`", faster=3
+    ),
     "sparse": Row("method_rows.sparse", "Wavelet recovery", "`bart pics -l1`", faster=2),
     "espirit": Row("method_rows.espirit", "ESPIRiT", "`bart ecalib -m1`", faster=1.5),
     "grappa": Row("method_rows.grappa", "GRAPPA, 100 frames", "pygrappa", faster=10),

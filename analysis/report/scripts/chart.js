@@ -159,12 +159,16 @@ class Chart {
       this.pen.fillStyle = `rgb(${colour(high - ((down + 0.5) / height) * (high - low))})`;
       this.pen.fillRect(left, top + down, 10, 1);
     }
+    // Long numbers would run into the label, so their power of ten moves there.
+    const power = Math.floor(Math.log10(Math.max(-low, high) || 1));
+    const unit = power < -1 || power > 3 ? 10 ** power : 1;
     for (const tick of roundTicks(low, high, Math.min(6, height / 25))) {
       const at = top + (height * (high - tick)) / (high - low);
       this.line([left + 10, at], [left + 13, at]);
-      this.text(numberText(tick), left + 15, at, "left");
+      this.text(numberText(tick / unit), left + 15, at, "left");
     }
-    this.text(label, this.whole[0] - 8, top + height / 2, "center", { turned: true });
+    const scaled = unit === 1 ? label : `${label} (× ${numberText(unit)})`;
+    this.text(scaled, this.whole[0] - 8, top + height / 2, "center", { turned: true });
   }
 
   // Calls back with the [y, x] that is pointed at, or with null.
