@@ -26,8 +26,9 @@ from ammust.space import Space
 from ammust.stages import Along, Stage, Weigh
 from ammust.threads import parallel_map
 
-# The sum over coils runs on this many voxels at a time, which stay in the cache.
-_WORKING_VOXELS = 30_000
+# The sum over coils runs on this many voxels at a time. More leave the cache, and with fewer the
+# threads wait for the interpreter lock.
+_WORKING_VOXELS = 100_000
 
 
 def check_tikhonov(tikhonov: float) -> None:
@@ -214,10 +215,20 @@ class _TransformAndUnfold:
             part = np.s_[first[0] : first[0] + step, first[1] : first[1] + count]
             aliased = plain_fft(data[part], self._axes, inverse=True)
             folds = _weighted_sum(weights[part[1]], aliased)
-            result[part] = np.roll(folds, self._final_roll, (-2, -1))
+            _roll_into(result[part], folds, self._final_roll)
 
         parallel_map(run, list(product(range(0, len(data), step), range(0, len(weights), count))))
         return result.reshape(len(data), *self._unfolding.output_space.shape)
+
+
+def _roll_into(target: Array, images: Array, shifts: tuple[int, int]) -> None:
+    """`np.roll` along the last two axes, without its copy."""
+    pieces = [
+        [(np.s_[cut:], np.s_[: size - cut]), (np.s_[:cut], np.s_[size - cut :])]
+        for size, cut in zip(images.shape[-2:], np.mod(shifts, images.shape[-2:]), strict=True)
+    ]
+    for (rows, from_rows), (columns, from_columns) in product(*pieces):
+        target[..., rows, columns] = images[..., from_rows, from_columns]
 
 
 def _weighted_sum(weights: Array, aliased: Array) -> Array:
