@@ -97,7 +97,8 @@ def _region_warnings(run: RunCourses, regions: Regions, tests: xr.Dataset) -> li
     faint = np.abs(run.field.mean) ** 2 < _LOW_SNR**2 * variance
     if (low := regions.weights @ faint.ravel() > 0.2).any():
         warnings.append(
-            f"The SNR is below {_LOW_SNR:g} in over a fifth of {listed(names[low].tolist())}. "
+            f"The SNR is below {_LOW_SNR:g} in over a fifth of the voxels of these regions: "
+            f"{listed(names[low].tolist())}. "
             "There the linearised magnitude understates the induced correlation."
         )
     # Three standard errors of a variance, on the logarithmic scale.

@@ -318,3 +318,14 @@ def test_steps_that_need_timing_say_so(run):
         audited(untimed, slice_timing=True)
     with pytest.raises(InputError, match="--tr"):
         audited((None, replace(scan, repetition_time=None), model, atlas), **BAND)
+
+
+def test_regions_too_faint_for_the_linearised_magnitude_are_named(run):
+    _, scan, model, atlas = run
+    labels = np.zeros(atlas.shape, np.int16)
+    labels[11:13, 11:13] = 1
+    audit = analysis.audit(scan, model)
+    faint = (abs(audit.mean) < 2 * audit.thermal_std) & (audit.thermal_std > 0)
+    labels[faint.values.T] = 2
+    audit = analysis.audit(scan, model, atlas=nib.Nifti1Image(labels, atlas.affine))
+    assert any("SNR is below 3" in each and ": 2. " in each for each in audit.summary["warnings"])
