@@ -44,6 +44,14 @@ def multiply_axis(matrix: Any, data: Array, axis: int) -> Array:
     return np.moveaxis(product.reshape(matrix.shape[0], *moved.shape[1:]), 0, axis)
 
 
+def matrix_product(matrix: Any, values: Array) -> Array:
+    """matrix @ values. A real matrix acts on both parts alike, for half the arithmetic."""
+    if np.iscomplexobj(matrix):
+        return matrix @ values
+    parts = np.ascontiguousarray(values).view(values.real.dtype)
+    return (matrix @ parts).view(np.result_type(matrix.dtype, values.dtype))
+
+
 def mix_along(data: Array, axis: int, linear: Array, conjugate: Array | None) -> Array:
     """A x + B conj(x) along one axis of complex data, in the precision of the data."""
     result = multiply_axis(in_precision_of(data, linear), data, axis)

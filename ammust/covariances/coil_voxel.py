@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 
 from ammust.arrays import (
     Array,
+    matrix_product,
     mix_along,
     multiply_axis,
 )
@@ -135,8 +136,7 @@ class _Inverse:
     def __matmul__(self, columns: Array) -> Array:
         if self._factors is not None:
             return self._factors.solve(columns).astype(columns.dtype)
-        inverse = self._dense[columns.dtype]
-        return (inverse @ np.ascontiguousarray(columns).view(inverse.dtype)).view(columns.dtype)
+        return matrix_product(self._dense[columns.dtype], columns)
 
 
 def _checked_voxel(matrix: Any) -> Any:

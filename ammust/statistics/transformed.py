@@ -7,7 +7,7 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
-from ammust.arrays import Array
+from ammust.arrays import Array, matrix_product
 from ammust.patch_steps import MatrixStep
 from ammust.patches import gather
 from ammust.statistics.combined import Combined
@@ -126,15 +126,9 @@ class Transformed(Staged):
         def sandwich(route: Route) -> Array:
             left = gather(route.left, first[: self._lines])
             right = route.on_right(gather(route.right, second[: self._lines]))
-            mirrored = _times(right, _times(left, route.entering(blocks)).mT)
+            mirrored = matrix_product(right, matrix_product(left, route.entering(blocks)).mT)
             return np.moveaxis(
                 mirrored.reshape(*mirrored.shape[:-2], -1).take(wanted, -1), -1, axis
             )
 
         return summed((route.target, sandwich(route)) for route in self.routes)
-
-
-def _times(matrices: Array, blocks: Array) -> Array:
-    if np.iscomplexobj(matrices):
-        return matrices @ blocks
-    return (matrices @ np.ascontiguousarray(blocks).view(float)).view(complex)

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
-from ammust.arrays import Array, hermitian
+from ammust.arrays import Array, hermitian, matrix_product
 from ammust.operators.fourier import fourier_matrix, plain_fft
 from ammust.operators.sampling import central_indices
 from ammust.threads import parallel_map
+from recon.calibration.nlinv.conjugate_gradients import solve_positive
 from recon.line_projection import LineProjection
 from recon.sampling import Grid
 
@@ -50,16 +50,11 @@ class SobolevBasis:
 
     def coils(self, coefficients: Array) -> Array:
         waves = self._to_hartley @ (coefficients * self.weights) @ self._across
-        return _real_product(self._down, waves)
+        return matrix_product(self._down, waves)
 
     def adjoint(self, coils: Array) -> Array:
-        waves = _real_product(self._down.T, coils) @ self._across_h
+        waves = matrix_product(self._down.T, coils) @ self._across_h
         return hermitian(self._to_hartley) @ waves * self.weights
-
-
-def _real_product(real: Array, values: Array) -> Array:
-    parts = np.ascontiguousarray(values).view(values.real.dtype)
-    return (real @ parts).view(np.result_type(real, values))
 
 
 class Projection:
@@ -190,22 +185,14 @@ class Derivative:
         self, right_side: Array, alpha: float, tolerance: float, most_iterations: int
     ) -> tuple[Array, bool]:
         """(DGᴴ DG + α)⁻¹ by conjugate gradients, and whether they reached the tolerance."""
-        size = right_side.size
         inverse_diagonal = 1 / (self.diagonal() + alpha)
-        # Single precision cannot square a right side of any scale.
-        scale = float(np.abs(right_side).max()) or 1.0
-        solution, status = cg(
-            LinearOperator(
-                (size, size),
-                lambda z: self.normal(z) + alpha * z,
-                dtype=right_side.dtype,
-            ),
-            right_side / scale,
-            rtol=tolerance,
-            maxiter=most_iterations,
-            M=LinearOperator((size, size), lambda z: inverse_diagonal * z, dtype=right_side.dtype),
+        return solve_positive(
+            lambda z: self.normal(z) + alpha * z,
+            right_side,
+            tolerance,
+            most_iterations,
+            lambda z: inverse_diagonal * z,
         )
-        return solution * scale, status == 0
 
     def descent(self, data: Sequence[Array], alpha: float, prior: Array | float = 0.0) -> Array:
         """The right side of the step that minimises ‖DG dx − (y − G x)‖² + α‖x + dx − x₀‖²."""

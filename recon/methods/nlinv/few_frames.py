@@ -1,10 +1,10 @@
 """The fixed-coil image of a run that is too short to repay inverting every column."""
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
 from ammust.arrays import Array
 from ammust.threads import one_blas_thread
+from recon.calibration.nlinv.conjugate_gradients import solve_positive
 from recon.line_projection import LineProjection
 
 _TOLERANCE = 3e-7
@@ -32,17 +32,15 @@ def iteration_pays(white: Array, weight: float, frames: float) -> bool:
 
 def solve(white: Array, held: Array, weight: float, coil_images: Array) -> Array:
     """(SᴴP S + weight)⁻¹ Sᴴ a for one slice, with whitened maps and images (frame, coil, y, x)."""
-    shape, size = white.shape[1:], white[0].size
+    shape = white.shape[1:]
     project = LineProjection(held, shape[1], white)
-    normal = LinearOperator(
-        (size, size), lambda z: project(z.reshape(shape)).ravel() + weight * z, dtype=np.complex64
-    )
+
+    def normal(z: Array) -> Array:
+        return project(z.reshape(shape)).ravel() + weight * z
+
     images = (coil_images * white.conj()).sum(axis=1).astype(np.complex64)
     most = 2 * int(iterations_needed(white, weight))
     with one_blas_thread():
         for image in images:
-            # Single precision cannot square a right side of any scale.
-            scale = float(np.abs(image).max()) or 1.0
-            solution, _ = cg(normal, image.ravel() / scale, rtol=_TOLERANCE, maxiter=most)
-            image[:] = scale * solution.reshape(shape)
+            image[:] = solve_positive(normal, image.ravel(), _TOLERANCE, most)[0].reshape(shape)
     return images

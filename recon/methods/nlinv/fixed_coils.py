@@ -85,11 +85,10 @@ class FixedCoils:
         """`unfolding` of a batch of frames, in single precision and without its inverses."""
         rows, chain = self.scan.grid.rows, ChainBuilder(self.scan.frame_space(pattern))
         add_coil_images(chain, self.scan, rows, pattern.indices)
-        whitener = self.noise.circular().whitener()[0]
-        white = multiply_axis(whitener, self._maps, 1)
-        images = multiply_axis(whitener, chain.build().apply(frames), 2)
+        chain.add(am.Whitening, self.noise)
+        images = chain.build().apply(frames)
         held = np.isin(np.arange(rows), self.solved_lines(pattern))
-        slices = zip(white, images.swapaxes(0, 1), strict=True)
+        slices = zip(self._white, images.swapaxes(0, 1), strict=True)
         return np.stack([few_frames.solve(maps, held, self.weight, own) for maps, own in slices], 1)
 
     def _has_alias_sets(self, pattern: Pattern) -> bool:

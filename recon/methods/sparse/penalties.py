@@ -13,7 +13,7 @@ import pywt
 from scipy import sparse
 
 from ammust import InputError
-from ammust.arrays import Array
+from ammust.arrays import Array, matrix_product
 from recon.variable_density import WAVELET
 
 # Takes coefficients, whose first axis is thresholded jointly, and a factor on the threshold.
@@ -95,5 +95,4 @@ def _filter_bank(size: int, shift: int, dtype: np.dtype) -> tuple[Any, Any]:
 
 def _filtered(bank: Any, data: Array) -> Array:
     """Along the first axis, in real arithmetic."""
-    real = np.ascontiguousarray(data).reshape(len(data), -1).view(bank.dtype)
-    return (bank @ real).view(data.dtype).reshape(-1, *data.shape[1:])
+    return matrix_product(bank, data.reshape(len(data), -1)).reshape(-1, *data.shape[1:])
