@@ -15,7 +15,7 @@ from ammust.arrays import Array, as_complex, hermitian
 from ammust.errors import InputError
 from ammust.isomorphism import MAX_MATRIX_BYTES, Sparse, check_entries, sparse_product
 from ammust.space import Space
-from ammust.stages import Along, Stage
+from ammust.structure.stages import Along, Stage
 from ammust.threads import parallel_map
 
 # Frames pass through a whole chain in blocks of this size, so that they stay in the cache.

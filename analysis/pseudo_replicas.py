@@ -11,7 +11,7 @@ from ammust.arrays import Array, divide_or_zero
 from ammust.statistics.propagation import from_domain_of
 from ammust.statistics.replicas import Replicas
 from analysis.reconstruction import Reconstruction
-from recon.sampling import Pattern
+from recon.data.sampling import Pattern
 
 # Above this disagreement, the written maps come from replicas.
 TOLERATED_DISAGREEMENT = 0.1

@@ -10,8 +10,8 @@ from ammust import Operator
 from ammust.arrays import Array
 from analysis.smoothing import Smoothing
 from recon import Model, Scan
-from recon.acquisition import EchoTrain
 from recon.corrections.lines import is_epi, shots_of
+from recon.data.acquisition import EchoTrain
 
 SUMMARY_FORMAT_VERSION = 1
 Progress = Callable[[int], None]

@@ -19,7 +19,7 @@ from analysis.reconstruction import Progress, Reconstruction
 from analysis.seeds import NoiseField
 from analysis.series import SpooledSeries
 from recon.chains import encoding_chain
-from recon.sampling import Pattern
+from recon.data.sampling import Pattern
 
 
 class RunNoise:

@@ -13,7 +13,7 @@ from scipy import linalg, ndimage
 import ammust as am
 import recon
 from ammust.operators.fourier import centred_fft
-from recon.sampling import Pattern
+from recon.data.sampling import Pattern
 
 FILES = {
     "epi_32ch_navigators.mat": {"axes": "x,coil,y,polarity"},

@@ -9,7 +9,7 @@ import numpy as np
 import ammust as am
 import recon
 from ammust.operators.fourier import centred_fft, fourier_matrix
-from recon.acquisition import EchoTrain
+from recon.data.acquisition import EchoTrain
 from recon.simulation.run import SimulatedRun
 
 USUAL = {"matrix": (64, 64), "epi": True, "acceleration": 2, "networks": 0, "frames": 1}

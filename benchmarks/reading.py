@@ -17,7 +17,7 @@ import twixtools
 
 import recon
 from recon.readers.layout import Layout
-from recon.readers.opening import read_raw
+from recon.readers.registry import read_raw
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests import mrd, twix

@@ -25,7 +25,7 @@ def _measure(clock) -> None:
     times = [clock()]
     import numpy as np
 
-    from recon.line_projection import LineProjection
+    from recon.kernels.line_projection import LineProjection
     from recon.methods.ml_sense.uniform import UniformSolver
 
     times.append(clock())

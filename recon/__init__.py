@@ -2,6 +2,7 @@
 
 from recon.calibration.noise import estimate_noise
 from recon.corrections import Corrections
+from recon.data.scan import Scan
 from recon.method import Method, Model
 from recon.methods.combination.local import LocalSvd, MlCombination
 from recon.methods.combination.optimal import OptimalCombination
@@ -17,9 +18,8 @@ from recon.methods.slice_grappa import SliceGrappa
 from recon.methods.sparse.cs_sense import CsSense
 from recon.methods.sparse.sparse_mri import SparseMri
 from recon.methods.sparse.sparse_sense import SparseSense
-from recon.readers import read
+from recon.read import read
 from recon.readers.layout import Layout
-from recon.scan import Scan
 from recon.simulation.settings import Simulation
 from recon.simulation.writer import simulate
 

@@ -23,8 +23,8 @@ from ammust import (
     ZeroFill,
 )
 from ammust.arrays import Array, divide_or_zero, hermitian, multiply_axis
-from recon.sampling import Pattern
-from recon.scan import Scan
+from recon.data.sampling import Pattern
+from recon.data.scan import Scan
 
 
 class ChainBuilder:

@@ -16,8 +16,8 @@ from recon.calibration.noise import NoiseSource
 from recon.calibration.noise_estimators import NoiseEstimate
 from recon.chains import combination_chain
 from recon.corrections.maps import prepared_sensitivities
-from recon.sampling import Pattern
-from recon.scan import Scan
+from recon.data.sampling import Pattern
+from recon.data.scan import Scan
 
 _PHASE_FRAMES = 8
 

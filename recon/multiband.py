@@ -8,10 +8,10 @@ import numpy as np
 
 from ammust import InputError, Operator, Sampling, ZeroFill
 from ammust.arrays import Array
-from recon.acquisition import Multiband
 from recon.corrections.preparation import Preparation
-from recon.sampling import Pattern
-from recon.scan import Scan
+from recon.data.acquisition import Multiband
+from recon.data.sampling import Pattern
+from recon.data.scan import Scan
 
 # Frames averaged for the part of the series that does not change.
 _STATIC_FRAMES = 32

@@ -20,7 +20,7 @@ from ammust.operators.encoding import checked_sensitivities
 from ammust.operators.fourier import fourier_matrix
 from ammust.operators.sampling import checked_indices
 from ammust.operators.unfolding import check_tikhonov, ridge
-from ammust.stages import Along, Stage, Weigh
+from ammust.structure.stages import Along, Stage, Weigh
 from ammust.threads import parallel_map
 
 _MAX_INVERSE_BYTES = 8e9

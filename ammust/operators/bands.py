@@ -10,7 +10,7 @@ from ammust.operator import Operator
 from ammust.operators.encoding import checked_sensitivities
 from ammust.operators.fourier import fourier_matrix
 from ammust.space import Space
-from ammust.stages import Along, Stage, Weigh
+from ammust.structure.stages import Along, Stage, Weigh
 
 # A shift this near to a whole number of rows is one: headers keep it in single precision.
 _WHOLE_ROWS = 1e-4

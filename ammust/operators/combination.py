@@ -12,7 +12,7 @@ from ammust.operator import Operator
 from ammust.operators.encoding import checked_sensitivities
 from ammust.operators.fourier import InverseFourier
 from ammust.operators.unfolding import _TransformAndUnfold
-from ammust.stages import Along, Stage, Weigh
+from ammust.structure.stages import Along, Stage, Weigh
 
 
 class CoilCombination(Operator):

@@ -9,7 +9,7 @@ from ammust.errors import InputError
 from ammust.isomorphism import Sparse, real_matrix
 from ammust.operator import Operator
 from ammust.space import Space
-from ammust.stages import Along, Stage, Weigh
+from ammust.structure.stages import Along, Stage, Weigh
 
 
 class Diagonal(Operator):

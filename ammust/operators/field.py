@@ -11,7 +11,7 @@ from ammust.isomorphism import Sparse, flat_indices, real_matrix, scattered
 from ammust.operator import Operator
 from ammust.operators.fourier import fourier_matrix
 from ammust.space import Space
-from ammust.stages import Along, Stage
+from ammust.structure.stages import Along, Stage
 from ammust.threads import parallel_map
 
 # Limits the gain to 5.6 where the field piles voxels up or the decay leaves little of a line.

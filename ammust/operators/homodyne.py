@@ -10,7 +10,7 @@ from ammust.isomorphism import Sparse, on_axis, real_matrix
 from ammust.operator import Operator
 from ammust.operators.fourier import fourier_matrix
 from ammust.space import Space
-from ammust.stages import Along, Stage, Weigh
+from ammust.structure.stages import Along, Stage, Weigh
 
 
 class Homodyne(Operator):

@@ -10,10 +10,10 @@ from ammust.isomorphism import Sparse
 from ammust.operator import Operator
 from ammust.operators.bands import BandEncoding, BandLayout
 from ammust.operators.encoding import SensitivityEncoding
-from ammust.patch_steps import MatrixStep, WeightStep
-from ammust.patches import ROUNDING, Patch, by_patches
 from ammust.space import Space
-from ammust.stages import Along, Weigh
+from ammust.structure.patch_steps import MatrixStep, WeightStep
+from ammust.structure.patches import ROUNDING, Patch, by_patches
+from ammust.structure.stages import Along, Weigh
 
 Step = MatrixStep | WeightStep
 

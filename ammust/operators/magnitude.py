@@ -8,7 +8,7 @@ from ammust.errors import InputError
 from ammust.isomorphism import Sparse, flat_indices, real_matrix, scattered
 from ammust.operator import Operator
 from ammust.space import Space
-from ammust.stages import Stage, Weigh
+from ammust.structure.stages import Stage, Weigh
 
 
 class LinearisedMagnitude(Operator):

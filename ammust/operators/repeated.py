@@ -10,7 +10,7 @@ from ammust.errors import InputError
 from ammust.isomorphism import Sparse
 from ammust.operator import Operator
 from ammust.space import Space
-from ammust.stages import Along, Stage, Weigh
+from ammust.structure.stages import Along, Stage, Weigh
 
 
 class _Repeated(Operator):

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from ammust.isomorphism import Sparse, real_matrix
 from ammust.operator import Operator
-from ammust.stages import Along, Stage
+from ammust.structure.stages import Along, Stage
 
 
 class Separable(Operator):

@@ -23,7 +23,7 @@ from ammust.operators.encoding import SensitivityEncoding
 from ammust.operators.fourier import InverseFourier, plain_fft
 from ammust.operators.permutations import CoilPermutation, FoldPermutation, ShiftPermutation
 from ammust.space import Space
-from ammust.stages import Along, Stage, Weigh
+from ammust.structure.stages import Along, Stage, Weigh
 from ammust.threads import parallel_map
 
 # The sum over coils runs on this many voxels at a time. More leave the cache, and with fewer the

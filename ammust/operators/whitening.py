@@ -9,7 +9,7 @@ from ammust.errors import InputError
 from ammust.isomorphism import Sparse, on_axis, real_matrix
 from ammust.operator import Operator
 from ammust.space import Space
-from ammust.stages import Along, Stage
+from ammust.structure.stages import Along, Stage
 
 
 class CoilMixing(Operator):

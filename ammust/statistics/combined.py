@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ammust.arrays import Array
-from ammust.patches import Patch, as_run, reached_by
-from ammust.stages import Weigh
 from ammust.statistics.kronecker import Factor, Kronecker, KroneckerSum
 from ammust.statistics.pairs import Pairs, counts, without
 from ammust.statistics.slice_pairs import COIL, SlicePair
 from ammust.statistics.terms import Route, Term, routes
+from ammust.structure.patches import Patch, as_run, reached_by
+from ammust.structure.stages import Weigh
 from ammust.threads import parallel_map
 
 _ONE_SLICE = (np.zeros(1, int), np.zeros(1, int))

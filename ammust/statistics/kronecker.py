@@ -13,9 +13,9 @@ import numpy as np
 
 from ammust.arrays import Array
 from ammust.errors import TooLargeError
-from ammust.patches import ROUNDING
 from ammust.statistics.pairs import Pairs, replaced
 from ammust.statistics.terms import Term
+from ammust.structure.patches import ROUNDING
 
 _MOST_FACTOR_BYTES = 2e8
 

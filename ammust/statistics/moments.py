@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from ammust.arrays import Array, divide_or_zero
 from ammust.errors import InputError
-from ammust.patches import Patch
 from ammust.space import Space
 from ammust.statistics.magnitude import linear_covariance
 from ammust.statistics.pairs import Pairs
+from ammust.structure.patches import Patch
 
 # The quantity taken of the seed, and the one taken of every voxel.
 KINDS = {

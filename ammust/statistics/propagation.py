@@ -16,7 +16,6 @@ from ammust.isomorphism import MAX_MATRIX_BYTES, check_bytes
 from ammust.operator import Composition, Operator
 from ammust.operators.diagonal import Diagonal
 from ammust.operators.fourier import Fourier, InverseFourier
-from ammust.patches import Patch, by_patches
 from ammust.space import TO_IMAGE, TO_KSPACE
 from ammust.statistics.entries import (
     Entries,
@@ -30,6 +29,7 @@ from ammust.statistics.moments import KINDS, Moments, SeedRows
 from ammust.statistics.pairs import Pairs
 from ammust.statistics.structured import carry
 from ammust.statistics.terms import Term
+from ammust.structure.patches import Patch, by_patches
 
 
 class Variances(NamedTuple):

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from ammust.arrays import Array, as_complex, divide_or_zero
 from ammust.errors import InputError
-from ammust.patches import Patch
 from ammust.space import Space
 from ammust.statistics.entries import mean_products
 from ammust.statistics.moments import KINDS, Moments, SeedRows
 from ammust.statistics.pairs import Pairs
+from ammust.structure.patches import Patch
 
 _PARTS: dict[str, Callable[[Array], Array]] = {
     "complex": np.asarray,

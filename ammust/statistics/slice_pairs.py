@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ammust.arrays import Array, in_precision_of
-from ammust.patches import Index, as_run, cut, product_along
 from ammust.statistics.kronecker import Kronecker
 from ammust.statistics.pairs import Pairs, counts, fitting
 from ammust.statistics.terms import COVARIANCE, Route
+from ammust.structure.patches import Index, as_run, cut, product_along
 
 COIL, ROWS, COLUMNS = 1, 2, 3
 # A matrix product gives this many entries in the time that one takes by itself.

@@ -8,13 +8,13 @@ from ammust.arrays import Array
 from ammust.covariances.base import Covariance
 from ammust.errors import TooLargeError
 from ammust.operator import Operator
-from ammust.patch_steps import MatrixStep, WeightStep
 from ammust.space import Space
-from ammust.stages import Along, AlongByClass, Stage, Weigh
 from ammust.statistics.combined import Combined
 from ammust.statistics.kronecker import Kronecker, KroneckerSum
 from ammust.statistics.terms import Route, Term, Weighted, routes
 from ammust.statistics.transformed import Transformed
+from ammust.structure.patch_steps import MatrixStep, WeightStep
+from ammust.structure.stages import Along, AlongByClass, Stage, Weigh
 
 _LONGEST_AXIS = 4096
 _MOST_PRODUCTS = 64

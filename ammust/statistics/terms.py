@@ -10,9 +10,9 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from ammust.arrays import Array
-from ammust.patch_steps import MatrixStep, WeightStep
-from ammust.patches import Patch, gather
 from ammust.statistics.pairs import Pairs
+from ammust.structure.patch_steps import MatrixStep, WeightStep
+from ammust.structure.patches import Patch, gather
 
 COVARIANCE, PSEUDO = 0, 1
 

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from ammust.arrays import Array, matrix_product
-from ammust.patch_steps import MatrixStep
-from ammust.patches import gather
 from ammust.statistics.combined import Combined
 from ammust.statistics.pairs import Pairs, counts, fitting, in_pieces, replaced, without
 from ammust.statistics.terms import Route, Staged, Term, summed
+from ammust.structure.patch_steps import MatrixStep
+from ammust.structure.patches import gather
 
 # A dense matrix product does this many multiplications in the time that a sparse one does one.
 _DENSE_ADVANTAGE = 15

@@ -11,10 +11,10 @@ from analysis.cli.terminal import progress_bar, warn
 from analysis.commands.inputs import method_of, scan_of
 from analysis.comparison import comparing
 from analysis.comparison.result import comparison_files
+from analysis.output.staging import earlier_results
 from recon import Method
 from recon.readers.layout import parse_shift
 from recon.registry import make_method
-from recon.staging import earlier_results
 
 
 def compare(options: Options) -> None:

@@ -15,7 +15,7 @@ from ammust.arrays import Array
 from analysis.cli.correction_options import CorrectionOptions
 from analysis.cli.declaring import Options, values_of
 from analysis.connectivity.regions import UNREADABLE
-from recon.limits import check_loadable
+from recon.data.limits import check_loadable
 
 # The units that a BIDS sidecar may name, and the factors to Hz and seconds. 42.577 MHz/T is the
 # proton's gyromagnetic ratio.

@@ -8,12 +8,12 @@ from analysis.connectivity.pipeline import Pipeline
 from analysis.connectivity.plan import Plan
 from analysis.connectivity.regions import from_spheres
 from analysis.output import names
+from analysis.output.staging import staged
 from analysis.pseudo_replicas import ReplicaPlan
 from analysis.reconstruction import Reconstruction
 from analysis.smoothing import Smoothing
 from analysis.tables import write_table
 from recon.registry import make_method
-from recon.staging import staged
 
 # The simulation connects the first two. The others share no signal, but lie a third of the field
 # of view apart along the phase encoding.

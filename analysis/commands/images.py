@@ -9,7 +9,7 @@ from analysis.cli.declaring import Options, given_flags
 from analysis.cli.image_options import ImageOptions
 from analysis.cli.terminal import progress_bar, warn
 from analysis.commands.connectivity import pipeline_of, regions_of
-from recon.staging import earlier_results
+from analysis.output.staging import earlier_results
 
 _SHARED_WITH_RAW_DATA = ("--accelerate", "--multiband", "--caipi-shift", "--tr")
 

@@ -8,10 +8,10 @@ from analysis.cli.declaring import Options, numbers
 from analysis.commands.corrections import corrections_of
 from analysis.commands.layout import layout_of
 from analysis.output import names
+from analysis.output.staging import earlier_results
 from analysis.smoothing import Smoothing
-from recon.readers import echoes_of
+from recon.readers.registry import echoes_of
 from recon.registry import make_method
-from recon.staging import earlier_results
 
 
 def seeds_of(options: Options) -> list[dict[str, Any]]:

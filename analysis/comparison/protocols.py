@@ -20,10 +20,10 @@ from recon.calibration.sensitivities import (
     check_calibration_lines,
     find_sensitivities,
 )
+from recon.data.sampling import Grid, Pattern
+from recon.data.scan import Calibration, Geometry, without_oversampling
 from recon.multiband import collapsed
 from recon.registry import make_method
-from recon.sampling import Grid, Pattern
-from recon.scan import Calibration, Geometry, without_oversampling
 
 DIRECTIONS = ("acquired", "swapped")
 _AVERAGED_FRAMES = 16

@@ -11,8 +11,8 @@ import xarray as xr
 import ammust
 from analysis.output.names import stem_of
 from analysis.output.sidecars import write_json
+from analysis.output.staging import staged
 from analysis.tables import write_table
-from recon.staging import staged
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,10 +11,10 @@ import xarray as xr
 from analysis.images import figures
 from analysis.images.summary import WHERE
 from analysis.output.sidecars import write_json
+from analysis.output.staging import staged
 from analysis.report import plots
 from analysis.report.templating import render_template
 from analysis.tables import write_table
-from recon.staging import staged
 
 if TYPE_CHECKING:
     from analysis.images.estimate import ImageAudit

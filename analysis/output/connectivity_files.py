@@ -15,7 +15,7 @@ from analysis.connectivity.run_courses import RunCourses
 from analysis.output.sidecars import write_json
 from analysis.seeds import NoiseField
 from analysis.tables import write_table
-from recon.readers.detection import reading
+from recon.files.detection import reading
 
 PIPELINE_FORMAT_VERSION = 1
 MATRICES = ("observed", "induced", "corrected", "p", "q")

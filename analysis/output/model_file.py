@@ -18,9 +18,9 @@ from ammust.statistics.replicas import Replicas
 from analysis.leakage import SignalPath
 from analysis.seeds import NoiseField
 from analysis.series import Series
-from recon.limits import check_loadable
-from recon.readers.detection import reading
-from recon.scan import Geometry
+from recon.data.limits import check_loadable
+from recon.data.scan import Geometry
+from recon.files.detection import reading
 
 FORMAT = "ammust-model"
 FORMAT_VERSION = 1

@@ -11,8 +11,8 @@ from isal import igzip, isal_zlib
 from ammust import InputError, Space
 from ammust.arrays import Array
 from analysis.series import frames_per_block
-from recon.readers.detection import reading
-from recon.scan import Geometry
+from recon.data.scan import Geometry
+from recon.files.detection import reading
 
 _NIFTI1_LONGEST = 32767
 _GZIP_WINDOW = 31

@@ -15,10 +15,10 @@ from analysis.output.model_file import write_model
 from analysis.output.nifti import write_map
 from analysis.output.series_files import write_series
 from analysis.output.sidecars import write_json
+from analysis.output.staging import staged
 from analysis.run_noise import RunNoise
 from analysis.seeds import NoiseField
-from recon.scan import Geometry
-from recon.staging import staged
+from recon.data.scan import Geometry
 
 SEED_FORMAT_VERSION = 1
 _TEST_MAPS = {name: name for name in MATRICES} | {

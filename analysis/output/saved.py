@@ -12,7 +12,7 @@ from analysis.output.connectivity_files import read_pipeline
 from analysis.output.model_file import read_model
 from analysis.output.nifti import NiftiSeries
 from analysis.output.results import write_seed
-from recon.staging import staged
+from analysis.output.staging import staged
 
 _MODEL_SUFFIX = f"_{names.MODEL}"
 

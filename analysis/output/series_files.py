@@ -13,8 +13,8 @@ from ammust.threads import thread_count
 from analysis.output import names
 from analysis.output.nifti import NiftiStream
 from analysis.output.sidecars import write_json, write_sidecars
+from analysis.output.staging import staged
 from analysis.reconstruction import Progress, Reconstruction
-from recon.staging import staged
 
 
 def save_series(

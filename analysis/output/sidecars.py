@@ -9,7 +9,7 @@ import numpy as np
 import ammust
 from analysis.reconstruction import Reconstruction
 from recon import Scan
-from recon.acquisition import EchoTrain
+from recon.data.acquisition import EchoTrain
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:

@@ -13,12 +13,12 @@ from pathlib import Path
 import ammust
 from ammust import InputError
 from analysis.commands.run import audit
+from analysis.output.locking import locked
 from analysis.output.names import owned_by, stem_of
+from analysis.output.staging import staged
 from analysis.studies.record import RECORD, RUN_LOCK, finished_stems, read_record, write_record
 from analysis.studies.settings import as_options
 from analysis.studies.workers import REFUSAL, Task
-from recon.locking import locked
-from recon.staging import staged
 
 _GRACE_S = 5
 

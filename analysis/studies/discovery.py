@@ -10,8 +10,8 @@ import h5py
 import numpy as np
 
 from ammust import InputError
-from recon.readers.array_files import arrays_in
-from recon.readers.detection import detect_format, reading
+from recon.files.array_files import arrays_in
+from recon.files.detection import detect_format, reading
 
 _ARRAYS = (".npy", ".npz", ".mat", ".cfl")
 RAW_ENDINGS = (".h5", ".hdf5", ".mrd", ".ismrmrd", ".dat", *_ARRAYS)

@@ -10,13 +10,13 @@ import numpy as np
 import ammust
 from ammust import InputError
 from analysis.output.sidecars import write_json
+from analysis.output.staging import earlier_results, staged
 from analysis.studies.connections import FEWEST_SUBJECTS, LEVEL, Pool, pools_of, region_files
 from analysis.studies.listing import Listing
 from analysis.studies.overview import FEWEST_TO_COMPARE, FIGURES, Audited, by_protocol, standing_out
 from analysis.studies.page import render_page
 from analysis.studies.record import RECORD
 from analysis.tables import write_table
-from recon.staging import earlier_results, staged
 
 STUDY_FORMAT_VERSION = 1
 RUNS, CONNECTIONS = "study-runs.tsv", "study-connections.tsv"

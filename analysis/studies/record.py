@@ -10,9 +10,9 @@ from typing import Any
 
 import ammust
 from ammust import InputError
+from analysis.output.locking import LockedError, locked
+from analysis.output.staging import recover, version_of
 from analysis.studies.settings import Settings, file_in, values_in
-from recon.locking import LockedError, locked
-from recon.staging import recover, version_of
 
 RECORD_FORMAT_VERSION = 1
 RECORD, RUN_LOCK = "record.json", ".ammust-run-lock"

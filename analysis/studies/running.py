@@ -9,13 +9,13 @@ from typing import Any
 
 from ammust import InputError
 from analysis.commands.inputs import method_of
+from analysis.output.locking import LockedError, locked
 from analysis.studies import group_files
 from analysis.studies.listing import Run, list_runs
 from analysis.studies.overview import Audited, read_audited
 from analysis.studies.record import clear_leftovers, fingerprint, finished_stems, origin_of
 from analysis.studies.settings import as_options, declared_as, settings_from
 from analysis.studies.workers import Task, check_workers, on_cluster, on_processes
-from recon.locking import LockedError, locked
 
 Tell = Callable[[str], None]
 

@@ -15,10 +15,10 @@ from recon.calibration.noise_estimators import (
     NoiseEstimate,
     from_samples,
 )
-from recon.readers.array_files import open_auxiliary
-from recon.readers.detection import detect_format, reading
-from recon.readers.ismrmrd_file import AcquisitionFile
-from recon.scan import Scan
+from recon.data.scan import Scan
+from recon.files.array_files import open_auxiliary
+from recon.files.detection import detect_format, reading
+from recon.readers.mrd.ismrmrd_file import AcquisitionFile
 
 NoiseSource = str | Path | CoilCovariance | ArrayLike
 # A channel this far below the others, in power, carries nothing.

@@ -11,8 +11,8 @@ from scipy import linalg
 from ammust import CoilCovariance
 from ammust.arrays import Array, hermitian, multiply_axis
 from ammust.operators.fourier import centred_fft
-from recon.sampling import Pattern
-from recon.scan import Scan
+from recon.data.sampling import Pattern
+from recon.data.scan import Scan
 
 # The most complex samples that an estimate from the data reads.
 _WORKING_SAMPLES = 8_000_000

@@ -14,9 +14,9 @@ from ammust.operators.sampling import central_indices
 from ammust.threads import parallel_map
 from recon.calibration.espirit import REGION, espirit
 from recon.calibration.nlinv.estimation import estimate_jointly
-from recon.readers.array_files import StoredArray, open_auxiliary
+from recon.data.scan import Calibration, Scan
+from recon.files.array_files import StoredArray, open_auxiliary
 from recon.readers.axes import NamedArray
-from recon.scan import Calibration, Scan
 
 SensitivitySource = str | Path | ArrayLike
 ESTIMATORS = ("espirit", "rss", "average", "nlinv")

@@ -6,7 +6,7 @@ import numpy as np
 
 from ammust import InputError
 from ammust.arrays import Array, divide_or_zero, hermitian
-from recon.scan import Scan
+from recon.data.scan import Scan
 
 if TYPE_CHECKING:
     from recon.calibration.noise import NoiseSource

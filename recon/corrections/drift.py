@@ -7,8 +7,8 @@ import numpy as np
 from ammust import Diagonal, Operator, Space
 from ammust.arrays import Array
 from recon.corrections.lines import shots_of
-from recon.sampling import Pattern
-from recon.scan import Scan, not_finite
+from recon.data.sampling import Pattern
+from recon.data.scan import Scan, not_finite
 
 
 class Drift:

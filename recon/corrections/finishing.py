@@ -8,7 +8,7 @@ from ammust import Composition, FieldAdjustment, Homodyne, InputError, Operator
 from ammust.arrays import Array
 from ammust.operators.filters import window_weights
 from ammust.operators.fourier import centred_fft
-from recon.scan import Scan
+from recon.data.scan import Scan
 
 if TYPE_CHECKING:
     from recon.corrections.settings import Corrections, VoxelMap

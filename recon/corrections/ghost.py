@@ -7,8 +7,8 @@ import numpy as np
 from scipy import fft
 
 from ammust.arrays import Array, divide_or_zero
-from recon.acquisition import Navigators
-from recon.scan import not_finite
+from recon.data.acquisition import Navigators
+from recon.data.scan import not_finite
 
 # Navigators that follow their line less closely than this hold little but noise.
 _LEAST_COHERENCE = 0.8

@@ -10,12 +10,12 @@ import numpy as np
 from ammust import InputError, Operator, ReadoutCorrection, Space
 from ammust.arrays import Array
 from ammust.operators.fourier import centred_fft
-from recon.acquisition import EchoTrain
 from recon.corrections.ghost import Ghost, NavigatorFit, has_both_polarities
 from recon.corrections.regridding import profile_matrices
 from recon.corrections.self_navigation import ghost_from_data
-from recon.sampling import Pattern
-from recon.scan import Calibration, Scan
+from recon.data.acquisition import EchoTrain
+from recon.data.sampling import Pattern
+from recon.data.scan import Calibration, Scan
 
 _AVERAGED_FRAMES = 8
 _SOURCES = {

@@ -8,7 +8,7 @@ from ammust import CoilCovariance
 from ammust.arrays import Array
 from recon.calibration.sensitivities import ESTIMATORS, SensitivitySource, find_sensitivities
 from recon.corrections.lines import is_epi
-from recon.scan import Scan
+from recon.data.scan import Scan
 
 _WARP_STEPS = 8
 

@@ -18,8 +18,8 @@ from recon.corrections.finishing import Finishing
 from recon.corrections.ghost import Ghost
 from recon.corrections.lines import LineCorrection, is_epi
 from recon.corrections.reference import Reference
-from recon.sampling import Pattern
-from recon.scan import Calibration, Scan
+from recon.data.sampling import Pattern
+from recon.data.scan import Calibration, Scan
 
 if TYPE_CHECKING:
     from recon.corrections.settings import Corrections

@@ -5,7 +5,7 @@ import numpy as np
 from ammust import InputError
 from ammust.arrays import Array
 from ammust.operators.fourier import fourier_matrix
-from recon.scan import Calibration, Scan
+from recon.data.scan import Calibration, Scan
 
 # Fields of view that differ by less than this share count as the same.
 _SAME = 0.005

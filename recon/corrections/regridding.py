@@ -6,8 +6,8 @@ from ammust import InputError
 from ammust.arrays import Array, hermitian
 from ammust.operators.fourier import fourier_matrix
 from ammust.operators.sampling import central_indices
-from recon.acquisition import Ramp
-from recon.sampling import Grid
+from recon.data.acquisition import Ramp
+from recon.data.sampling import Grid
 
 # Singular values of the regridding below this share of the largest are damped, not inverted.
 _WEAKEST = 0.05

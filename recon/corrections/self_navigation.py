@@ -15,7 +15,7 @@ from ammust.arrays import Array, divide_or_zero, hermitian
 from ammust.operators.fourier import centred_fft
 from ammust.threads import parallel_map
 from recon.corrections.ghost import Ghost, Line, fit_line
-from recon.scan import Calibration, Scan
+from recon.data.scan import Calibration, Scan
 
 _WINDOW_LINES = 4
 _BLOCK_COLUMNS = 8

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ammust import InputError
 from recon.corrections.preparation import Preparation
-from recon.scan import Scan
+from recon.data.scan import Scan
 
 if TYPE_CHECKING:
     from recon.calibration.noise import NoiseSource

@@ -1,4 +1,4 @@
-"""The kernel of `recon.line_projection`, on strips of image columns that stay in the cache.
+"""The kernel of `recon.kernels.line_projection`, on strips of image columns that stay in the cache.
 
 A strip holds one vector for each row, flat, so its row r starts at r × LANES.
 """

@@ -12,6 +12,8 @@ from ammust.threads import parallel_map
 from recon.calibration.noise import estimate_noise
 from recon.calibration.noise_estimators import NoiseEstimate
 from recon.chains import ChainBuilder, add_coil_images
+from recon.data.sampling import Pattern, without_calibration
+from recon.data.scan import Scan
 from recon.method import Model, setting
 from recon.methods.grappa_kernel import Kernel, fit_kernel, kernel_height
 from recon.methods.requirements import (
@@ -20,8 +22,6 @@ from recon.methods.requirements import (
     require_regular_lines,
 )
 from recon.methods.scaled_noise import scaled_weighting
-from recon.sampling import Pattern, without_calibration
-from recon.scan import Scan
 
 # Fewer positions of the kernel along the calibration lines than this cannot show how lines relate.
 _FEWEST_POSITIONS = 3

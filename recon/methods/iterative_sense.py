@@ -11,13 +11,13 @@ from ammust.arrays import Array, complex_normal, multiply_axis
 from ammust.operators.unfolding import check_tikhonov
 from recon.calibration.noise import estimate_noise
 from recon.calibration.noise_estimators import NoiseEstimate
+from recon.data.sampling import Pattern
+from recon.data.scan import Scan
 from recon.method import Model, setting
 from recon.methods.masked_sense import fell_short, held_samples, masked_chain
 from recon.methods.requirements import WithSensitivities
 from recon.methods.scaled_noise import scaled_weighting
 from recon.methods.sense import Sense, SenseModel
-from recon.sampling import Pattern
-from recon.scan import Scan
 
 # Noise-free data would otherwise leave the system singular where the mask has wide gaps.
 _SMALLEST_DEFAULT = 1e-5

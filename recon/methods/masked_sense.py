@@ -9,7 +9,7 @@ from ammust.arrays import Array, divide_or_zero, multiply_axis
 from ammust.operators.unfolding import ridge
 from ammust.operators.whitening import CoilMixing
 from recon.chains import ChainBuilder
-from recon.sampling import Grid, Pattern
+from recon.data.sampling import Grid, Pattern
 
 _SMALLEST_DENSITY = 1e-5
 

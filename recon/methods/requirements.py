@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from ammust import InputError
 from recon.calibration.sensitivities import SensitivitySource, check_calibration_lines, is_estimated
+from recon.data.scan import Scan
 from recon.method import Method, setting
-from recon.scan import Scan
 
 
 def require_full_sampling(method: Method, scan: Scan) -> None:

@@ -5,7 +5,7 @@ import numpy as np
 from ammust import CoilCovariance
 from recon.calibration.noise import estimate_noise
 from recon.calibration.noise_estimators import NoiseEstimate
-from recon.scan import Scan
+from recon.data.scan import Scan
 
 # Where nothing shows the level, the noise is taken as this share of the samples' mean power.
 _NOMINAL_SHARE = 1e-4

@@ -13,10 +13,13 @@ from ammust.operators.bands import moves_by_whole_rows
 from ammust.operators.filters import window_weights
 from ammust.operators.unfolding import check_tikhonov, ridge
 from ammust.operators.whitening import CoilMixing
-from recon.acquisition import Multiband
 from recon.calibration.noise import NoiseSource, estimate_noise, given_noise
 from recon.calibration.noise_estimators import NoiseEstimate
 from recon.chains import ChainBuilder, add_coil_images, combination_chain, kspace_filter
+from recon.data.acquisition import Multiband
+from recon.data.sampling import EDGE_LINE_ZEROED, Pattern, edge_gap_middle
+from recon.data.scan import Scan
+from recon.files.array_files import open_auxiliary
 from recon.method import Model, setting
 from recon.methods.requirements import (
     WithSensitivities,
@@ -24,9 +27,6 @@ from recon.methods.requirements import (
     require_enough_coils,
     require_whole_lines,
 )
-from recon.readers.array_files import open_auxiliary
-from recon.sampling import EDGE_LINE_ZEROED, Pattern, edge_gap_middle
-from recon.scan import Scan
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

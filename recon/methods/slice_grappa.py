@@ -11,15 +11,15 @@ import ammust as am
 from ammust import InputError, Operator
 from ammust.arrays import Array, divide_or_zero, hermitian, multiply_axis
 from ammust.threads import parallel_map
-from recon.acquisition import Multiband
 from recon.calibration.noise import estimate_noise
 from recon.calibration.noise_estimators import NoiseEstimate
 from recon.chains import ChainBuilder, add_coil_images
+from recon.data.acquisition import Multiband
+from recon.data.sampling import Pattern
+from recon.data.scan import Scan
 from recon.method import setting
 from recon.methods.grappa import Grappa, GrappaModel, _acquired_columns
 from recon.methods.grappa_kernel import Kernel, kernel_height
-from recon.sampling import Pattern
-from recon.scan import Scan
 
 # Keeps the fit solvable with dead channels or without noise, as a share of the mean diagonal.
 _SMALLEST_RIDGE = 1e-10

@@ -6,7 +6,7 @@ import numpy as np
 
 from ammust import InputError
 from ammust.arrays import Array
-from recon.readers.array_files import StoredArray
+from recon.files.array_files import StoredArray
 
 ORDER = ("time", "slice", "coil", "y", "x")
 _SYNONYMS = {"kx": "x", "ky": "y", "kz": "z", "coils": "coil", "slices": "slice", "t": "time"}

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ammust import InputError
-from recon.acquisition import Ramp
+from recon.data.acquisition import Ramp
 
 FRAME_COUNTERS = ("average", "phase", "set")
 

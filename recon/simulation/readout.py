@@ -8,8 +8,8 @@ import numpy as np
 from ammust.arrays import Array
 from ammust.operators.fourier import centred_fft
 from ammust.operators.sampling import central_indices
-from recon.acquisition import Ramp
-from recon.sampling import Grid
+from recon.data.acquisition import Ramp
+from recon.data.sampling import Grid
 
 DWELL_US = 2.5
 # Shares of the sampled time: the rise of the gradient, and the part of it before sampling starts.

@@ -11,7 +11,7 @@ from ammust import CoilCovariance, InputError, Space
 from ammust.arrays import Array
 from ammust.operators.fourier import fourier_matrix
 from ammust.operators.sampling import central_indices
-from recon.acquisition import Multiband
+from recon.data.acquisition import Multiband
 from recon.simulation.coils import coil_noise, loop_sensitivities
 from recon.simulation.phantoms import PHANTOMS, region_labels
 from recon.simulation.readout import EpiReadout, Train, cartesian_samples

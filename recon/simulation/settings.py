@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ammust import InputError
-from recon.acquisition import Multiband
-from recon.limits import check_size
-from recon.sampling import Grid
+from recon.data.acquisition import Multiband
+from recon.data.limits import check_size
+from recon.data.sampling import Grid
+from recon.data.undersampling import Undersampling
 from recon.simulation.coils import COIL_ARRAYS
 from recon.simulation.phantoms import NETWORKS, PHANTOMS
 from recon.simulation.stack import ORIENTATIONS, SLICE_ORDERS, Stack
-from recon.undersampling import Undersampling
 
 _OF_EPI = ("ramp_sampling", "ghost", "ghost_drift", "navigators", "shots")
 

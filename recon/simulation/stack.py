@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from ammust import InputError
 from ammust.arrays import Array
-from recon.acquisition import Multiband
+from recon.data.acquisition import Multiband
 
 FIELD_OF_VIEW_MM = 240.0
 SLICE_ORDERS = ("ascending", "descending", "interleaved")

@@ -1,7 +1,6 @@
 """A simulated run as an ISMRMRD file, with its truth beside it."""
 
 import json
-import re
 import shutil
 from collections.abc import Callable
 from dataclasses import asdict
@@ -12,9 +11,9 @@ import numpy as np
 
 from ammust import InputError
 from ammust.errors import describe_bytes
+from recon.files.writing import written_whole
 from recon.simulation.run import SimulatedRun
 from recon.simulation.settings import Simulation
-from recon.staging import staged
 
 TRUTH_FORMAT_VERSION = 1
 
@@ -37,8 +36,7 @@ def simulate(
     path, settings = Path(path), settings or Simulation()
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file, such as {path / 'run.h5'}.")
-    owned = "|".join(re.escape(each.name) for each in (path, truth_path(path)))
-    with staged(path.parent, owned, overwrite) as stage:
+    with written_whole([truth_path(path), path], overwrite) as stage:
         if (needed := _bytes_needed(settings)) > shutil.disk_usage(stage).free:
             raise InputError(f"The run needs {describe_bytes(needed)} of disk. Simulate less.")
         run = SimulatedRun(settings)

@@ -5,11 +5,11 @@ import pytest
 
 import ammust as am
 from ammust.operators.localised import Localised
-from ammust.patches import Patch
-from ammust.stages import Along, AlongByClass, Weigh
 from ammust.statistics import pairs
 from ammust.statistics.structured import carry
 from ammust.statistics.transformed import Transformed
+from ammust.structure.patches import Patch
+from ammust.structure.stages import Along, AlongByClass, Weigh
 from tests.support import assert_close, random_complex, random_covariance
 
 COILS, GROUPS, ROWS, COLUMNS = 4, [[0, 2], [3, 1]], 6, 3

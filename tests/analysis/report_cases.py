@@ -11,8 +11,8 @@ import ammust as am
 import analysis
 import recon
 from analysis.report.page import render_report
+from recon.data.scan import Geometry
 from recon.multiband import collapsed
-from recon.scan import Geometry
 from tests.support import random_complex, random_covariance, small_head, to_kspace
 
 MARKUP = '</script><img src=x onerror="console.error(1)"> $a^$ & {{ b }}'

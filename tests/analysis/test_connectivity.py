@@ -14,7 +14,7 @@ from analysis.connectivity.significance import p_values
 from analysis.connectivity.spectra import Spectra
 from analysis.tables import read_table
 from benchmarks.connectivity import BAND, Head, autoregressive, level, power
-from recon.acquisition import Timing
+from recon.data.acquisition import Timing
 from tests.conftest import missing
 from tests.support import assert_close
 

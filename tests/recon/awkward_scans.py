@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 import recon
-from recon.sampling import Grid, Pattern
+from recon.data.sampling import Grid, Pattern
 from tests.support import random_complex, small_head, to_images, to_kspace
 
 CASES = [

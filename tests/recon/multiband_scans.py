@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from recon.acquisition import Multiband
-from recon.sampling import Grid, Pattern
-from recon.scan import Calibration, Scan
+from recon.data.acquisition import Multiband
+from recon.data.sampling import Grid, Pattern
+from recon.data.scan import Calibration, Scan
 from tests.support import to_kspace
 
 

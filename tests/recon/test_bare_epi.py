@@ -4,7 +4,7 @@ from scipy import io
 
 import recon
 from ammust import InputError
-from recon.acquisition import Ramp
+from recon.data.acquisition import Ramp
 from tests.support import assert_close, small_head, to_kspace
 
 IMAGE, MAPS = small_head()

@@ -6,7 +6,7 @@ import pytest
 
 import recon
 from ammust import InputError
-from recon.acquisition import Ramp
+from recon.data.acquisition import Ramp
 from tests import mrd
 from tests.support import assert_close, magnitude_error, small_head, to_kspace
 

@@ -6,9 +6,9 @@ import pytest
 import ammust as am
 from ammust.records import from_record, to_record
 from recon.chains import encoding_chain
+from recon.data.sampling import Pattern
 from recon.methods.iterative_sense import IterativeSense
 from recon.methods.masked_sense import masked_chain
-from recon.sampling import Pattern
 from tests.contract import OperatorContract
 from tests.recon.awkward_scans import CASES, full_scan, real_scan, with_changing_offset
 from tests.support import assert_close, magnitude_error, random_complex, random_covariance

@@ -6,9 +6,9 @@ from scipy import optimize
 
 import ammust as am
 import recon
+from recon.data.sampling import Grid, Pattern
 from recon.methods.ml_sense import MlSense, TikhonovSense, local, uniform
 from recon.methods.ml_sense.tikhonov import WEIGHTS
-from recon.sampling import Grid, Pattern
 from tests.contract import OperatorContract
 from tests.support import (
     assert_close,

@@ -4,8 +4,8 @@ import pytest
 import ammust as am
 import analysis
 import recon
-from recon.acquisition import Multiband
 from recon.chains import encoding_chain
+from recon.data.acquisition import Multiband
 from recon.multiband import collapsed
 from tests.recon.multiband_scans import scan_of, summed_kspace
 from tests.support import assert_close, random_complex, random_covariance, to_images, to_kspace

@@ -11,8 +11,8 @@ import recon
 from ammust.records import from_record, to_record
 from recon.calibration.nlinv import estimation
 from recon.calibration.nlinv.measurements import measurements
+from recon.data.scan import Calibration
 from recon.methods.nlinv import Nlinv, frame_coils
-from recon.scan import Calibration
 from tests.contract import OperatorContract
 from tests.recon.awkward_scans import CASES, full_scan, real_scan, with_changing_offset
 from tests.support import (

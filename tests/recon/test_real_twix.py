@@ -8,7 +8,7 @@ from scipy import ndimage
 
 import recon
 from analysis.output.sidecars import acquisition_fields
-from recon.acquisition import Ramp
+from recon.data.acquisition import Ramp
 from tests.support import to_images
 
 

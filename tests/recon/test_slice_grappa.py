@@ -5,8 +5,8 @@ import pytest
 
 import ammust as am
 import recon
-from recon.acquisition import Multiband
 from recon.chains import encoding_chain
+from recon.data.acquisition import Multiband
 from tests.recon.multiband_scans import scan_of, summed_kspace
 from tests.support import (
     assert_close,

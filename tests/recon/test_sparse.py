@@ -8,10 +8,10 @@ import pytest
 import recon
 from ammust import InputError
 from recon import CsSense, SparseMri, SparseSense
+from recon.data.sampling import Grid, Pattern
 from recon.methods.sparse import recovery
 from recon.methods.sparse.normal import Normal
 from recon.methods.sparse.solver import Solver
-from recon.sampling import Grid, Pattern
 from tests.contract import OperatorContract
 from tests.support import (
     assert_close,

@@ -12,14 +12,15 @@ import ammust as am
 import recon
 from ammust.arrays import positive_inverse
 from ammust.operators import column_unfolding, fourier, unfolding
-from recon import kernels, line_projection
+from recon import kernels
 from recon.calibration import espirit
 from recon.calibration.nlinv import problem
-from recon.line_projection import LineProjection
+from recon.data.sampling import Grid
+from recon.kernels import line_projection
+from recon.kernels.line_projection import LineProjection
 from recon.methods.ml_sense import uniform
 from recon.methods.nlinv import few_frames
 from recon.methods.sparse import recovery
-from recon.sampling import Grid
 from tests.recon.awkward_scans import full_scan
 from tests.support import assert_close, random_complex, random_covariance, small_head, to_kspace
 

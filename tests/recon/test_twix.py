@@ -7,8 +7,8 @@ import twixtools
 
 import recon
 from ammust import InputError
-from recon.acquisition import Ramp
-from recon.readers import echoes_of
+from recon.data.acquisition import Ramp
+from recon.readers.registry import echoes_of
 from tests import twix
 from tests.support import assert_close, magnitude_error, random_complex, small_head, to_kspace
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from ammust import InputError
-from recon import variable_density
-from recon.variable_density import peak_side_lobe, variable_density_lines
+from recon.data import variable_density
+from recon.data.variable_density import peak_side_lobe, variable_density_lines
 
 
 @pytest.mark.parametrize("rows", [33, 64, 90])

@@ -9,7 +9,7 @@ from ammust.errors import InputError
 from ammust.isomorphism import Sparse, flat_indices, real_matrix, scattered
 from ammust.operator import Operator
 from ammust.space import Space
-from ammust.stages import Along, Stage
+from ammust.structure.stages import Along, Stage
 
 
 class SliceTiming(Operator):

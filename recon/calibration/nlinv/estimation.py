@@ -11,7 +11,7 @@ from ammust.threads import one_blas_thread, parallel_map
 from recon.calibration.nlinv.measurements import Measurement, measurements
 from recon.calibration.nlinv.problem import Derivative, Problem, Projection, SobolevBasis
 from recon.calibration.nlinv.stopping import StoppingRule, missing_samples
-from recon.scan import Scan
+from recon.data.scan import Scan
 
 BANDWIDTH = 2.5
 REDUCTION = 2 / 3

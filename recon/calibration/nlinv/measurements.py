@@ -6,8 +6,8 @@ import numpy as np
 
 from ammust.arrays import Array, divide_or_zero
 from ammust.operators.fourier import centred_fft
-from recon.sampling import Grid, central_block
-from recon.scan import Scan, without_oversampling
+from recon.data.sampling import Grid, central_block
+from recon.data.scan import Scan, without_oversampling
 
 _AVERAGED_FRAMES = 32
 # Noise has a flat spectrum, with its mean near its median. A change of contrast has a peak.

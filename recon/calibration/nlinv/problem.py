@@ -10,8 +10,8 @@ from ammust.operators.fourier import fourier_matrix, plain_fft
 from ammust.operators.sampling import central_indices
 from ammust.threads import parallel_map
 from recon.calibration.nlinv.conjugate_gradients import solve_positive
-from recon.line_projection import LineProjection
-from recon.sampling import Grid
+from recon.data.sampling import Grid
+from recon.kernels.line_projection import LineProjection
 
 SOBOLEV_INDEX = 16
 # Coils are not periodic in the field of view, so their Fourier series has a longer period.

@@ -7,7 +7,7 @@ import numpy as np
 from ammust.arrays import Array
 from ammust.operators.fourier import centred_fft
 from recon.calibration.nlinv.problem import Derivative, Problem
-from recon.sampling import Grid, Pattern
+from recon.data.sampling import Grid, Pattern
 
 # A stated noise variance further below the residual's than this is not what limits the fit.
 _LARGEST_MISFIT = 10

@@ -13,11 +13,11 @@ from ammust.operators.whitening import CoilMixing
 from ammust.threads import parallel_map
 from recon.calibration.noise_estimators import NoiseEstimate
 from recon.chains import ChainBuilder, add_coil_images
+from recon.data.sampling import Pattern
+from recon.data.scan import Scan
 from recon.method import Method, Model, setting
 from recon.methods.requirements import require_full_sampling
 from recon.methods.scaled_noise import scaled_weighting
-from recon.sampling import Pattern
-from recon.scan import Scan
 
 WHITEN = "decorrelate the coils and even out their noise before combining"
 # The width, in voxels, over which the effect of whitening on the intensity is averaged.

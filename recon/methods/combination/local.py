@@ -11,11 +11,11 @@ from ammust.arrays import Array, divide_or_zero, multiply_axis
 from recon.calibration.noise import estimate_noise
 from recon.calibration.noise_estimators import NoiseEstimate
 from recon.chains import ChainBuilder
+from recon.data.scan import Scan
 from recon.method import setting
 from recon.methods.combination.base import Combination, CombinationModel, unit_vectors
 from recon.methods.combination.rank_one import RankOneFit, from_regions, to_regions
 from recon.methods.requirements import WithSensitivities
-from recon.scan import Scan
 
 _LARGEST_REGION = 16
 # Even maps that are constant in every region are not known better than this.

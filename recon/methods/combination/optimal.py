@@ -8,10 +8,10 @@ from ammust.arrays import Array
 from recon.calibration.noise import estimate_noise
 from recon.calibration.noise_estimators import NoiseEstimate
 from recon.chains import combination_chain
+from recon.data.sampling import Pattern
+from recon.data.scan import Scan
 from recon.method import Model
 from recon.methods.requirements import WithSensitivities, require_full_sampling
-from recon.sampling import Pattern
-from recon.scan import Scan
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -11,10 +11,10 @@ from ammust import InputError, Operator
 from ammust.arrays import Array
 from recon.calibration.noise import estimate_noise
 from recon.calibration.noise_estimators import NoiseEstimate
+from recon.data.scan import Scan
 from recon.method import setting
 from recon.methods.combination.base import Combination, CombinationModel, coil_norm, unit_vectors
 from recon.methods.combination.smooth_fit import Smoother, SmoothFitJacobian, iterates
-from recon.scan import Scan
 
 # The fit stops once a step moves the magnitude by this share of the noise's standard deviation,
 _TOLERANCE = 0.01

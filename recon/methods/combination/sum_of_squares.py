@@ -6,6 +6,7 @@ from typing import ClassVar
 from ammust import CoilCombination, Operator
 from ammust.arrays import Array
 from recon.calibration.noise import estimate_noise
+from recon.data.scan import Scan
 from recon.method import setting
 from recon.methods.combination.base import (
     WHITEN,
@@ -14,7 +15,6 @@ from recon.methods.combination.base import (
     coil_norm,
     unit_vectors,
 )
-from recon.scan import Scan
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -8,8 +8,8 @@ from ammust import CoilCovariance, Operator
 from ammust.arrays import Array, hermitian, in_precision_of, multiply_axis
 from ammust.operators.sampling import central_indices
 from recon.chains import ChainBuilder, add_coil_images
-from recon.sampling import Pattern
-from recon.scan import Scan
+from recon.data.sampling import Pattern
+from recon.data.scan import Scan
 
 # Directions with a smaller eigenvalue than this share of the mean cannot be unfolded.
 _NULL_EIGENVALUE = 1e-9

@@ -8,8 +8,8 @@ from ammust.operators.filters import window_weights
 from ammust.operators.fourier import centred_fft
 from recon.calibration.espirit import REGION
 from recon.calibration.sensitivities import SensitivitySource, is_estimated
+from recon.data.scan import Scan
 from recon.methods.ml_sense.alias_sets import power
-from recon.scan import Scan
 
 # The share of a Hann window's width that passes noise.
 _HANN_BANDWIDTH = 3 / 8

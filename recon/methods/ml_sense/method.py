@@ -11,6 +11,8 @@ from ammust.threads import parallel_map
 from recon.calibration.noise import estimate_noise
 from recon.calibration.noise_estimators import NoiseEstimate
 from recon.calibration.sensitivities import FEWEST_CALIBRATION_LINES
+from recon.data.sampling import Pattern
+from recon.data.scan import Scan
 from recon.method import Model, setting
 from recon.methods.ml_sense.alias_sets import AliasSets, channel_whitener, power
 from recon.methods.ml_sense.likelihood import Likelihood
@@ -22,8 +24,6 @@ from recon.methods.requirements import (
     require_enough_coils,
     require_regular_lines,
 )
-from recon.sampling import Pattern
-from recon.scan import Scan
 
 _OBJECTIVES = ("likelihood", "paper")
 _BLOCK_BYTES = 1_500_000

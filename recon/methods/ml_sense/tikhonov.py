@@ -10,12 +10,12 @@ from ammust import Operator
 from ammust.arrays import Array, divide_or_zero
 from ammust.operators.unfolding import check_tikhonov
 from recon.calibration.noise import estimate_noise
+from recon.data.sampling import Pattern
+from recon.data.scan import Scan
 from recon.method import setting
 from recon.methods.ml_sense.alias_sets import AliasSets, Spectra, power
 from recon.methods.requirements import require_regular_lines
 from recon.methods.sense import Sense, SenseModel
-from recon.sampling import Pattern
-from recon.scan import Scan
 
 WEIGHTS = np.logspace(-6, 0, 61)
 

@@ -5,7 +5,7 @@ import numpy as np
 from ammust.arrays import Array
 from ammust.threads import one_blas_thread
 from recon.calibration.nlinv.conjugate_gradients import solve_positive
-from recon.line_projection import LineProjection
+from recon.kernels.line_projection import LineProjection
 
 _TOLERANCE = 3e-7
 # Single precision leaves an error of up to 1e-7 times the condition number.

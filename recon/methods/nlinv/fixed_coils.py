@@ -7,9 +7,9 @@ from ammust import Operator
 from ammust.arrays import Array, divide_or_zero, multiply_axis
 from recon.calibration.nlinv.estimation import JointEstimate
 from recon.chains import ChainBuilder, add_coil_images
+from recon.data.sampling import Pattern
+from recon.data.scan import Scan
 from recon.methods.nlinv import few_frames
-from recon.sampling import Pattern
-from recon.scan import Scan
 
 
 class FixedCoils:

@@ -11,8 +11,8 @@ from ammust.threads import parallel_map
 from recon.calibration.nlinv.estimation import JointEstimate
 from recon.calibration.nlinv.problem import Derivative, Problem, Projection, SobolevBasis
 from recon.chains import ChainBuilder
+from recon.data.sampling import Pattern
 from recon.methods.nlinv.fixed_coils import FixedCoils
-from recon.sampling import Pattern
 
 NEWTON_STEPS = 2
 MOST_ITERATIONS = 3000

@@ -14,12 +14,12 @@ from recon.calibration.nlinv.estimation import BANDWIDTH, estimate_jointly
 from recon.calibration.noise import estimate_noise
 from recon.calibration.noise_estimators import NoiseEstimate
 from recon.chains import ChainBuilder
+from recon.data.sampling import Pattern
+from recon.data.scan import Scan
 from recon.method import Method, Model, setting
 from recon.methods.nlinv.fixed_coils import FixedCoils
 from recon.methods.nlinv.frame_coils import FrameSolver
 from recon.methods.nlinv.jacobian import NlinvJacobian
-from recon.sampling import Pattern
-from recon.scan import Scan
 
 # Beyond this, α is below what single precision resolves.
 _MOST_STEPS = 40

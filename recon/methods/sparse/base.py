@@ -12,13 +12,13 @@ from ammust.threads import parallel_map
 from recon.calibration.noise import estimate_noise
 from recon.calibration.noise_estimators import NoiseEstimate
 from recon.chains import ChainBuilder
+from recon.data.sampling import Pattern, central_block, without_calibration
+from recon.data.scan import Scan
 from recon.method import Method, Model, setting
 from recon.methods.sparse.normal import Normal
 from recon.methods.sparse.penalties import CYCLE, check_penalty
 from recon.methods.sparse.recovery import Problem, SparseRecovery, by_slice, one_slice
 from recon.methods.sparse.solver import Solver
-from recon.sampling import Pattern, central_block, without_calibration
-from recon.scan import Scan
 
 _MOST_ITERATIONS = 400
 # The change of the image over one cycle of iterations, relative to its norm, that ends them.

@@ -11,11 +11,11 @@ from ammust.arrays import Array
 from ammust.operators.whitening import CoilMixing
 from recon.calibration.noise import estimate_noise
 from recon.chains import ChainBuilder, add_coil_images
+from recon.data.sampling import EDGE_LINE_ZEROED, Pattern, edge_gap_middle
+from recon.data.scan import Scan
 from recon.methods.requirements import WithSensitivities, require_whole_lines
 from recon.methods.sparse.base import SparseMethod, SparseModel, on_lattice
 from recon.methods.sparse.recovery import Problem
-from recon.sampling import EDGE_LINE_ZEROED, Pattern, edge_gap_middle
-from recon.scan import Scan
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

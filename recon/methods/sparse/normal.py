@@ -6,7 +6,7 @@ import numpy as np
 
 from ammust.arrays import Array, in_precision_of
 from ammust.operators.fourier import plain_fft
-from recon.line_projection import LineProjection
+from recon.kernels.line_projection import LineProjection
 
 
 class Normal:

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from ammust import InputError
 from ammust.arrays import Array, matrix_product
-from recon.variable_density import WAVELET
+from recon.data.variable_density import WAVELET
 
 # Takes coefficients, whose first axis is thresholded jointly, and a factor on the threshold.
 Clip = Callable[[Array, float], Array]

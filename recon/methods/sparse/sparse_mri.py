@@ -13,10 +13,10 @@ from ammust.operators.sampling import central_indices
 from ammust.operators.whitening import CoilMixing
 from recon.calibration.noise import estimate_noise
 from recon.chains import ChainBuilder, add_coil_images
+from recon.data.sampling import Pattern
+from recon.data.scan import Scan
 from recon.methods.sparse.base import SparseMethod, SparseModel, on_lattice
 from recon.methods.sparse.recovery import Problem
-from recon.sampling import Pattern
-from recon.scan import Scan
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

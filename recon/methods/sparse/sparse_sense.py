@@ -10,11 +10,11 @@ import ammust as am
 from ammust.arrays import Array, divide_or_zero, multiply_axis
 from recon.calibration.noise import estimate_noise
 from recon.chains import ChainBuilder, add_coil_images
+from recon.data.sampling import Pattern
+from recon.data.scan import Scan
 from recon.methods.requirements import WithSensitivities
 from recon.methods.sparse.base import SparseMethod, SparseModel
 from recon.methods.sparse.recovery import Problem
-from recon.sampling import Pattern
-from recon.scan import Scan
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

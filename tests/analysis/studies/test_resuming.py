@@ -7,9 +7,9 @@ import pytest
 
 import analysis
 from ammust import InputError
+from analysis.output.locking import locked
 from analysis.studies import child, workers
 from analysis.tables import read_table
-from recon.locking import locked
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 

@@ -1,0 +1,1 @@
+"""How an operator describes itself for speed: stages, and the patches that pass through them."""

@@ -1,0 +1,1 @@
+"""The Scan, and the parts that describe it."""

@@ -1,0 +1,289 @@
+"""The Scan contract: what every reader returns."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import groupby
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from ammust import InputError, Space
+from ammust.arrays import Array
+from ammust.operators.fourier import centred_fft
+from ammust.operators.sampling import central_indices
+from recon.data.acquisition import EchoTrain, Multiband, Timing
+from recon.data.limits import check_size
+from recon.data.sampling import Grid, Pattern, central_block
+from recon.data.undersampling import Undersampling
+
+if TYPE_CHECKING:
+    from recon.corrections.preparation import Preparation
+
+_FRAME_DIMS = ("slice", "coil", "ky", "kx")
+_BLOCK_BYTES = 32_000_000
+# Frames averaged where the series itself has to calibrate.
+_CALIBRATION_FRAMES = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """Voxel size in mm (readout, phase, slice), and the affine from those indices to RAS mm.
+
+    Either is None where the file does not give it.
+    """
+
+    voxel_size: tuple[float, float, float] | None = None
+    affine: Array | None = None
+
+    def __post_init__(self) -> None:
+        size = self.voxel_size
+        if size is not None and (len(size) != 3 or not all(0 < each < np.inf for each in size)):
+            raise InputError(f"The voxel size {size} must be three widths above 0, in mm.")
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """What is known, as attributes of a result."""
+        known = {"voxel_size": self.voxel_size, "affine": self.affine}
+        return {name: value for name, value in known.items() if value is not None}
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """Adjacent lines around the centre of k-space, as (slice, coil, line, image column).
+
+    `lines` are rows of the grid. Readout oversampling has been removed.
+    """
+
+    kspace: Array
+    lines: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scan:
+    """Multi-coil Cartesian k-space, read from its file only when asked for.
+
+    `patterns` has the sampling of each frame. `load(frames, lines)` returns complex64
+    (time, slice, coil, ky, kx), with zeros for lines that a frame lacks. `noise_samples` is
+    (coil, sample), scaled to the data's bandwidth.
+
+    In a multiband scan, `slices` counts those of the image, the frames' slice dimension runs over
+    the excitations, and the calibration has each slice by itself, without its shift. Where a file
+    has a separate reference scan that needs corrections of its own, that is `reference`.
+
+    A scan with a `preparation` loads corrected lines. The samples of the file, in whose coils the
+    `noise_samples` stay, are those of `raw`.
+    """
+
+    name: str
+    format: str
+    grid: Grid
+    coils: int
+    slices: int
+    patterns: tuple[Pattern, ...]
+    load: Callable[[Sequence[int], Array], Array]
+    calibration_lines: tuple[int, ...] = ()
+    load_calibration: Callable[[], Calibration] | None = None
+    noise_samples: Array | None = None
+    dwell_time_us: float | None = None
+    geometry: Geometry = field(default_factory=Geometry)
+    repetition_time: float | None = None
+    timing: Timing = field(default_factory=Timing)
+    echo_train: EchoTrain | None = None
+    multiband: Multiband | None = None
+    reference: "Scan | None" = None
+    preparation: "Preparation | None" = None
+    axes: tuple[str, ...] = ()
+    undersampled_from: "Scan | None" = None
+    assumptions: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        check_size(self.name, self.grid.rows, self.grid.columns, self.coils, self.slices)
+        if self.repetition_time is not None and not 0 < self.repetition_time < np.inf:
+            raise InputError(f"The repetition time must be above 0 s, not {self.repetition_time}.")
+
+    @property
+    def frames(self) -> int:
+        return len(self.patterns)
+
+    @property
+    def raw(self) -> "Scan":
+        """The scan as it was read, before corrections and undersampling."""
+        return self.preparation.raw if self.preparation else self.undersampled_from or self
+
+    @property
+    def excitations(self) -> int:
+        return len(self.multiband.groups) if self.multiband else self.slices
+
+    @property
+    def acceleration(self) -> int:
+        return max(pattern.step for pattern in set(self.patterns))
+
+    @property
+    def aliases(self) -> int:
+        """The voxels that fold onto each other, in the plane and across slices."""
+        return self.acceleration * (self.multiband.factor if self.multiband else 1)
+
+    @property
+    def reduction(self) -> float:
+        """The acceleration of regular lines, and for other sampling the saving in samples."""
+        return max(
+            each.step if each.is_regular else round(each.reduction(self.grid), 2)
+            for each in set(self.patterns)
+        )
+
+    @property
+    def image_space(self) -> Space:
+        return Space(slice=self.slices, y=self.grid.image_rows, x=self.grid.image_columns)
+
+    def frame_space(self, pattern: Pattern) -> Space:
+        lines = len(pattern.lines)
+        return Space(slice=self.excitations, coil=self.coils, ky=lines, kx=self.grid.samples)
+
+    def kspace(self, frames: int | slice = slice(None)) -> xr.DataArray:
+        """The acquired samples of some frames. Coordinates ky and kx are positions on the grid."""
+        chosen = np.atleast_1d(np.arange(self.frames)[frames]).tolist()
+        lines = self.lines_of(chosen)
+        coords = {"ky": lines, "kx": self.grid.sample_indices}
+        values = self.checked_load(chosen, lines)
+        if (mask := self.patterns[chosen[0]].mask) is not None:
+            values = values * mask
+        data = xr.DataArray(values, coords, ("time", *_FRAME_DIMS))
+        return data if isinstance(frames, slice) else data[0]
+
+    def frame(self, index: int) -> Array:
+        """One frame in the `frame_space` of its pattern."""
+        return next(self.blocks([index]))[1][0]
+
+    def lines_of(self, frames: Sequence[int]) -> Array:
+        return np.unique(
+            np.concatenate([each.lines for each in {self.patterns[f] for f in frames}])
+        )
+
+    def checked_load(self, frames: Sequence[int], lines: Array) -> Array:
+        data = self.load(frames, lines)
+        if not np.isfinite(data).all():
+            bad = frames[int(np.argmin(np.isfinite(data).reshape(len(data), -1).all(axis=1)))]
+            raise not_finite(self.name, f"frame {bad}")
+        return data
+
+    def blocks(self, frames: Sequence[int] | None = None) -> Iterator[tuple[Pattern, Array]]:
+        """Frames in order, a few at a time, in runs that share a pattern."""
+        chosen = range(self.frames) if frames is None else frames
+        for pattern, group in groupby(chosen, self.patterns.__getitem__):
+            run = list(group)
+            step = max(1, _BLOCK_BYTES // (8 * self.frame_space(pattern).size))
+            for start in range(0, len(run), step):
+                data = self.checked_load(run[start : start + step], pattern.indices)
+                yield pattern, data if pattern.mask is None else data * pattern.mask
+
+    @cached_property
+    def calibration(self) -> Calibration:
+        """The file's calibration lines, or else the central lines of the first frames' average."""
+        if self.load_calibration is None:
+            return self.average_lines(np.array(self.available_calibration_lines, int))
+        calibration = self.load_calibration()
+        if not np.isfinite(calibration.kspace).all():
+            raise not_finite(self.name, "its calibration lines")
+        return calibration
+
+    @property
+    def available_calibration_lines(self) -> tuple[int, ...]:
+        if self.load_calibration is not None:
+            return self.calibration_lines
+        if self.multiband:
+            return ()
+        first = range(min(self.frames, _CALIBRATION_FRAMES))
+        return central_block(self.lines_of(first), self.grid.rows)
+
+    def average_lines(self, lines: Array, samples: Array | bool = True) -> Calibration:
+        """Calibration data from the frames themselves, zero but for the chosen samples."""
+        total = np.zeros((self.slices, self.coils, len(lines), self.grid.samples), np.complex64)
+        counts = np.zeros(len(lines), np.float32)
+        for frame in range(min(self.frames, _CALIBRATION_FRAMES) if len(lines) else 0):
+            held = np.flatnonzero(np.isin(lines, self.patterns[frame].lines))
+            if len(held):
+                total[:, :, held] += self.checked_load([frame], lines[held])[0]
+                counts[held] += 1
+        return Calibration(
+            without_oversampling(total * samples / counts.clip(1)[:, None], self.grid), lines
+        )
+
+    def accelerated(
+        self,
+        acceleration: int,
+        calibration_lines: int = 24,
+        *,
+        sampling: str = "regular",
+        regular_factor: int = 1,
+        readout_acceleration: int = 1,
+        keep_calibration: bool = False,
+    ) -> "Scan":
+        """Keep one line in R of fully sampled data. The central lines, or the reference scan,
+        still calibrate.
+
+        "regular" sampling keeps every R-th line through the centre; "variable-density" draws from
+        every `regular_factor`-th. `readout_acceleration` thins the lines too, and
+        `keep_calibration` leaves the central lines in the frames.
+        """
+        most = self.coils if sampling == "regular" else self.grid.rows // 4
+        if not 1 <= acceleration <= most:
+            raise InputError(
+                f"An acceleration of {acceleration} cannot be unfolded with the {self.coils} coils "
+                f"of {self.name}. Give --accelerate between 1 and {most}."
+            )
+        plan = Undersampling(
+            acceleration,
+            calibration_lines,
+            sampling,
+            regular_factor,
+            readout_acceleration,
+            keep_calibration,
+        )
+        if plan.keeps_everything:
+            return self
+        if self.reduction > 1:
+            raise InputError(
+                f"{self.name} is already accelerated {self.reduction:g}-fold. "
+                "Leave out --accelerate, which is for fully sampled data."
+            )
+        kept = {each: plan.pattern(each.indices, self.grid) for each in set(self.patterns)}
+        thinned = replace(
+            self,
+            patterns=tuple(kept[pattern] for pattern in self.patterns),
+            undersampled_from=self,
+            assumptions=(*self.assumptions, f"Fully sampled data were undersampled ({sampling})."),
+        )
+        if self.multiband or self.reference:
+            return thinned
+        central = central_block(self.lines_of([0]), self.grid.rows)
+        lines = np.intersect1d(central, plan.central_lines(self.grid)).astype(int)
+        return replace(
+            thinned,
+            calibration_lines=tuple(lines.tolist()),
+            load_calibration=lambda: self.average_lines(lines, plan.central_samples(self.grid)),
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"Scan({self.name!r}: {self.frames} frames of {self.image_space}, "
+            f"{self.coils} coils, R = {self.reduction:g})"
+        )
+
+
+def not_finite(name: str, where: str) -> InputError:
+    return InputError(
+        f"{name} has NaN or infinite samples in {where}. Export the data again, or remove them."
+    )
+
+
+def without_oversampling(lines: Array, grid: Grid) -> Array:
+    """Readouts on the k-space grid of the image's own field of view."""
+    filled = np.zeros((*lines.shape[:-1], grid.columns), lines.dtype)
+    filled[..., grid.sample_indices] = lines
+    if grid.columns == grid.image_columns:
+        return filled
+    profiles = centred_fft(filled, [-1], inverse=True)
+    return centred_fft(profiles[..., central_indices(grid.image_columns, grid.columns)], [-1])

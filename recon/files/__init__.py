@@ -1,0 +1,1 @@
+"""Files as bytes and arrays, whatever they were measured with."""

@@ -1,0 +1,64 @@
+"""From a file to a corrected Scan."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from numpy.typing import ArrayLike
+
+from ammust import InputError
+from recon.corrections import Corrections
+from recon.data.scan import Geometry, Scan
+from recon.files.array_files import StoredArray
+from recon.readers.arrays.bare import scan_from_array
+from recon.readers.layout import Layout
+from recon.readers.registry import read_raw
+
+
+def read(
+    source: str | Path | ArrayLike,
+    *,
+    axes: str | Sequence[str] | None = None,
+    variable: str | None = None,
+    domain: str | None = None,
+    accelerate: int = 1,
+    calibration_lines: int = 24,
+    sampling: str = "regular",
+    regular_factor: int = 1,
+    accelerate_readout: int = 1,
+    keep_calibration: bool = False,
+    voxel_size: tuple[float, float, float] | None = None,
+    tr: float | None = None,
+    layout: Layout | None = None,
+    corrections: Corrections | None = None,
+) -> Scan:
+    """Open a twix, ISMRMRD, fastMRI, NumPy, MATLAB or BART file read-only, or take an array.
+
+    For bare arrays, `axes` names the dimensions (x, y, coil, slice, time), `variable` picks one
+    of several arrays, and `domain` is "kspace" or "image". `accelerate` undersamples full data,
+    as `Scan.accelerated` describes with the next five. `voxel_size` (mm) and `tr` (s) supply
+    what the file does not give, as does `layout` for EPI, multiband and echoes.
+    """
+    layout = layout or Layout()
+    if isinstance(source, str | Path):
+        scan = read_raw(Path(source), axes, variable, domain, layout)
+    else:
+        scan = scan_from_array("array", StoredArray.in_memory(source), axes, domain, layout)
+    if voxel_size is not None:
+        if scan.geometry.affine is not None:
+            raise InputError(f"{scan.name} has its own geometry. Leave out --voxel-size.")
+        scan = replace(scan, geometry=Geometry(tuple(voxel_size)))  # type: ignore[arg-type]
+    if tr is not None:
+        scan = replace(scan, repetition_time=tr)
+    return (
+        (corrections or Corrections())
+        .applied_to(scan)
+        .accelerated(
+            accelerate,
+            calibration_lines,
+            sampling=sampling,
+            regular_factor=regular_factor,
+            readout_acceleration=accelerate_readout,
+            keep_calibration=keep_calibration,
+        )
+    )

@@ -1,0 +1,1 @@
+"""From a table of lines to frames, whatever the format that held them."""

@@ -1,0 +1,1 @@
+"""ISMRMRD (MRD) files, and fastMRI's arrays with such a header."""
