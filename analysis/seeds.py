@@ -13,7 +13,7 @@ from ammust.arrays import Array, divide_or_zero
 from ammust.statistics.moments import KINDS, Estimate, Moments
 from analysis.leakage import SignalPath
 from analysis.series import Series
-from recon.data.scan import Geometry
+from recon.data.geometry import Geometry
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

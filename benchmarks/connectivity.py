@@ -17,8 +17,9 @@ from ammust import GaussianSmoothing, Space
 from analysis.connectivity.regions import from_atlas
 from analysis.connectivity.significance import Covariances, judge
 from analysis.connectivity.spectra import Spectra
+from recon.data.geometry import Geometry
 from recon.data.sampling import Pattern
-from recon.data.scan import Calibration, Geometry
+from recon.data.scan import Calibration
 from recon.simulation.run import SimulatedRun
 
 ROWS, FOLD, PITCH, FWHM = 48, 16, 4, 1.5

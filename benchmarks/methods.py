@@ -9,7 +9,7 @@ import numpy as np
 
 import analysis
 import recon
-from recon.methods import METHODS
+from recon.methods.registry import METHODS
 
 FRAMES, REPLICAS, SEEDS = 16, 100, 9
 SAMPLINGS = {

@@ -13,13 +13,16 @@ from recon.methods.iterative_sense import IterativeSense
 from recon.methods.ml_sense.method import MlSense
 from recon.methods.ml_sense.tikhonov import TikhonovSense
 from recon.methods.nlinv.method import Nlinv
+from recon.methods.registry import register_method
 from recon.methods.sense import Sense
 from recon.methods.slice_grappa import SliceGrappa
 from recon.methods.sparse.cs_sense import CsSense
 from recon.methods.sparse.sparse_mri import SparseMri
 from recon.methods.sparse.sparse_sense import SparseSense
 from recon.read import read
+from recon.readers.contract import Reader
 from recon.readers.layout import Layout
+from recon.readers.registry import register_reader
 from recon.simulation.settings import Simulation
 from recon.simulation.writer import simulate
 
@@ -37,6 +40,7 @@ __all__ = [
     "Model",
     "Nlinv",
     "OptimalCombination",
+    "Reader",
     "Scan",
     "Sense",
     "Simulation",
@@ -47,5 +51,13 @@ __all__ = [
     "TikhonovSense",
     "estimate_noise",
     "read",
+    "register_method",
+    "register_reader",
     "simulate",
 ]
+
+for _method in (
+    Sense, TikhonovSense, IterativeSense, MlSense, Grappa, SliceGrappa, CsSense, SparseSense,
+    SparseMri, Nlinv, SumOfSquares, OptimalCombination, LocalSvd, MlCombination, LsCombination,
+):  # fmt: skip
+    register_method(_method)

@@ -11,7 +11,7 @@ from ammust.arrays import Array
 from recon.corrections.preparation import Preparation
 from recon.data.acquisition import Multiband
 from recon.data.sampling import Pattern
-from recon.data.scan import Scan
+from recon.data.scan import Prepared, Scan
 
 # Frames averaged for the part of the series that does not change.
 _STATIC_FRAMES = 32
@@ -54,8 +54,7 @@ def collapsed(scan: Scan, factor: int, shift: float = 0.0) -> Scan:
         mean = static()[:, :, lines] * held[:, None, None, :, None]
         return mean + (summed(frames, lines) - mean) / factor**0.5
 
-    return replace(
-        scan,
+    return scan.changed(
         load=load,
         multiband=multiband,
         preparation=scan.preparation and _OfLowestBand(scan.preparation, len(multiband.groups)),
@@ -70,7 +69,7 @@ def collapsed(scan: Scan, factor: int, shift: float = 0.0) -> Scan:
 class _OfLowestBand(Preparation):
     """Fitted corrections, of which each excitation takes those of its lowest slice."""
 
-    def __init__(self, fitted: Preparation, excitations: int) -> None:
+    def __init__(self, fitted: Prepared, excitations: int) -> None:
         vars(self).update(vars(fitted))
         self._lowest = np.arange(excitations)
 

@@ -1,16 +1,17 @@
 """From a file to a corrected Scan."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 from numpy.typing import ArrayLike
 
 from ammust import InputError
 from recon.corrections import Corrections
-from recon.data.scan import Geometry, Scan
+from recon.data.geometry import Geometry
+from recon.data.scan import Scan
 from recon.files.array_files import StoredArray
 from recon.readers.arrays.bare import scan_from_array
+from recon.readers.contract import Request
 from recon.readers.layout import Layout
 from recon.readers.registry import read_raw
 
@@ -41,15 +42,15 @@ def read(
     """
     layout = layout or Layout()
     if isinstance(source, str | Path):
-        scan = read_raw(Path(source), axes, variable, domain, layout)
+        scan = read_raw(Request(Path(source), layout, variable, axes, domain))
     else:
         scan = scan_from_array("array", StoredArray.in_memory(source), axes, domain, layout)
     if voxel_size is not None:
         if scan.geometry.affine is not None:
             raise InputError(f"{scan.name} has its own geometry. Leave out --voxel-size.")
-        scan = replace(scan, geometry=Geometry(tuple(voxel_size)))  # type: ignore[arg-type]
+        scan = scan.changed(geometry=Geometry(tuple(voxel_size)))  # type: ignore[arg-type]
     if tr is not None:
-        scan = replace(scan, repetition_time=tr)
+        scan = scan.changed(repetition_time=tr)
     return (
         (corrections or Corrections())
         .applied_to(scan)

@@ -13,8 +13,8 @@ from analysis.comparison import comparing
 from analysis.comparison.result import comparison_files
 from analysis.output.staging import earlier_results
 from recon import Method
+from recon.methods.registry import make_method
 from recon.readers.layout import parse_shift
-from recon.registry import make_method
 
 
 def compare(options: Options) -> None:

@@ -5,7 +5,7 @@ from analysis.cli.declaring import Options
 from analysis.connectivity.pipeline import Pipeline
 from analysis.connectivity.plan import chosen_regions
 from analysis.connectivity.regions import Regions
-from recon.data.scan import Geometry
+from recon.data.geometry import Geometry
 
 
 def pipeline_of(options: Options) -> Pipeline:

@@ -13,7 +13,7 @@ from analysis.pseudo_replicas import ReplicaPlan
 from analysis.reconstruction import Reconstruction
 from analysis.smoothing import Smoothing
 from analysis.tables import write_table
-from recon.registry import make_method
+from recon.methods.registry import make_method
 
 # The simulation connects the first two. The others share no signal, but lie a third of the field
 # of view apart along the phase encoding.

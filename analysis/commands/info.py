@@ -10,7 +10,7 @@ from analysis.cli.terminal import warn
 from analysis.commands.inputs import each_echo, method_of, scan_of
 from analysis.output.sidecars import acquisition_fields
 from analysis.reconstruction import describe_scan, scan_warnings
-from recon.registry import describe_settings
+from recon.methods.registry import describe_settings
 
 
 def info(options: Options) -> None:

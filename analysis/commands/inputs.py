@@ -10,8 +10,8 @@ from analysis.commands.layout import layout_of
 from analysis.output import names
 from analysis.output.staging import earlier_results
 from analysis.smoothing import Smoothing
+from recon.methods.registry import make_method
 from recon.readers.registry import echoes_of
-from recon.registry import make_method
 
 
 def seeds_of(options: Options) -> list[dict[str, Any]]:

@@ -17,7 +17,7 @@ from analysis.reconstruction import Reconstruction
 from analysis.run_noise import RunNoise
 from analysis.smoothing import Smoothing
 from recon import Method, Scan
-from recon.registry import make_method
+from recon.methods.registry import make_method
 
 _FEWEST_FRAMES = 10
 

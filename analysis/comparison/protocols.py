@@ -20,10 +20,11 @@ from recon.calibration.sensitivities import (
     check_calibration_lines,
     find_sensitivities,
 )
+from recon.data.geometry import Geometry
 from recon.data.sampling import Grid, Pattern
-from recon.data.scan import Calibration, Geometry, without_oversampling
+from recon.data.scan import Calibration, without_oversampling
+from recon.methods.registry import make_method
 from recon.multiband import collapsed
-from recon.registry import make_method
 
 DIRECTIONS = ("acquired", "swapped")
 _AVERAGED_FRAMES = 16
@@ -95,7 +96,7 @@ class Subject:
     def fit(self, protocol: Protocol) -> Model:
         full, method = self._fully_sampled(protocol.direction), protocol.method
         thinned = full.accelerated(protocol.acceleration, self.calibration_lines)
-        thinned = replace(thinned, load_calibration=full.load_calibration)
+        thinned = thinned.changed(load_calibration=full.load_calibration)
         scan = collapsed(thinned, protocol.multiband, protocol.caipi_shift or 0.0)
         settings: dict[str, Any] = {"noise": self._noise(method).prepared}
         if hasattr(method, "sensitivities"):
@@ -115,7 +116,7 @@ class Subject:
         """They do not depend on the protocol, and are most of the work of a fit."""
         source, axes = method.sensitivities, method.sensitivity_axes
         if (key := (_identity(source), axes, _identity(method.noise))) not in self._maps:
-            scan = replace(self._fully_sampled("acquired"), axes=self.scan.axes)
+            scan = self._fully_sampled("acquired").changed(axes=self.scan.axes)
             noise = self._noise(method).weighting
             self._maps[key], warnings = find_sensitivities(scan, source, noise, axes)
             self.warnings += warnings

@@ -9,7 +9,7 @@ from analysis.connectivity.pipeline import Pipeline
 from analysis.connectivity.regions import Regions, from_atlas, from_spheres
 from analysis.connectivity.spectra import Spectra
 from recon import Method, Scan
-from recon.data.scan import Geometry
+from recon.data.geometry import Geometry
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,8 @@ from ammust import InputError, Space
 from ammust.arrays import Array
 from analysis.connectivity.region_tables import Spheres, read_names, read_spheres
 from analysis.tables import listed
+from recon.data.geometry import Geometry
 from recon.data.limits import check_loadable
-from recon.data.scan import Geometry
 
 UNREADABLE = (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError)
 TEMPLATE_CODES = {3: "Talairach space", 4: "MNI space", 5: "a template's space"}

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from analysis.report.mosaic import Mosaic, Panel
 from analysis.report.plots import Picture
-from recon.data.scan import Geometry
+from recon.data.geometry import Geometry
 
 if TYPE_CHECKING:
     from analysis.images.estimate import ImageAudit

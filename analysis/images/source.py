@@ -17,8 +17,8 @@ from ammust.arrays import Array
 from analysis.connectivity.regions import UNREADABLE
 from analysis.series import frames_per_block
 from analysis.tables import read_text
+from recon.data.geometry import Geometry
 from recon.data.limits import check_size
-from recon.data.scan import Geometry
 
 _MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
 _SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}

@@ -18,8 +18,8 @@ from ammust.statistics.replicas import Replicas
 from analysis.leakage import SignalPath
 from analysis.seeds import NoiseField
 from analysis.series import Series
+from recon.data.geometry import Geometry
 from recon.data.limits import check_loadable
-from recon.data.scan import Geometry
 from recon.files.detection import reading
 
 FORMAT = "ammust-model"

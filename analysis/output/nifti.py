@@ -11,7 +11,7 @@ from isal import igzip, isal_zlib
 from ammust import InputError, Space
 from ammust.arrays import Array
 from analysis.series import frames_per_block
-from recon.data.scan import Geometry
+from recon.data.geometry import Geometry
 from recon.files.detection import reading
 
 _NIFTI1_LONGEST = 32767

@@ -18,7 +18,7 @@ from analysis.output.sidecars import write_json
 from analysis.output.staging import staged
 from analysis.run_noise import RunNoise
 from analysis.seeds import NoiseField
-from recon.data.scan import Geometry
+from recon.data.geometry import Geometry
 
 SEED_FORMAT_VERSION = 1
 _TEST_MAPS = {name: name for name in MATRICES} | {

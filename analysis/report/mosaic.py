@@ -17,7 +17,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ammust.arrays import Array
 from analysis.report.volumes import orientation
-from recon.data.scan import Geometry
+from recon.data.geometry import Geometry
 
 DPI = 110
 _COLOURS = matplotlib.colormaps["RdBu_r"].with_extremes(bad="#9a9a9a")

@@ -10,7 +10,7 @@ from ammust.arrays import Array, divide_or_zero
 from analysis.report.packing import packed
 from analysis.run_noise import RunNoise
 from analysis.seeds import FEWEST_FRAMES
-from recon.data.scan import Geometry
+from recon.data.geometry import Geometry
 
 _OPPOSITE = dict(zip("LRAPSI", "RLPAIS", strict=True))
 _LEVELS = 500

@@ -1,15 +1,11 @@
 """Virtual coils: the principal components of each slice, after whitening its noise."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from ammust import InputError
 from ammust.arrays import Array, divide_or_zero, hermitian
+from recon.calibration.noise import NoiseSource, estimate_noise
 from recon.data.scan import Scan
-
-if TYPE_CHECKING:
-    from recon.calibration.noise import NoiseSource
 
 _LEAST_SIGNAL = 0.95
 
@@ -20,10 +16,7 @@ class Compression:
     The virtual coils of every slice have the same white noise, of the coils' mean variance.
     """
 
-    def __init__(self, raw: Scan, count: int, source: "NoiseSource") -> None:
-        # Noise files are opened by the readers, which import this package.
-        from recon.calibration.noise import estimate_noise
-
+    def __init__(self, raw: Scan, count: int, source: NoiseSource) -> None:
         noise = estimate_noise(raw, source)
         aliases, rank = raw.aliases, noise.weighting.rank
         if not aliases <= count <= rank:

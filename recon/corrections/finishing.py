@@ -1,8 +1,10 @@
 """Corrections of the image that a method gives: T2* and field offset, then homodyne."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ammust import Composition, FieldAdjustment, Homodyne, InputError, Operator
 from ammust.arrays import Array
@@ -10,16 +12,16 @@ from ammust.operators.filters import window_weights
 from ammust.operators.fourier import centred_fft
 from recon.data.scan import Scan
 
-if TYPE_CHECKING:
-    from recon.corrections.settings import Corrections, VoxelMap
-
+VoxelMap = ArrayLike | Callable[[Scan], ArrayLike]
 # A shorter T2*, in seconds, is taken as this: such a voxel has no signal left to restore.
 _SHORTEST_T2STAR = 0.005
 _FEWEST_SYMMETRIC_ROWS = 4
 
 
 class Finishing:
-    def __init__(self, raw: Scan, settings: "Corrections") -> None:
+    def __init__(
+        self, raw: Scan, homodyne: bool, field_map: VoxelMap | None, t2star_map: VoxelMap | None
+    ) -> None:
         self.assumptions: list[str] = []
         self.warnings: list[str] = []
         self._space, grid = raw.image_space, raw.grid
@@ -34,10 +36,10 @@ class Finishing:
         self._high = grid.rows / 2 + 1 if grid.rows - 1 - lines[-1] < margin else self._high
         self._held = (self._frequencies > self._low) & (self._frequencies < self._high)
         self._symmetric = min(-self._low, self._high)
-        self.has_homodyne = settings.partial_fourier == "homodyne" and self._allows_homodyne(raw)
+        self.has_homodyne = homodyne and self._allows_homodyne(raw)
         # The rows by which the field offset moves each voxel, if there is a map of it.
         self.shifts: Array | None = None
-        self._field = self._field_adjustment(raw, settings)
+        self._field = self._field_adjustment(raw, field_map, t2star_map)
 
     @property
     def is_needed(self) -> bool:
@@ -58,21 +60,23 @@ class Finishing:
         )
         return True
 
-    def _field_adjustment(self, raw: Scan, settings: "Corrections") -> Operator | None:
-        if settings.field_map is None and settings.t2star_map is None:
+    def _field_adjustment(
+        self, raw: Scan, field_map: VoxelMap | None, t2star_map: VoxelMap | None
+    ) -> Operator | None:
+        if field_map is None and t2star_map is None:
             return None
         rates = np.zeros(self._space.shape, np.complex64)
         times = _times(raw, self._frequencies[self._held] + raw.grid.rows // 2)
-        if settings.field_map is not None:
+        if field_map is not None:
             # Vendors differ in the sign of their frequencies. As in BIDS, a positive offset moves
             # a voxel in the phase-encoding direction.
             sign = (raw.timing.phase_sign or 0) * np.sign(times[-1] - times[0]) or 1
-            offsets = sign * _voxel_map(raw, settings.field_map, "field map")
+            offsets = sign * _voxel_map(raw, field_map, "field map")
             rates += 2j * np.pi * offsets
             per_row = np.polyfit(self._frequencies[self._held], times, 1)[0]
             self.shifts = offsets * per_row * raw.grid.rows
-        if settings.t2star_map is not None:
-            t2star = _voxel_map(raw, settings.t2star_map, "T2* map")
+        if t2star_map is not None:
+            t2star = _voxel_map(raw, t2star_map, "T2* map")
             if (t2star > 0).any() and np.median(t2star[t2star > 0]) > 1:
                 raise InputError("The T2* map is mostly above 1 s. Give it in seconds, not in ms.")
             rates += (t2star > 0) / t2star.clip(_SHORTEST_T2STAR)
@@ -130,7 +134,7 @@ def _plateau(lines: Array, echoes: Array) -> float:
     return float(np.ptp(lines[echoes == echoes[0]]) + np.ptp(lines[echoes == echoes[-1]])) / 2
 
 
-def _voxel_map(raw: Scan, source: "VoxelMap", what: str) -> Array:
+def _voxel_map(raw: Scan, source: VoxelMap, what: str) -> Array:
     """NaN, with which fitted maps mark the background, becomes zero."""
     values, shape = np.asarray(source(raw) if callable(source) else source), raw.image_space.shape
     if values.dtype.kind not in "iuf" or values.shape not in (shape, shape[raw.slices == 1 :]):

@@ -1,13 +1,12 @@
 """Sensitivities for a corrected scan: in its virtual coils, and distorted like its images."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ammust import CoilCovariance
 from ammust.arrays import Array
 from recon.calibration.sensitivities import ESTIMATORS, SensitivitySource, find_sensitivities
 from recon.corrections.lines import is_epi
+from recon.corrections.preparation import Preparation
 from recon.data.scan import Scan
 
 _WARP_STEPS = 8
@@ -21,12 +20,12 @@ def prepared_sensitivities(
     The maps of another model of the same scan are taken as they are.
     """
     preparation = scan.preparation
-    if preparation is None or preparation.made_maps.get(id(source)) is source:
+    if not isinstance(preparation, Preparation) or preparation.made_maps.get(id(source)) is source:
         return find_sensitivities(scan, source, noise, axes)
     raw, is_given = preparation.raw, not isinstance(source, str) or source not in ESTIMATORS
     if is_given and preparation.compression:
         # With no calibration lines they are only read here, and judged after compression.
-        physical = replace(raw, calibration_lines=(), load_calibration=lambda: scan.calibration)
+        physical = raw.changed(calibration_lines=(), load_calibration=lambda: scan.calibration)
         given, _ = find_sensitivities(physical, source, noise, axes)
         source, axes = preparation.compressed(given), "slice,coil,y,x"
     maps, warnings = find_sensitivities(scan, source, noise, axes)

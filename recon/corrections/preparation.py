@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -21,30 +21,33 @@ from recon.corrections.reference import Reference
 from recon.data.sampling import Pattern
 from recon.data.scan import Calibration, Scan
 
-if TYPE_CHECKING:
-    from recon.corrections.settings import Corrections
-
 _RAW_BLOCK_BYTES = 32_000_000
 
 
 class Preparation:
     """In order: coil compression, the readout's matrices, drift; after the method, `finishing`."""
 
-    def __init__(self, raw: Scan, settings: "Corrections") -> None:
-        self.raw, self.finishing = raw, Finishing(raw, settings)
-        self.reference = raw.reference and Reference(_corrected(raw.reference, settings), raw)
+    def __init__(
+        self,
+        raw: Scan,
+        finishing: Finishing,
+        reference: Reference | None,
+        compression: Compression | None,
+        ghost: str,
+        regrid: bool,
+        drift: bool,
+    ) -> None:
+        self.raw, self.finishing = raw, finishing
+        self.reference, self.compression = reference, compression
         self.lines: LineCorrection | None = None
         if is_epi(raw):
-            self.lines = LineCorrection(raw, settings.ghost, settings.regrid, self._uncompressed)
-        elif settings.ghost not in ("auto", "none"):
+            self.lines = LineCorrection(raw, ghost, regrid, self._uncompressed)
+        elif ghost not in ("auto", "none"):
             raise InputError(
                 f"{raw.name} has no reversed lines, and so no Nyquist ghost. Leave out --ghost, "
                 "or name the lines with --reversed-lines."
             )
-        self.compression: Compression | None = None
-        if settings.virtual_coils is not None:
-            self.compression = Compression(raw, int(settings.virtual_coils), settings.noise)
-        self.drift = Drift(raw, self._before_drift) if settings.drift else None
+        self.drift = Drift(raw, self._before_drift) if drift else None
         self._operators: dict[Pattern, Operator | None] = {}
         # By their id: one method may hand its maps to another, which must not prepare them again.
         self.made_maps: WeakValueDictionary[int, Array] = WeakValueDictionary()
@@ -63,8 +66,7 @@ class Preparation:
         if self.drift:
             assumptions.append("The global phase of each slice and shot is held at its first.")
         forward = {each: replace(each, reversed_lines=()) for each in set(raw.patterns)}
-        return replace(
-            raw,
+        return raw.changed(
             grid=self.lines.grid if self.lines else raw.grid,
             coils=self.compression.matrices.shape[1] if self.compression else raw.coils,
             patterns=tuple(forward[each] for each in raw.patterns),
@@ -171,9 +173,3 @@ class Preparation:
             record["virtual_coils"] = self.scan.coils
             record["signal_kept"] = round(self.compression.signal_kept, 5)
         return record
-
-
-def _corrected(reference: Scan, settings: "Corrections") -> Scan:
-    """A reference is corrected from its own navigators or lines, and keeps its physical coils."""
-    ghost = "none" if settings.ghost == "none" else "auto"
-    return type(settings)(ghost=ghost, regrid=settings.regrid).applied_to(reference)

@@ -1,20 +1,16 @@
 """Which corrections to make."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
-
-from numpy.typing import ArrayLike
 
 from ammust import InputError
+from recon.calibration.noise import NoiseSource
+from recon.corrections.compression import Compression
+from recon.corrections.finishing import Finishing, VoxelMap
 from recon.corrections.preparation import Preparation
+from recon.corrections.reference import Reference
 from recon.data.scan import Scan
 
-if TYPE_CHECKING:
-    from recon.calibration.noise import NoiseSource
-
 GHOST_SOURCES = ("auto", "navigators", "mean-navigators", "data", "none")
-VoxelMap = ArrayLike | Callable[[Scan], ArrayLike]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -37,7 +33,7 @@ class Corrections:
     partial_fourier: str = "zero-fill"
     drift: bool = False
     virtual_coils: int | None = None
-    noise: "NoiseSource" = "auto"
+    noise: NoiseSource = "auto"
     field_map: VoxelMap | None = None
     t2star_map: VoxelMap | None = None
 
@@ -58,5 +54,15 @@ class Corrections:
                 f"{scan.name} is corrected already. Correct its `raw` scan, or give the "
                 "corrections to recon.read."
             )
-        preparation = Preparation(scan, self)
+        finishing = Finishing(
+            scan, self.partial_fourier == "homodyne", self.field_map, self.t2star_map
+        )
+        # A reference is corrected from its own navigators or lines, and keeps its physical coils.
+        own = Corrections(ghost="none" if self.ghost == "none" else "auto", regrid=self.regrid)
+        reference = Reference(own.applied_to(scan.reference), scan) if scan.reference else None
+        count = self.virtual_coils
+        compression = Compression(scan, int(count), self.noise) if count else None
+        preparation = Preparation(
+            scan, finishing, reference, compression, self.ghost, self.regrid, self.drift
+        )
         return preparation.scan if preparation.is_needed else scan

@@ -1,52 +1,30 @@
 """The Scan contract: what every reader returns."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import groupby
-from typing import TYPE_CHECKING, Any
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 import xarray as xr
 
-from ammust import InputError, Space
+from ammust import InputError, Operator, Space
 from ammust.arrays import Array
 from ammust.operators.fourier import centred_fft
 from ammust.operators.sampling import central_indices
 from recon.data.acquisition import EchoTrain, Multiband, Timing
+from recon.data.geometry import Geometry
 from recon.data.limits import check_size
 from recon.data.sampling import Grid, Pattern, central_block
 from recon.data.undersampling import Undersampling
-
-if TYPE_CHECKING:
-    from recon.corrections.preparation import Preparation
 
 _FRAME_DIMS = ("slice", "coil", "ky", "kx")
 _BLOCK_BYTES = 32_000_000
 # Frames averaged where the series itself has to calibrate.
 _CALIBRATION_FRAMES = 32
-
-
-@dataclass(frozen=True, eq=False)
-class Geometry:
-    """Voxel size in mm (readout, phase, slice), and the affine from those indices to RAS mm.
-
-    Either is None where the file does not give it.
-    """
-
-    voxel_size: tuple[float, float, float] | None = None
-    affine: Array | None = None
-
-    def __post_init__(self) -> None:
-        size = self.voxel_size
-        if size is not None and (len(size) != 3 or not all(0 < each < np.inf for each in size)):
-            raise InputError(f"The voxel size {size} must be three widths above 0, in mm.")
-
-    @property
-    def attrs(self) -> dict[str, Any]:
-        """What is known, as attributes of a result."""
-        known = {"voxel_size": self.voxel_size, "affine": self.affine}
-        return {name: value for name, value in known.items() if value is not None}
+_UNSET: Any = object()
+_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,49 +38,153 @@ class Calibration:
     lines: Array
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Scan:
-    """Multi-coil Cartesian k-space, read from its file only when asked for.
-
-    `patterns` has the sampling of each frame. `load(frames, lines)` returns complex64
-    (time, slice, coil, ky, kx), with zeros for lines that a frame lacks. `noise_samples` is
-    (coil, sample), scaled to the data's bandwidth.
-
-    In a multiband scan, `slices` counts those of the image, the frames' slice dimension runs over
-    the excitations, and the calibration has each slice by itself, without its shift. Where a file
-    has a separate reference scan that needs corrections of its own, that is `reference`.
-
-    A scan with a `preparation` loads corrected lines. The samples of the file, in whose coils the
-    `noise_samples` stay, are those of `raw`.
-    """
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """Where a scan came from, and what had to be assumed on the way."""
 
     name: str
     format: str
-    grid: Grid
-    coils: int
-    slices: int
-    patterns: tuple[Pattern, ...]
-    load: Callable[[Sequence[int], Array], Array]
-    calibration_lines: tuple[int, ...] = ()
-    load_calibration: Callable[[], Calibration] | None = None
-    noise_samples: Array | None = None
-    dwell_time_us: float | None = None
-    geometry: Geometry = field(default_factory=Geometry)
-    repetition_time: float | None = None
-    timing: Timing = field(default_factory=Timing)
-    echo_train: EchoTrain | None = None
-    multiband: Multiband | None = None
-    reference: "Scan | None" = None
-    preparation: "Preparation | None" = None
     axes: tuple[str, ...] = ()
     undersampled_from: "Scan | None" = None
     assumptions: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
-    def __post_init__(self) -> None:
+
+@dataclass(frozen=True, eq=False)
+class Encoding:
+    """What was sampled. `patterns` has the lines of each frame; `slices` are those of the image."""
+
+    grid: Grid
+    coils: int
+    slices: int
+    patterns: tuple[Pattern, ...]
+    echo_train: EchoTrain | None = None
+    multiband: Multiband | None = None
+    dwell_time_us: float | None = None
+    repetition_time: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class References:
+    """What was acquired beside the frames.
+
+    `noise_samples` is (coil, sample), scaled to the data's bandwidth. The calibration has each
+    slice by itself, without its multiband shift. A separate reference scan that needs corrections
+    of its own is `reference`.
+    """
+
+    calibration_lines: tuple[int, ...] = ()
+    load_calibration: Callable[[], Calibration] | None = None
+    noise_samples: Array | None = None
+    reference: "Scan | None" = None
+
+
+class Prepared(Protocol):
+    """The corrections that made a scan of its `raw` one."""
+
+    raw: "Scan"
+    compression: Any
+    finishing: Any
+
+    @property
+    def noise_mixing(self) -> Array | None: ...
+
+    def operator(self, pattern: Pattern) -> Operator | None: ...
+
+    def record(self) -> dict[str, Any]: ...
+
+
+class _Of(Generic[_Value]):
+    """A scan's shortcut to a field of one of its parts."""
+
+    def __init__(self, part: str) -> None:
+        self._part = part
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, scan: "Scan | None", owner: type) -> _Value:
+        return getattr(getattr(scan, self._part), self._name) if scan else self  # type: ignore[return-value]
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class Scan:
+    """Multi-coil Cartesian k-space, read from its file only when asked for.
+
+    Give the parts, their fields, or both: a field overrides its part, so that
+    `dataclasses.replace(scan, coils=8)` works. Each field is also an attribute of the scan.
+
+    Parameters
+    ----------
+    origin : Origin
+        `name`, `format`, `axes`, `undersampled_from`, `assumptions` and `warnings`.
+    encoding : Encoding
+        `grid`, `coils`, `slices`, `patterns`, `echo_train`, `multiband`, `dwell_time_us` and
+        `repetition_time` (s).
+    references : References
+        `calibration_lines`, `load_calibration`, `noise_samples` and `reference`.
+    geometry : Geometry
+        Voxel size and position.
+    timing : Timing
+        Echo time, slice times and phase-encoding sign.
+    load : callable
+        `load(frames, lines)` returns complex64 (time, slice, coil, ky, kx), with zeros for lines
+        that a frame lacks. In a multiband scan, its slice dimension runs over the excitations.
+    preparation : Prepared, optional
+        The corrections that `load` has applied. The file's own samples, in whose coils the
+        `noise_samples` stay, are then those of `raw`.
+    """
+
+    origin: Origin
+    encoding: Encoding
+    references: References
+    geometry: Geometry
+    timing: Timing
+    load: Callable[[Sequence[int], Array], Array]
+    preparation: Prepared | None
+
+    name, format = _Of[str]("origin"), _Of[str]("origin")
+    axes = _Of[tuple[str, ...]]("origin")
+    undersampled_from = _Of["Scan | None"]("origin")
+    assumptions, warnings = _Of[tuple[str, ...]]("origin"), _Of[tuple[str, ...]]("origin")
+    grid, coils, slices = _Of[Grid]("encoding"), _Of[int]("encoding"), _Of[int]("encoding")
+    patterns = _Of[tuple[Pattern, ...]]("encoding")
+    echo_train, multiband = _Of[EchoTrain | None]("encoding"), _Of[Multiband | None]("encoding")
+    dwell_time_us, repetition_time = _Of[float | None]("encoding"), _Of[float | None]("encoding")
+    calibration_lines = _Of[tuple[int, ...]]("references")
+    load_calibration = _Of[Callable[[], Calibration] | None]("references")
+    noise_samples, reference = _Of[Array | None]("references"), _Of["Scan | None"]("references")
+
+    # The order of the parameters is released.
+    def __init__(
+        self, name: str = _UNSET, format: str = _UNSET, grid: Grid = _UNSET, coils: int = _UNSET,
+        slices: int = _UNSET, patterns: tuple[Pattern, ...] = _UNSET,
+        load: Callable[[Sequence[int], Array], Array] = _UNSET,
+        calibration_lines: tuple[int, ...] = _UNSET,
+        load_calibration: Callable[[], Calibration] | None = _UNSET,
+        noise_samples: Array | None = _UNSET, dwell_time_us: float | None = _UNSET,
+        geometry: Geometry = Geometry(), repetition_time: float | None = _UNSET,  # noqa: B008
+        timing: Timing = Timing(), echo_train: EchoTrain | None = _UNSET,  # noqa: B008
+        multiband: Multiband | None = _UNSET, reference: "Scan | None" = _UNSET,
+        preparation: Prepared | None = None, axes: tuple[str, ...] = _UNSET,
+        undersampled_from: "Scan | None" = _UNSET, assumptions: tuple[str, ...] = _UNSET,
+        warnings: tuple[str, ...] = _UNSET, *, origin: Origin | None = None,
+        encoding: Encoding | None = None, references: References | None = None,
+    ) -> None:  # fmt: skip
+        given = {key: value for key, value in locals().items() if value is not _UNSET}
+        for part, kind in ("origin", Origin), ("encoding", Encoding), ("references", References):
+            own = {each.name: given[each.name] for each in fields(kind) if each.name in given}
+            given[part] = replace(given[part], **own) if given[part] else kind(**own)
+        if load is _UNSET:
+            raise TypeError("A Scan needs `load`.")
+        vars(self).update({each.name: given[each.name] for each in fields(self)})
         check_size(self.name, self.grid.rows, self.grid.columns, self.coils, self.slices)
         if self.repetition_time is not None and not 0 < self.repetition_time < np.inf:
             raise InputError(f"The repetition time must be above 0 s, not {self.repetition_time}.")
+
+    def changed(self, **values: Any) -> "Scan":
+        """A copy with other parts, or other fields of them."""
+        return replace(self, **values)
 
     @property
     def frames(self) -> int:
@@ -250,8 +332,7 @@ class Scan:
                 "Leave out --accelerate, which is for fully sampled data."
             )
         kept = {each: plan.pattern(each.indices, self.grid) for each in set(self.patterns)}
-        thinned = replace(
-            self,
+        thinned = self.changed(
             patterns=tuple(kept[pattern] for pattern in self.patterns),
             undersampled_from=self,
             assumptions=(*self.assumptions, f"Fully sampled data were undersampled ({sampling})."),
@@ -260,8 +341,7 @@ class Scan:
             return thinned
         central = central_block(self.lines_of([0]), self.grid.rows)
         lines = np.intersect1d(central, plan.central_lines(self.grid)).astype(int)
-        return replace(
-            thinned,
+        return thinned.changed(
             calibration_lines=tuple(lines.tolist()),
             load_calibration=lambda: self.average_lines(lines, plan.central_samples(self.grid)),
         )

@@ -47,10 +47,10 @@ class Layout:
     def __post_init__(self) -> None:
         for name in ("multiband", "echo", "measurement"):
             if (value := getattr(self, name)) is not None and value < 1:
-                raise InputError(f"{flag_of(name)} is a whole number from 1, not {value}.")
+                raise InputError(f"`{name}` is a whole number from 1, not {value}.")
         for name in ("echo_spacing", "echo_time"):
             if (value := getattr(self, name)) is not None and not 0 < value < 1:
-                raise InputError(f"{flag_of(name)} is in seconds, between 0 and 1, not {value}.")
+                raise InputError(f"`{name}` is in seconds, between 0 and 1, not {value}.")
         if self.as_frames not in (None, *FRAME_COUNTERS):
             raise InputError(f"--as-frames is average, phase or set, not {self.as_frames!r}.")
         if self.caipi_shift is not None:
@@ -79,12 +79,8 @@ class Layout:
 
     def refuse(self, names: Sequence[str], reason: str) -> None:
         """For settings that mean nothing to the file at hand, and so must not pass unnoticed."""
-        if given := [flag_of(name) for name in names if getattr(self, name) is not None]:
+        if given := [f"`{name}`" for name in names if getattr(self, name) is not None]:
             raise InputError(f"{reason} Leave out {' and '.join(given)}.")
-
-
-def flag_of(name: str) -> str:
-    return f"--{name.replace('_', '-')}"
 
 
 def parse_shift(shift: str | float) -> float:

@@ -1,74 +1,117 @@
-"""From a file of any format to its raw Scan."""
+"""From a file of any format to its reader."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
 from ammust import InputError
 from recon.data.scan import Scan
 from recon.files.array_files import arrays_in, choose_array
 from recon.files.detection import detect_format, reading
+from recon.plugins import load_plugins
 from recon.readers.arrays.bare import scan_from_array
 from recon.readers.arrays.bare_epi import USUAL_NAMES
 from recon.readers.assembly.lines import LineFile
 from recon.readers.assembly.relabelling import relabel
 from recon.readers.assembly.selection import echoes_in
 from recon.readers.assembly.series import scan_from_lines
+from recon.readers.contract import Reader, Request
 from recon.readers.layout import Layout
 from recon.readers.mrd.fastmri import read_fastmri
 from recon.readers.mrd.ismrmrd_file import AcquisitionFile
 from recon.readers.siemens.twix import scan_from_twix
 
-LINE_FORMATS = ("ISMRMRD", "Siemens twix")
+
+class _Ismrmrd(Reader):
+    kind, endings = "ISMRMRD", (".h5", ".hdf5", ".mrd", ".ismrmrd")
+    assemble = staticmethod(scan_from_lines)
+
+    def accepts(self, path: Path) -> bool:
+        return detect_format(path) == self.kind
+
+    def open(self, request: Request) -> LineFile:
+        reason = f"{request.path.name} is ISMRMRD, whose datasets --variable picks."
+        request.layout.refuse(["measurement"], reason)
+        return AcquisitionFile(request.path, request.variable)
+
+    def _lines(self, request: Request) -> LineFile:
+        relabel(file := self.open(request), request.layout)
+        return file
+
+    def read(self, request: Request) -> Scan:
+        request.refuse_axes(self.kind)
+        return self.assemble(self._lines(request), request.layout)
+
+    def echoes(self, request: Request) -> int:
+        return max(len(echoes_in(self._lines(request))), 1)
 
 
-def open_lines(
-    path: Path, kind: str, layout: Layout | None = None, variable: str | None = None
-) -> LineFile:
-    """A file in one of LINE_FORMATS."""
-    layout = layout or Layout()
-    file: LineFile
-    if kind == "ISMRMRD":
-        layout.refuse(["measurement"], f"{path.name} is ISMRMRD, whose datasets --variable picks.")
-        file = AcquisitionFile(path, variable)
-    elif variable is not None:
-        raise InputError(f"{path.name} has no variables. Choose with --measurement instead.")
-    else:
+class _Twix(_Ismrmrd):
+    kind, endings = "Siemens twix", (".dat",)  # type: ignore[assignment]
+    assemble = staticmethod(scan_from_twix)
+
+    def open(self, request: Request) -> LineFile:
         # Imported here because twixtools takes over half a second to load.
         from recon.readers.siemens.twix_file import TwixFile
 
-        file = TwixFile(path, layout.measurement)
-    relabel(file, layout)
-    return file
-
-
-def echoes_of(path: str | Path, layout: Layout | None = None, variable: str | None = None) -> int:
-    """How many echoes a file holds. Each is a series of its own, chosen by `Layout.echo`."""
-    with reading(path := Path(path)):
-        if (kind := detect_format(path)) not in LINE_FORMATS:
-            return 1
-        return max(len(echoes_in(open_lines(path, kind, layout, variable))), 1)
-
-
-def read_raw(
-    path: Path,
-    axes: str | Sequence[str] | None,
-    variable: str | None,
-    domain: str | None,
-    layout: Layout,
-) -> Scan:
-    with reading(path):
-        kind = detect_format(path)
-        if kind in (*LINE_FORMATS, "fastMRI") and (axes or domain == "image"):
+        if request.variable is not None:
             raise InputError(
-                f"{path.name} is {kind}, which describes itself. Leave out --axes and --domain."
+                f"{request.path.name} has no variables. Choose with --measurement instead."
             )
-        if kind == "fastMRI":
-            return read_fastmri(path, layout)
-        if kind in LINE_FORMATS:
-            file = open_lines(path, kind, layout, variable)
-            return (scan_from_lines if kind == "ISMRMRD" else scan_from_twix)(file, layout)
-        arrays = arrays_in(path, kind)
+        return TwixFile(request.path, request.layout.measurement)
+
+
+class _FastMri(Reader):
+    def accepts(self, path: Path) -> bool:
+        return detect_format(path) == "fastMRI"
+
+    def read(self, request: Request) -> Scan:
+        request.refuse_axes("fastMRI")
+        return read_fastmri(request.path, request.layout)
+
+
+class _Arrays(Reader):
+    endings = (".npy", ".npz", ".mat", ".cfl")
+
+    def accepts(self, path: Path) -> bool:
+        return True
+
+    def read(self, request: Request) -> Scan:
+        path, layout, variable = request.path, request.layout, request.variable
+        arrays = arrays_in(path, detect_format(path))
         navigators = layout.navigators or USUAL_NAMES["navigators"]
         others = {name: each for name, each in arrays.items() if name != navigators}
         chosen = choose_array(path, arrays if variable else others or arrays, variable)
-        return scan_from_array(path.name, chosen, axes, domain, layout, arrays)
+        return scan_from_array(path.name, chosen, request.axes, request.domain, layout, arrays)
+
+
+_READERS: list[Reader] = [_Ismrmrd(), _Twix(), _FastMri(), _Arrays()]
+
+
+def register_reader(reader: Reader) -> None:
+    """Make a format known to `read` and to every command.
+
+    Parameters
+    ----------
+    reader : Reader
+        It is asked before the readers that were registered earlier.
+    """
+    _READERS.insert(0, reader)
+
+
+def raw_endings() -> tuple[str, ...]:
+    load_plugins()
+    return tuple(ending for each in _READERS for ending in each.endings)
+
+
+def _reader_of(path: Path) -> Reader:
+    load_plugins()
+    return next(each for each in _READERS if each.accepts(path))
+
+
+def echoes_of(path: str | Path, layout: Layout | None = None, variable: str | None = None) -> int:
+    with reading(path := Path(path)):
+        return _reader_of(path).echoes(Request(path, layout or Layout(), variable))
+
+
+def read_raw(request: Request) -> Scan:
+    with reading(request.path):
+        return _reader_of(request.path).read(request)

@@ -11,7 +11,7 @@ import ammust as am
 import analysis
 import recon
 from analysis.report.page import render_report
-from recon.data.scan import Geometry
+from recon.data.geometry import Geometry
 from recon.multiband import collapsed
 from tests.support import random_complex, random_covariance, small_head, to_kspace
 

@@ -8,7 +8,7 @@ import pytest
 import analysis
 import recon
 from analysis.output.model_file import read_model, write_model
-from recon.methods import METHODS
+from recon.methods.registry import METHODS
 
 FRAMES = REPLICAS = 100
 REGULAR, FULL = {"acceleration": 2}, {"acceleration": 1}

@@ -6,7 +6,7 @@ from scipy.spatial.transform import Rotation
 
 from ammust import InputError, Space
 from analysis.connectivity.regions import from_atlas, from_spheres
-from recon.data.scan import Geometry
+from recon.data.geometry import Geometry
 from tests.conftest import missing
 from tests.support import assert_close
 

@@ -8,7 +8,7 @@ import pytest
 import ammust as am
 import recon
 from recon.data.acquisition import EchoTrain
-from recon.methods import METHODS
+from recon.methods.registry import METHODS
 from tests.recon.echo_trains import simulated, true_lines
 from tests.support import assert_close, relative_error, small_head, to_kspace
 

@@ -8,8 +8,8 @@ import pytest
 import ammust as am
 import recon
 from recon.data.acquisition import EchoTrain, Navigators
+from recon.data.geometry import Geometry
 from recon.data.sampling import Grid, Pattern
-from recon.data.scan import Geometry
 from tests.recon.echo_trains import changed, simulated, true_lines, without_navigators
 from tests.support import assert_close, relative_error, small_head, to_images, to_kspace
 

@@ -41,9 +41,8 @@ def store(root):
 
     small = "--matrix 16 --coils 4 --accelerate 2 --calibration-lines 16 --frames 26"
     ammust(f"simulate -o run.h5 {small}")
-    ammust(
-        f"simulate -o epi.h5 {small} --coils 8 --epi --slices 2 --multiband 2 --partial-fourier 0.75"
-    )
+    multiband = "--coils 8 --epi --slices 2 --multiband 2 --partial-fourier 0.75"
+    ammust(f"simulate -o epi.h5 {small} {multiband}")
     for name, options in AUDITS.items():
         ammust(f"audit {options} -o {name}")
         for path in (root / name).iterdir():

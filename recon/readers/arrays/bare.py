@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -87,7 +86,7 @@ def scan_from_array(
     # Zeros in the corners alone come from an elliptical filter, and are left as zero filling.
     middle = mask[mask.any(axis=1)][:, grid.samples // 4 : grid.samples - grid.samples // 4]
     if domain != "image" and middle.size and middle.mean() < 0.75:
-        return with_mask(replace(scan, patterns=scan.patterns * frames), mask)
+        return with_mask(scan.changed(patterns=scan.patterns * frames), mask)
     return with_frames(scan, lines)
 
 
@@ -96,8 +95,8 @@ def _with_bands(scan: Scan, layout: Layout) -> Scan:
         layout.refuse(["caipi_shift"], f"{scan.name} is not multiband, unless --multiband says so.")
         return scan
     shift = stated_shift(scan, Bands(), layout)
-    return replace(
-        scan, multiband=Multiband.evenly_spaced(scan.slices, layout.multiband or 1, shift)
+    return scan.changed(
+        multiband=Multiband.evenly_spaced(scan.slices, layout.multiband or 1, shift)
     )
 
 

@@ -91,8 +91,7 @@ def with_echo_train(scan: Scan, array: NamedArray, variables: Variables, layout:
         navigators = _navigators(scan, array, stored, first, is_flipped, int(shots.max()) + 1)
     ramp = layout.ramp_from({key: partial(each.whole, name) for key, each in variables.items()})
     spacing = layout.echo_spacing or spacing_of(ramp)
-    return replace(
-        scan,
+    return scan.changed(
         load=load,
         patterns=tuple(map(marked, scan.patterns)),
         echo_train=EchoTrain(ramp and checked_ramp(name, ramp), navigators, shots, echoes, spacing),

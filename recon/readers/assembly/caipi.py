@@ -69,8 +69,7 @@ def with_checked_shift(scan: Scan, reference: Scan | None, is_exact: bool) -> Sc
             f"A CAIPI shift of {_text(best)} fits the reference scan far better than "
             f"{_text(shift)}. If the slices do not separate, give --caipi-shift={_text(best)}."
         )
-    return replace(
-        scan,
+    return scan.changed(
         multiband=replace(multiband, shift=shift),
         assumptions=(*scan.assumptions, *notes),
         warnings=(*scan.warnings, *warnings),

@@ -114,21 +114,20 @@ def with_frames(
             "its own chain. The maps hold over the whole series, in which the correlations of "
             "single frames can cancel."
         )
-    result = replace(
-        scan, patterns=patterns, warnings=tuple(warnings), assumptions=tuple(assumptions)
+    result = scan.changed(
+        patterns=patterns, warnings=tuple(warnings), assumptions=tuple(assumptions)
     )
     first = np.flatnonzero(expected[0])
     if len(first) == len(patterns[0].lines) or has_calibration:
         return result
     if is_reversed is not None or scan.multiband:
         note = "Central lines between the regular ones are left out: give them as a reference scan."
-        return replace(result, warnings=(*warnings, note))
+        return result.changed(warnings=(*warnings, note))
     # Unmarked central lines calibrate, from the frames that hold them.
     block = central_block(first, rows)
     as_held = tuple(Pattern(tuple(np.flatnonzero(frame).tolist())) for frame in expected[:32])
-    source = replace(result, patterns=as_held)
-    return replace(
-        result,
+    source = result.changed(patterns=as_held)
+    return result.changed(
         calibration_lines=block,
         load_calibration=lambda: source.average_lines(np.array(block)),
         assumptions=(
@@ -141,7 +140,7 @@ def with_frames(
 def with_mask(scan: Scan, held: Array) -> Scan:
     """Complete a scan whose frames all hold the same (row, sample) mask of incomplete lines."""
     grid, pattern = scan.grid, Pattern.of_mask(np.arange(scan.grid.rows), held)
-    result = replace(scan, patterns=(pattern,) * scan.frames)
+    result = scan.changed(patterns=(pattern,) * scan.frames)
     for frame in range(scan.frames):
         if (scan.checked_load([frame], np.arange(grid.rows))[0].any(axis=1) != held).mean() > 0.01:
             raise InputError(
@@ -156,8 +155,7 @@ def with_mask(scan: Scan, held: Array) -> Scan:
         zip(boxes, blocks, strict=True), key=lambda each: min(each[0].sum(), len(each[1]))
     )
     lines = block or (grid.rows // 2,)
-    return replace(
-        result,
+    return result.changed(
         calibration_lines=lines,
         load_calibration=lambda: result.average_lines(np.array(lines), box),
     )

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ammust.arrays import Array
+from recon.data.geometry import Geometry
 from recon.data.sampling import Grid
-from recon.data.scan import Geometry
 
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _POSITION_TOLERANCE_MM = 0.05

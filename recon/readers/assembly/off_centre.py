@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ammust.arrays import Array
-from recon.corrections.regridding import sample_positions
+from recon.data.acquisition import sample_positions
 from recon.data.scan import Scan
 
 _NEGLIGIBLE_RAD = 0.01
@@ -42,4 +42,4 @@ def with_ramp_phase(scan: Scan, offset_mm: float) -> Scan:
         navigators = replace(own, load=lambda frames: turned(own.load(frames), polarities))
         train = replace(train, navigators=navigators)
     note = f"The ramp samples' phase allows for a readout {abs(offset_mm):.3g} mm off centre."
-    return replace(scan, load=load, echo_train=train, assumptions=(*scan.assumptions, note))
+    return scan.changed(load=load, echo_train=train, assumptions=(*scan.assumptions, note))

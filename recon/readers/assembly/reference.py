@@ -143,11 +143,10 @@ def with_reference(scan: Scan, reference: Scan | None) -> Scan:
     """Gradient-echo lines calibrate as they are, and EPI lines once they are corrected."""
     if reference is None:
         return scan
-    scan = replace(scan, calibration_lines=reference.available_calibration_lines)
+    scan = scan.changed(calibration_lines=reference.available_calibration_lines)
     if reference.echo_train:
-        return replace(scan, reference=reference)
-    return replace(
-        scan,
+        return scan.changed(reference=reference)
+    return scan.changed(
         load_calibration=lambda: reference.calibration,
         reference=reference if scan.echo_train else None,
     )

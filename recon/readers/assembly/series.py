@@ -84,7 +84,7 @@ def scan_from_lines(file: LineFile, layout: Layout) -> Scan:
     own_navigators, reference_navigators = _navigators(file, references)
     if ramp or 0 < len(scan.patterns[0].reversed_lines) < len(scan.patterns[0].lines):
         spacing = layout.echo_spacing or header.echo_spacing
-        scan = replace(scan, echo_train=echo_train(file, numbers, own_navigators, ramp, spacing))
+        scan = scan.changed(echo_train=echo_train(file, numbers, own_navigators, ramp, spacing))
     else:
         layout.refuse(["echo_spacing"], f"{name} is not EPI, unless --reversed-lines says so.")
     reference = reference_scan(
@@ -97,14 +97,13 @@ def scan_from_lines(file: LineFile, layout: Layout) -> Scan:
     scan = with_reference(scan, reference)
     if scan.multiband:
         shift = stated_shift(scan, header.bands, layout)
-        scan = replace(scan, multiband=replace(scan.multiband, shift=shift))
+        scan = scan.changed(multiband=replace(scan.multiband, shift=shift))
         is_exact = layout.shift is not None or header.bands.shift is not None
         scan = with_checked_shift(scan, reference, is_exact)
     else:
         layout.refuse(["caipi_shift"], f"{name} is not multiband, unless --multiband says so.")
     echo_times = header.echo_times[int(table["echo"][imaging[0]]) :]
-    return replace(
-        scan,
+    return scan.changed(
         repetition_time=timing.repetition_time(file, numbers),
         timing=Timing(
             layout.echo_time or (positive(round(echo_times[0], 7)) if echo_times else None),

@@ -7,9 +7,9 @@ import numpy as np
 from ammust import InputError
 from ammust.arrays import Array
 from recon.data.acquisition import Multiband
+from recon.data.geometry import Geometry
 from recon.data.limits import check_size
 from recon.data.sampling import Grid
-from recon.data.scan import Geometry
 from recon.readers.assembly.geometry import stack_slices
 from recon.readers.assembly.header import Encoding
 from recon.readers.assembly.lines import (

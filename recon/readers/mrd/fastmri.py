@@ -8,7 +8,8 @@ import h5py
 from ammust import InputError
 from ammust.arrays import Array
 from recon.data.acquisition import Timing
-from recon.data.scan import Geometry, Scan
+from recon.data.geometry import Geometry
+from recon.data.scan import Scan
 from recon.files.array_files import Index, StoredArray, check_stored
 from recon.files.detection import reading
 from recon.files.hdf5_heap import text_of
@@ -42,8 +43,9 @@ def read_fastmri(path: Path, layout: Layout) -> Scan:
         for extent, size in ((stated.x, shape[-2]), (stated.y, shape[-1]))
     )
     stored = StoredArray("fastMRI", shape, get, _AXES[len(shape)])
-    return replace(
-        scan_from_array(path.name, stored, None, "kspace", layout, image=(y.image, x.image)),
+    return scan_from_array(
+        path.name, stored, None, "kspace", layout, image=(y.image, x.image)
+    ).changed(
         geometry=Geometry(replace(stated, x=x, y=y).voxel_size),
         repetition_time=header.repetition_time,
         timing=Timing(layout.echo_time or positive(next(iter(header.echo_times), 0.0))),

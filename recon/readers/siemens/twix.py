@@ -69,7 +69,7 @@ def _by_lines_alone(file: LineFile, layout: Layout, lines: Array, samples: int) 
         _mark_bipolar_echoes(file)
     scan = scan_from_lines(file, layout)
     timing = replace(scan.timing, phase_sign=None)
-    return replace(scan, timing=timing, warnings=(*scan.warnings, *check_plain(scan, layout)))
+    return scan.changed(timing=timing, warnings=(*scan.warnings, *check_plain(scan, layout)))
 
 
 def _mark_bipolar_echoes(file: LineFile) -> None:

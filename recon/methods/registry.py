@@ -6,12 +6,26 @@ from typing import Any
 
 from ammust import InputError
 from recon.method import Method
-from recon.methods import METHODS
+from recon.plugins import load_plugins
 
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+METHODS: dict[str, type[Method]] = {}
 
 
-def make_method(name: str, settings: Mapping[str, str]) -> Method:
+def register_method(method: type[Method]) -> type[Method]:
+    """Make a method known by its `name`, to `audit`, `compare` and `study` alike.
+
+    Parameters
+    ----------
+    method : subclass of Method
+        It is returned, so that this can decorate the class.
+    """
+    METHODS[method.name] = method
+    return method
+
+
+def make_method(name: str, settings: Mapping[str, Any]) -> Method:
+    load_plugins()
     if name not in METHODS:
         raise InputError(f"There is no method {name!r}. Choose from: {', '.join(METHODS)}.")
     known = {each.name: each for each in fields(METHODS[name])}
@@ -22,7 +36,7 @@ def make_method(name: str, settings: Mapping[str, str]) -> Method:
             raise InputError(
                 f"{name} has no setting {typed!r}. Its settings are: {', '.join(known)}."
             )
-        values[key] = _parsed(known[key], text.strip())
+        values[key] = _parsed(known[key], text.strip()) if isinstance(text, str) else text
     return METHODS[name](**values)
 
 
