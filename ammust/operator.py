@@ -1,7 +1,7 @@
 """The Operator contract, with transposition and composition."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import overload
@@ -52,6 +52,11 @@ class Operator(ABC):
 
     def _fused_with(self, earlier: "Operator") -> Callable[[Array], Array] | None:
         """A faster function for `earlier` followed by this operator, if there is one."""
+        return None
+
+    def _streamed(self, earlier: Sequence["Operator"], blocks: Iterable[Array]) -> Array | None:
+        """`earlier` and this operator on a series that comes in blocks, if they can be fused so
+        that it is never held whole. Otherwise None, with the blocks untouched."""
         return None
 
     @property
@@ -229,6 +234,21 @@ class Composition(Operator):
 
     def _apply_transpose(self, data: Array) -> Array:
         return self.T._apply(data)
+
+    def stream(self, blocks: Iterable[Array]) -> Array:
+        """Apply to one series that comes a few frames at a time.
+
+        Parameters
+        ----------
+        blocks : iterable of ndarray
+            Consecutive frames, with time first. Up to a `RegionMeans`, only one block is in memory
+            at a time, if the steps before it choose frames or correct slice timing.
+        """
+        for at, step in enumerate(self._steps):
+            if (reduced := step._streamed(self._steps[:at], blocks)) is not None:
+                rest = self._steps[at + 1 :]
+                return Composition(rest).apply(reduced) if rest else reduced
+        return self.apply(np.concatenate(list(blocks)))
 
     def _sparse(self, max_bytes: float) -> Sparse:
         product = self._steps[0].to_sparse(max_bytes)

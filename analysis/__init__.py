@@ -4,50 +4,58 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from analysis.auditing import Audit, audit
+    from analysis.api.auditing import Audit, audit
+    from analysis.api.images import ImageAudit, audit_image
+    from analysis.api.running import audit_run
+    from analysis.api.saved import SavedAudit, load
+    from analysis.api.seeds import SeedMaps
     from analysis.comparison.comparing import compare
     from analysis.comparison.result import Comparison
-    from analysis.connectivity.pipeline import Pipeline
-    from analysis.connectivity.seeds import SeedMaps
-    from analysis.images.estimate import ImageAudit, audit_image
-    from analysis.output.saved import SavedAudit, load
+    from analysis.noise.model import NoiseModel, register_noise
+    from analysis.settings.audit import Settings
     from analysis.studies.running import Study, study
+    from analysis.timeseries.pipeline import Pipeline
 
 __all__ = [
     "Audit",
     "Comparison",
     "ImageAudit",
+    "NoiseModel",
     "Pipeline",
     "SavedAudit",
     "SeedMaps",
+    "Settings",
     "Study",
     "audit",
     "audit_image",
+    "audit_run",
     "compare",
     "load",
+    "register_noise",
     "study",
 ]
+
 # Imported at first use, so that `ammust --help` does not wait for NumPy.
 _MODULES = {
-    "Audit": "analysis.auditing",
-    "audit": "analysis.auditing",
-    "Comparison": "analysis.comparison.result",
-    "compare": "analysis.comparison.comparing",
-    "ImageAudit": "analysis.images.estimate",
-    "audit_image": "analysis.images.estimate",
-    "SavedAudit": "analysis.output.saved",
-    "Pipeline": "analysis.connectivity.pipeline",
-    "load": "analysis.output.saved",
-    "SeedMaps": "analysis.connectivity.seeds",
-    "Study": "analysis.studies.running",
-    "study": "analysis.studies.running",
+    "api.auditing": ("Audit", "audit"),
+    "api.images": ("ImageAudit", "audit_image"),
+    "api.running": ("audit_run",),
+    "api.saved": ("SavedAudit", "load"),
+    "api.seeds": ("SeedMaps",),
+    "comparison.comparing": ("compare",),
+    "comparison.result": ("Comparison",),
+    "noise.model": ("NoiseModel", "register_noise"),
+    "settings.audit": ("Settings",),
+    "studies.running": ("Study", "study"),
+    "timeseries.pipeline": ("Pipeline",),
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(f"module 'analysis' has no attribute {name!r}")
-    return getattr(import_module(_MODULES[name]), name)
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"analysis.{module}"), name)
+    raise AttributeError(f"module 'analysis' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

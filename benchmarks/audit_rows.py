@@ -17,7 +17,7 @@ import ammust
 import analysis
 import recon
 from ammust.arrays import divide_or_zero
-from analysis.smoothing import Smoothing
+from analysis.timeseries.smoothing import Smoothing
 
 Row = tuple[Callable[[], object], Callable[[], object], Callable[[], str]]
 FRAMES, FWHM_MM = 10, 7.5

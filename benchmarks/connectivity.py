@@ -14,9 +14,9 @@ from scipy import signal
 import analysis
 import recon
 from ammust import GaussianSmoothing, Space
-from analysis.connectivity.regions import from_atlas
-from analysis.connectivity.significance import Covariances, judge
-from analysis.connectivity.spectra import Spectra
+from analysis.audits.significance import Covariances, judge
+from analysis.regions.placement import from_atlas
+from analysis.timeseries.spectra import Spectra
 from recon.data.geometry import Geometry
 from recon.data.sampling import Pattern
 from recon.data.scan import Calibration

@@ -15,7 +15,7 @@ from scipy import ndimage, signal, stats
 
 import analysis
 import recon
-from analysis.images.detection import LEVEL, detect, overall_p
+from analysis.sources.images.detection import LEVEL, detect, overall_p
 from recon.simulation.run import SimulatedRun
 
 FRAMES = 100

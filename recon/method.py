@@ -46,7 +46,7 @@ class Method(ABC):
         if scan.multiband and not self.separates_slices:
             raise InputError(
                 f"{scan.name} is multiband, and {self.name} cannot separate its slices. Use "
-                "--method sense or slice-grappa."
+                "`method=sense` or slice-grappa."
             )
 
     def settings(self) -> dict[str, Any]:
@@ -141,7 +141,7 @@ class Model(ABC):
             if not mean.imag.any():
                 self.warn(
                     f"{self.method.name} gives no phase, so homodyne cannot restore the missing "
-                    "lines. Use --method sense."
+                    "lines. Use `method=sense`."
                 )
         return finishing.operator(mean)
 

@@ -31,7 +31,7 @@ def collapsed(scan: Scan, factor: int, shift: float = 0.0) -> Scan:
     if scan.preparation and scan.preparation.compression:
         raise InputError(
             "Virtual coils differ from slice to slice, so such slices cannot be summed. Leave out "
-            "--virtual-coils."
+            "`virtual_coils`."
         )
     phases = multiband.phases(scan.grid.rows).astype(np.complex64)
 

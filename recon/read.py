@@ -47,7 +47,7 @@ def read(
         scan = scan_from_array("array", StoredArray.in_memory(source), axes, domain, layout)
     if voxel_size is not None:
         if scan.geometry.affine is not None:
-            raise InputError(f"{scan.name} has its own geometry. Leave out --voxel-size.")
+            raise InputError(f"{scan.name} has its own geometry. Leave out `voxel_size`.")
         scan = scan.changed(geometry=Geometry(tuple(voxel_size)))  # type: ignore[arg-type]
     if tr is not None:
         scan = scan.changed(repetition_time=tr)

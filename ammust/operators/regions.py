@@ -1,5 +1,6 @@
 """Averages over voxels: those of regions, and the global signal."""
 
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,11 @@ from ammust.arrays import Array, multiply_axis, require_finite
 from ammust.errors import InputError
 from ammust.isomorphism import Sparse, real_matrix
 from ammust.operator import Operator
+from ammust.operators.sampling import Sampling
+from ammust.operators.temporal.slice_timing import SliceTiming
 from ammust.space import Space
+
+_WORKING_VALUES = 500_000
 
 
 class RegionMeans(Operator):
@@ -34,6 +39,32 @@ class RegionMeans(Operator):
         self._check_entries(2 * self._frames * self.weights.nnz, max_bytes)
         matrix = sparse.kron(sparse.eye_array(self._frames), self.weights)
         return real_matrix(self.output_space, self.input_space, matrix)
+
+    def _streamed(self, earlier: Sequence[Operator], blocks: Iterable[Array]) -> Array | None:
+        """Both kinds of step act alike on all voxels of a slice, so each slice's part of a region
+        is summed first."""
+        steps, space = list(earlier), self.input_space
+        timing = steps.pop() if steps and isinstance(steps[-1], SliceTiming) else None
+        choices = [each for each in steps if isinstance(each, Sampling) and each.dim == "time"]
+        if choices != steps or space.dims[0] != "time" or (timing and space.dims[1] != "slice"):
+            return None
+        entries, slices = self.weights.tocoo(), space["slice"] if timing else 1
+        voxels = entries.shape[1]
+        keys = entries.row.astype(int) * slices + entries.col // (voxels // slices)
+        keys, part = np.unique(keys, return_inverse=True)
+        split = sparse.csr_array((entries.data, (part, entries.col)), (len(keys), voxels))
+        parts = np.concatenate([split @ each.reshape(len(each), -1).T for each in blocks], axis=1)
+        for each in choices:
+            parts = parts[:, each.indices]
+        means = np.zeros(self.output_space.shape[::-1], complex)
+        for some in np.array_split(np.arange(len(keys)), 1 + parts.size // _WORKING_VALUES):
+            rows, places = np.divmod(keys[some], slices)
+            values = parts[some]
+            if isinstance(timing, SliceTiming) and len(some):
+                lines = Space(slice=len(some), time=self._frames)
+                values = SliceTiming(lines, timing.delays[places]).apply(values)
+            np.add.at(means, rows, values)
+        return means.T
 
 
 class GlobalSignalRegression(Operator):

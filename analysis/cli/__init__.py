@@ -8,12 +8,8 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from analysis.cli import groups, options
-from analysis.cli.compare_options import FileLayout, Protocols
-from analysis.cli.correction_options import CorrectionOptions
 from analysis.cli.declaring import add_command
-from analysis.cli.simulate_options import Simulate
-from analysis.cli.study_options import StudyOptions
+from analysis.settings import commands, groups
 
 app = typer.Typer(
     help="Find the correlations that an accelerated MRI reconstruction puts into your images.",
@@ -43,75 +39,64 @@ def _root(
 
 
 add_command(
-    app,
-    "demo",
-    "analysis.commands.demo:demo",
-    "Simulate a run, audit it, and say where the report is.",
-    options.DemoOutput,
+    app, "demo", "Simulate a run, audit it, and say where the report is.", commands.DemoOutput
 )
 add_command(
     app,
     "simulate",
-    "analysis.commands.simulate:simulate",
     "Write a simulated run as ISMRMRD, with its truth beside it.",
-    Simulate,
+    commands.SimulationSettings,
 )
 add_command(
     app,
     "info",
-    "analysis.commands.info:info",
     "Say what a file holds and how it would be reconstructed.",
-    options.Source,
-    options.AsJson,
+    commands.Input,
+    commands.AsJson,
     *groups.METHOD,
     *groups.SCAN,
 )
 add_command(
     app,
     "recon",
-    "analysis.commands.series:reconstruct",
     "Reconstruct the series only.",
-    options.Source,
-    options.Output,
+    commands.Input,
+    commands.Output,
     *groups.RECONSTRUCTION,
 )
 add_command(
     app,
     "audit",
-    "analysis.commands.run:audit",
     "Write the series, its induced correlations, the connections that survive them, and a report.",
-    options.Source,
-    options.Output,
+    commands.Input,
+    commands.Output,
     *groups.AUDIT,
 )
 add_command(
     app,
     "study",
-    "analysis.commands.study:study",
     "Audit every run under a folder or in a table, and report on the group.",
-    StudyOptions,
+    commands.StudySettings,
     *groups.AUDIT,
 )
 add_command(
     app,
     "compare",
-    "analysis.commands.compare:compare",
     "Set protocols side by side before scanning, from one fully sampled or calibration scan.",
-    options.Source,
-    options.Output,
-    Protocols,
-    options.MethodSettings,
-    options.Arrays,
-    FileLayout,
-    CorrectionOptions,
+    commands.Input,
+    commands.Output,
+    commands.ComparedProtocols,
+    groups.MethodSettings,
+    groups.ArraySettings,
+    groups.LayoutSettings,
+    groups.CorrectionSettings,
 )
 add_command(
     app,
     "seed",
-    "analysis.commands.run:seed",
     "Add seed maps to a saved audit, without the raw data.",
-    options.SavedFolder,
-    options.Seeds,
+    commands.SavedFolder,
+    groups.SeedSettings,
 )
 
 

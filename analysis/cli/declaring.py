@@ -1,77 +1,50 @@
-"""Commands made from groups of options, so that each option is declared once.
-
-A group is a class whose annotated attributes are Typer's parameters.
-"""
+"""Commands made from groups of settings."""
 
 import inspect
-from collections.abc import Sequence
 from importlib import import_module
 from types import SimpleNamespace
-from typing import Any
+from typing import Annotated, Any
 
 import typer
+
+from analysis.settings.declaring import Declared, declared
+from analysis.settings.messages import as_flags
 
 Options = SimpleNamespace
 
 
-def add_command(app: typer.Typer, name: str, target: str, about: str, *groups: type) -> None:
-    """`target` is "module:function". It is imported when the command runs, and gets Options."""
+def add_command(app: typer.Typer, name: str, about: str, *groups: type) -> None:
+    """The command is `run(options)` of its module, which is imported only when it is called."""
 
     def run(**options: Any) -> None:
         from ammust import InputError
 
-        module, function = target.split(":")
         try:
-            getattr(import_module(module), function)(Options(**options))
+            import_module(f"analysis.cli.commands.{name}").run(Options(**options))
         except (InputError, OSError) as error:
             _fail(str(error))
         except MemoryError:
             _fail("There is not enough memory. Use fewer slices or coils, or a larger machine.")
 
-    parameters = [
-        inspect.Parameter(
-            option,
-            inspect.Parameter.KEYWORD_ONLY,
-            default=getattr(group, option, inspect.Parameter.empty),
-            annotation=annotation,
-        )
-        for group in groups
-        for option, annotation in inspect.get_annotations(group).items()
-    ]
+    parameters = [_parameter(each) for each in declared(*groups).values()]
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {each.name: each.annotation for each in parameters}
     app.command(name, help=about)(run)
 
 
-def values_of(group: type, options: Options) -> dict[str, Any]:
-    return {name: getattr(options, name) for name in inspect.get_annotations(group)}
-
-
-def given_flags(group: type, options: Options) -> list[str]:
-    """The flags of a group whose values differ from their defaults."""
-    declared = inspect.get_annotations(group)
-    # In `Annotated`, Typer takes an option's first argument as its flag.
-    flags = {name: each.__metadata__[0].default for name, each in declared.items()}
-    return [
-        flag if isinstance(flag, str) else f"--{name.replace('_', '-')}"
-        for name, flag in flags.items()
-        if getattr(options, name) != getattr(group, name)
-    ]
-
-
-def numbers(text: str, option: str, counts: Sequence[int], kind: type) -> tuple[Any, ...]:
-    from ammust import InputError
-
-    words = text.strip("()[] ").replace("−", "-").replace(",", " ").split()
-    try:
-        if len(words) in counts:
-            return tuple(map(kind, words))
-    except ValueError:
-        pass
-    wanted = f"{' or '.join(map(str, counts))} {'whole ' * (kind is int)}numbers"
-    raise InputError(f"{option} takes {wanted} separated by commas, not {text!r}.")
+def _parameter(setting: Declared) -> inspect.Parameter:
+    shown: dict[str, Any] = {"metavar": setting.metavar or None, "help": setting.about}
+    is_option = setting.flag.startswith("-")
+    about = typer.Option(*setting.flag.split(), **shown) if is_option else typer.Argument(**shown)
+    default = None if setting.is_repeatable else setting.default
+    return inspect.Parameter(
+        setting.name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=inspect.Parameter.empty if setting.is_required else default,
+        annotation=Annotated[setting.kind | None if default is None else setting.kind, about],
+    )
 
 
 def _fail(message: str) -> None:
-    typer.echo(f"Error: {message}", err=True)
+    typer.echo(f"Error: {as_flags(message)}", err=True)
     raise typer.Exit(2)

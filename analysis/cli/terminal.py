@@ -3,11 +3,20 @@
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from analysis.settings.messages import as_flags
 
 
 def warn(warnings: Sequence[str]) -> None:
     for warning in warnings:
-        print(f"Warning: {warning}", file=sys.stderr)
+        print(f"Warning: {as_flags(warning)}", file=sys.stderr)
+
+
+def conclude(summary: dict[str, Any], report: Path) -> None:
+    warn(summary["warnings"])
+    print(f"{as_flags(summary['finding'])}\nReport: {report}")
 
 
 @contextmanager

@@ -10,12 +10,12 @@ import numpy as np
 from ammust import InputError
 from ammust.arrays import Array, divide_or_zero
 from analysis.comparison.false_connections import LEVEL, expected_false_connections
-from analysis.comparison.protocols import DIRECTIONS, Protocol, Subject
+from analysis.comparison.protocols import DIRECTIONS, PlannedProtocol, Subject
 from analysis.comparison.result import Comparison
-from analysis.pseudo_replicas import ReplicaPlan
-from analysis.reconstruction import Reconstruction
-from analysis.run_noise import RunNoise
-from analysis.smoothing import Smoothing
+from analysis.noise.pseudo_replicas import ReplicaPlan
+from analysis.sources.raw.propagation import PropagatedRun
+from analysis.timeseries.reconstruction import Reconstruction
+from analysis.timeseries.smoothing import Smoothing
 from recon import Method, Scan
 from recon.methods.registry import make_method
 
@@ -46,16 +46,16 @@ def compare(
     that are done and their total.
     """
     if not isinstance(frames, Integral) or frames < _FEWEST_FRAMES:
-        raise InputError(f"--frames is {frames}. Give a whole number of at least {_FEWEST_FRAMES}.")
+        raise InputError(f"`frames` is {frames}. Give a whole number of at least {_FEWEST_FRAMES}.")
     if not 0 <= physiological_share < 1:
         raise InputError(
-            f"--physiological-share is {physiological_share:g}. Give a share of the variance from "
+            f"`physiological_share` is {physiological_share:g}. Give a share of the variance from "
             "0 to below 1, such as 0.5."
         )
-    smoothings = [Smoothing(width, in_plane) for width in _listed(fwhm, "--fwhm")]
+    smoothings = [Smoothing(width, in_plane) for width in _listed(fwhm, "`fwhm`")]
     chosen = [
         make_method(each.lower(), {}) if isinstance(each, str) else each
-        for each in _listed(methods, "--method")
+        for each in _listed(methods, "`method`")
     ]
     protocols = list(_protocols(chosen, directions, accelerations, multiband, caipi_shifts))
     subject, rows = Subject(scan, calibration_lines, chosen), []
@@ -103,29 +103,33 @@ def _factors(values: Any, flag: str) -> list[int]:
 
 def _protocols(
     methods: Sequence[Method], directions: Any, accelerations: Any, multiband: Any, shifts: Any
-) -> Iterator[Protocol]:
-    directions, factors = _listed(directions, "--direction"), _factors(multiband, "--multiband")
+) -> Iterator[PlannedProtocol]:
+    directions, factors = _listed(directions, "`directions`"), _factors(multiband, "`multiband`")
     if unknown := [each for each in directions if each not in DIRECTIONS]:
-        raise InputError(f"--direction takes {' and '.join(DIRECTIONS)}, not {unknown[0]!r}.")
+        raise InputError(f"`directions` takes {' and '.join(DIRECTIONS)}, not {unknown[0]!r}.")
     if shifts is not None and max(factors) == 1:
-        raise InputError("--caipi-shift goes with a --multiband factor above 1. Add that.")
+        raise InputError("`caipi_shift` goes with a `multiband` factor above 1. Add that.")
     for method, direction, factor, acceleration in product(
-        methods, directions, factors, _factors(accelerations, "--accelerate")
+        methods, directions, factors, _factors(accelerations, "`accelerate`")
     ):
-        given = _listed(1 / (factor * acceleration) if shifts is None else shifts, "--caipi-shift")
+        given = _listed(1 / (factor * acceleration) if shifts is None else shifts, "`caipi_shift`")
         for shift in given if factor > 1 else [None]:
-            yield Protocol(method, direction, acceleration, factor, shift)
+            yield PlannedProtocol(method, direction, acceleration, factor, shift)
 
 
 def _rows(
-    subject: Subject, protocol: Protocol, smoothings: Sequence[Smoothing], frames: int, share: float
+    subject: Subject,
+    protocol: PlannedProtocol,
+    smoothings: Sequence[Smoothing],
+    frames: int,
+    share: float,
 ) -> Iterator[dict[str, Any]]:
     model, mask = None, subject.mask(protocol.direction)
     for smoothing in smoothings:
         row = vars(protocol) | {"method": protocol.method.name, "fwhm": float(smoothing.fwhm)}
         try:
             model = model or subject.fit(protocol)
-            run = RunNoise(Reconstruction(model.scan, model, smoothing), ReplicaPlan())
+            run = PropagatedRun(Reconstruction(model.scan, model, smoothing), ReplicaPlan())
             row |= _figures(run, mask, frames, share)
             notes = [each for each in model.warnings if each not in subject.warnings]
             if row["obtained"] == "sampled":
@@ -137,12 +141,12 @@ def _rows(
         yield row | {"note": " ".join(notes)}
 
 
-def _figures(run: RunNoise, mask: Array, frames: int, share: float) -> dict[str, Any]:
+def _figures(run: PropagatedRun, mask: Array, frames: int, share: float) -> dict[str, Any]:
     strongest = run.strongest.values[mask]
     false = expected_false_connections(run, mask, frames, share)
     figures = {
         "snr_median": np.median(
-            divide_or_zero(np.abs(run.field.mean), run.thermal_std.values)[mask]
+            divide_or_zero(np.abs(run.noisy.mean), run.noisy.thermal_std.values)[mask]
         ),
         "correlation_median": np.median(strongest),
         "correlation_p95": np.percentile(strongest, 95),

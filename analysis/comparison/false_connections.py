@@ -5,8 +5,7 @@ from scipy import special
 
 from ammust.arrays import Array, divide_or_zero
 from ammust.statistics.magnitude import linear_covariance
-from analysis.partners import Distant
-from analysis.run_noise import RunNoise
+from analysis.sources.raw.propagation import PropagatedRun
 
 LEVEL = 0.05
 _WORKING_PAIRS = 2_000_000
@@ -40,25 +39,22 @@ def rejection_rate(correlations: Array, frames: int) -> Array:
 
 
 def expected_false_connections(
-    run: RunNoise, mask: Array, frames: int, physiological_share: float
+    run: PropagatedRun, mask: Array, frames: int, physiological_share: float
 ) -> float:
     """The significant pairs beyond chance, among the mask's voxels that share a column, lie in one
     slice or in slices excited together, and are distant.
 
     Where the moments are sampled, this is a lower bound.
     """
-    moments, scan = run.field.moments, run.scan
+    moments = run.moments
     sizes = np.linspace(0, 0.999**0.5, 1000) ** 2
     excess = rejection_rate(sizes * (1 - physiological_share), frames) - LEVEL
     is_sampled = run.strongest.attrs["obtained"] == "sampled"
     least = _CERTAIN / np.sqrt(run.plan.count) if is_sampled else 1e-4
     slope, variance, _ = moments.magnitudes
     readout = divide_or_zero(slope * mask, np.sqrt(variance.clip(0)))
-    groups = scan.multiband.groups if scan.multiband else ()
     total = 0.0
-    for slices, rows in Distant(run.distance, scan.grid.rows, run.slice_distance, groups).searches(
-        moments
-    ):
+    for slices, rows in run.distant.searches(moments):
         used = np.flatnonzero(mask.any(axis=(0, 1)))
         pieces = -(-len(slices[0]) * len(rows[0]) * len(used) // _WORKING_PAIRS)
         for columns in np.array_split(used, min(pieces, len(used))):

@@ -12,7 +12,7 @@ from ammust import InputError
 from ammust.arrays import Array
 from ammust.operators.fourier import centred_fft
 from ammust.operators.sampling import central_indices
-from analysis.maps import object_mask
+from analysis.noise.maps import object_mask
 from recon import Method, Model, Scan, estimate_noise
 from recon.calibration.noise_estimators import NoiseEstimate
 from recon.calibration.sensitivities import (
@@ -31,7 +31,7 @@ _AVERAGED_FRAMES = 16
 
 
 @dataclass(frozen=True)
-class Protocol:
+class PlannedProtocol:
     """The phase encoding runs in the "acquired" direction, or is "swapped" with the readout."""
 
     method: Method
@@ -51,7 +51,7 @@ class Subject:
     def __init__(self, scan: Scan, calibration_lines: int, methods: Sequence[Method]) -> None:
         check_calibration_lines(scan)
         if calibration_lines < FEWEST_CALIBRATION_LINES:
-            raise InputError(f"Give --calibration-lines of at least {FEWEST_CALIBRATION_LINES}.")
+            raise InputError(f"Give `calibration_lines` of at least {FEWEST_CALIBRATION_LINES}.")
         self.scan, self.warnings = scan, list[str]()
         self._noises: dict[str | int, NoiseEstimate] = {}
         self._maps: dict[tuple[Any, ...], Array] = {}
@@ -85,7 +85,7 @@ class Subject:
 
     @cached_property
     def _mask(self) -> Array:
-        model = self.fit(Protocol(self._sense))
+        model = self.fit(PlannedProtocol(self._sense))
         mean = model.reconstruct(model.scan).values[0]
         return object_mask(mean, np.zeros(mean.shape))
 
@@ -93,7 +93,7 @@ class Subject:
         """The object. It is the same for every protocol, so that their counts compare."""
         return self._mask if direction == "acquired" else self._mask.mT
 
-    def fit(self, protocol: Protocol) -> Model:
+    def fit(self, protocol: PlannedProtocol) -> Model:
         full, method = self._fully_sampled(protocol.direction), protocol.method
         thinned = full.accelerated(protocol.acceleration, self.calibration_lines)
         thinned = thinned.changed(load_calibration=full.load_calibration)

@@ -9,10 +9,11 @@ import numpy as np
 import xarray as xr
 
 import ammust
+from analysis.files.tables import write_table
+from analysis.output.json_files import write_json
 from analysis.output.names import stem_of
-from analysis.output.sidecars import write_json
 from analysis.output.staging import staged
-from analysis.tables import write_table
+from analysis.settings.messages import as_flags
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,6 +72,7 @@ class Comparison:
             columns = {str(key): each.values.tolist() for key, each in self.table.items()}
             for key in (*_FIGURES, "caipi_shift"):
                 columns[key] = [float(f"{round(each, 6):.5g}") for each in columns[key]]
+            columns["note"] = list(map(as_flags, columns["note"]))
             write_table(stage / f"{name}.tsv", list(columns), zip(*columns.values(), strict=True))
             (stage / f"{name}.png").write_bytes(plots.as_png(self.plot()))
             versions = {"format_version": FORMAT_VERSION, "ammust_version": ammust.__version__}

@@ -8,13 +8,11 @@ import numpy as np
 import xarray as xr
 
 from ammust import InputError
-from analysis.connectivity.cleaning import Cleaning
-from analysis.connectivity.confounds import Confounds
-from analysis.connectivity.region_pairs import PAIR
-from analysis.connectivity.run_courses import RunCourses
-from analysis.output.sidecars import write_json
-from analysis.seeds import NoiseField
-from analysis.tables import write_table
+from analysis.audits.region_pairs import PAIR
+from analysis.files.tables import write_table
+from analysis.output.json_files import write_json
+from analysis.timeseries.cleaning import Cleaning
+from analysis.timeseries.confounds import Confounds
 from recon.files.detection import reading
 
 PIPELINE_FORMAT_VERSION = 1
@@ -39,19 +37,20 @@ def _write(path: Path, headings: list[str], columns: list[np.ndarray]) -> None:
     write_table(path, headings, zip(*(each.tolist() for each in columns), strict=True))
 
 
-def write_pipeline(path: Path, run: RunCourses) -> None:
-    confounds = run.cleaning.confounds
+def write_pipeline(path: Path, cleaning: Cleaning, samples: int | None) -> None:
+    confounds = cleaning.confounds
     content = {
         "format_version": PIPELINE_FORMAT_VERSION,
-        "noise_samples": run.samples and int(run.samples),
-        **{name: np.asarray(getattr(run.cleaning, name)).tolist() for name in _PLAIN},
+        "noise_samples": samples and int(samples),
+        **{name: np.asarray(getattr(cleaning, name)).tolist() for name in _PLAIN},
         "confound_names": confounds.names,
         "confounds": confounds.values.tolist(),
     }
     write_json(path, content)
 
 
-def read_pipeline(path: Path, field: NoiseField) -> RunCourses:
+def read_pipeline(path: Path) -> tuple[Cleaning, int | None]:
+    """The cleaning, and the number of samples behind the coil noise."""
     with reading(path):
         stored = json.loads(path.read_text("utf-8"))
         if (version := stored["format_version"]) > PIPELINE_FORMAT_VERSION:
@@ -59,8 +58,6 @@ def read_pipeline(path: Path, field: NoiseField) -> RunCourses:
                 f"{path.name} has format version {version}, and this release reads up to "
                 f"{PIPELINE_FORMAT_VERSION}. Upgrade AMMUST."
             )
-        if stored["frames"] != field.series.frames:
-            raise InputError(f"{path.name} belongs to another run. Audit this one again.")
         confounds = Confounds(tuple(stored["confound_names"]), np.array(stored["confounds"], float))
         cleaning = Cleaning(confounds=confounds, **{name: stored[name] for name in _PLAIN})
-        return RunCourses(field, cleaning, stored["noise_samples"])
+        return cleaning, stored["noise_samples"]

@@ -9,15 +9,15 @@ import numpy as np
 import xarray as xr
 
 import ammust
-from ammust import InputError, Propagation, Space, TooLargeError
+from ammust import InputError, Space, TooLargeError
 from ammust.arrays import Array
 from ammust.records import from_record, to_record
-from ammust.statistics.moments import Mixture
-from ammust.statistics.propagation import Variances
 from ammust.statistics.replicas import Replicas
-from analysis.leakage import SignalPath
-from analysis.seeds import NoiseField
-from analysis.series import Series
+from analysis.noise.leakage import SignalPath
+from analysis.noise.model import NoiseModel
+from analysis.noise.noisy_series import NoisySeries
+from analysis.noise.propagated import PropagatedNoise, SampledNoise
+from analysis.timeseries.series import Series
 from recon.data.geometry import Geometry
 from recon.data.limits import check_loadable
 from recon.files.detection import reading
@@ -26,7 +26,7 @@ FORMAT = "ammust-model"
 FORMAT_VERSION = 1
 
 
-def write_model(path: Path, field: NoiseField, replicas: Callable[[], Replicas]) -> None:
+def write_model(path: Path, noisy: NoisySeries, replicas: Callable[[], NoiseModel | None]) -> None:
     """Where a chain cannot be stored, replicas stand in for it, and leakage is left out."""
     arrays: list[Array] = []
 
@@ -41,29 +41,21 @@ def write_model(path: Path, field: NoiseField, replicas: Callable[[], Replicas])
 
     content = storable(
         {
-            "mean": field.mean,
-            "mask": field.mask,
-            "frames": field.series.frames,
-            "voxel_size": field.geometry.voxel_size,
-            "affine": field.geometry.affine,
+            "mean": noisy.mean,
+            "mask": noisy.mask,
+            "frames": noisy.series.frames,
+            "voxel_size": noisy.geometry.voxel_size,
+            "affine": noisy.geometry.affine,
         }
     )
-    if isinstance(moments := field.moments, Mixture):
-        parts = [part for part in moments.parts if isinstance(part, Propagation)]
-        content |= storable(
-            {
-                "chains": [part.operator for part in parts],
-                "shares": moments.shares,
-                "variances": [part.variances for part in parts],
-                "noise": parts[0].noise,
-                "probes": parts[0].probes,
-                "is_linearised": moments.is_linearised,
-            }
-        )
-    if "chains" not in content:
-        content |= storable({"replicas": replicas().draws})
-    if field.signal_path:
-        content |= storable({"signal_path": vars(field.signal_path)})
+    stored = storable(noisy.noise.record() or {})
+    if not stored and (sampled := replicas()):
+        stored = storable(sampled.record() or {})
+    if not stored:
+        return
+    content |= stored
+    if noisy.signal_path:
+        content |= storable({"signal_path": vars(noisy.signal_path)})
     record = json.dumps({"mapping": content})
     variables = {f"array_{index}": _variable(index, array) for index, array in enumerate(arrays)}
     attrs = {
@@ -89,7 +81,9 @@ def _array(variable: xr.DataArray) -> Array:
     return np.ascontiguousarray(values).view(np.result_type(values, np.complex64))[..., 0]
 
 
-def read_model(path: Path, open_series: Callable[[Space, int], Series]) -> NoiseField:
+def read_model(
+    path: Path, open_series: Callable[[Space, int], Series], samples: int | None = None
+) -> NoisySeries:
     with reading(path):
         with xr.open_dataset(path, engine="h5netcdf", phony_dims="sort") as stored:
             if stored.attrs.get("format") != FORMAT:
@@ -106,23 +100,13 @@ def read_model(path: Path, open_series: Callable[[Space, int], Series]) -> Noise
             content = from_record(json.loads(stored.attrs["record"]), arrays)
         mean, size = content["mean"], content["voxel_size"]
         space = Space(dict(zip(("slice", "y", "x"), mean.shape, strict=True)))
-        return NoiseField(
-            Replicas(space, content["replicas"]) if "replicas" in content else _propagated(content),
+        return NoisySeries(
+            SampledNoise(Replicas(space, content["replicas"]), samples)
+            if "replicas" in content
+            else PropagatedNoise.restored(content, samples),
             open_series(space, content["frames"]),
             mean,
             content["mask"],
             Geometry(size and tuple(size), content["affine"]),
             SignalPath(**content["signal_path"]) if "signal_path" in content else None,
         )
-
-
-def _propagated(content: dict[str, Any]) -> Mixture:
-    parts = [
-        ammust.propagate(
-            each, content["noise"], output_mean=content["mean"], probes=content["probes"]
-        )
-        for each in content["chains"]
-    ]
-    for part, variances in zip(parts, content["variances"], strict=True):
-        part.variances = Variances(*variances)
-    return Mixture(parts, content["shares"], content["is_linearised"])

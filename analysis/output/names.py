@@ -10,6 +10,7 @@ _SUFFIXES = (
     r"seed-\d+_desc-leakage\.(nii\.gz|png)",
     r"seed-\d+_stat-\w+_connectivity\.nii\.gz",
     r"(connectivity|regions|stat-\w+_relmat)\.tsv",
+    r"aliasing-estimate(\.html|\.json|_pairs\.tsv|_corr\.nii\.gz)",
     r"pipeline\.json|model\.nc|summary\.json|report\.html",
 )
 MODEL = "model.nc"
@@ -18,12 +19,14 @@ PIPELINE = "pipeline.json"
 
 def stem_of(name: str) -> str:
     known = (".h5", ".hdf5", ".mrd", ".ismrmrd", ".npy", ".npz", ".mat", ".cfl", ".hdr", ".dat")
+    if image := re.fullmatch(r"(?i)(.*)\.nii(\.gz)?", Path(name).name):
+        return image[1]
     return Path(name).stem if Path(name).suffix.lower() in known else Path(name).name
 
 
-def owned_by(stem: str) -> str:
+def owned_by(stem: str, series: bool = True) -> str:
     """A pattern for every file that a command may write for this run, and no other."""
-    return f"{re.escape(stem)}_({'|'.join(_SUFFIXES)})"
+    return f"{re.escape(stem)}_({'|'.join(_SUFFIXES[not series :])})"
 
 
 def series_name(stem: str, part: str) -> str:

@@ -6,11 +6,12 @@ from typing import IO
 
 import nibabel as nib
 import numpy as np
+import xarray as xr
 from isal import igzip, isal_zlib
 
 from ammust import InputError, Space
 from ammust.arrays import Array
-from analysis.series import frames_per_block
+from analysis.timeseries.series import frames_per_block
 from recon.data.geometry import Geometry
 from recon.files.detection import reading
 
@@ -95,3 +96,11 @@ class NiftiSeries:
     def blocks(self) -> Iterator[Array]:
         for magnitude, phase in zip(*map(self._blocks_of, self._paths), strict=True):
             yield magnitude * np.exp(1j * phase)
+
+
+def write_result(
+    folder: Path, name: str, result: xr.DataArray, error: str, geometry: Geometry
+) -> None:
+    write_map(folder / f"{name}.nii.gz", result.values, geometry)
+    if error in result.coords:
+        write_map(folder / f"{name}_se.nii.gz", result[error].values, geometry)

@@ -2,19 +2,17 @@
 
 import io
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.figure import Figure
 from scipy import ndimage
 
 from ammust import InputError
 from ammust.arrays import Array
+from analysis.noise.noisy_series import NoisySeries
 from analysis.report.mosaic import DPI, Mosaic, Panel
-
-if TYPE_CHECKING:
-    from analysis.seeds import NoiseField, SeedMaps
 
 KIND_TITLES = {
     "mag": "magnitude",
@@ -43,37 +41,43 @@ def as_png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def seed_figure(seed: "SeedMaps", field: "NoiseField", kinds: Sequence[str]) -> Figure:
+def seed_figure(
+    induced: xr.Dataset,
+    observed: xr.Dataset | None,
+    noisy: NoisySeries,
+    index: tuple[int, ...],
+    kinds: Sequence[str],
+) -> Figure:
     """Each kind in the seed's slice; the first also in the other slices that hold an alias."""
     if not kinds or not set(kinds) <= set(KIND_TITLES):
         raise InputError(f"Choose the kinds to plot from {', '.join(KIND_TITLES)}.")
-    index, panels = seed.voxel[::-1], list[Panel]()
-    sources = {"induced": seed.induced, "observed": seed.observed}
+    panels: list[Panel] = []
+    sources = {"induced": induced, "observed": observed}
     maps = {name: each for name, each in sources.items() if each is not None}
-    for kind in filter(kinds.__contains__, KIND_TITLES):
-        error = seed.induced.coords.get(f"{kind}_standard_error", 0)
-        certain = seed.induced[kind].where(abs(seed.induced[kind]) > 3.5 * error, 0).values
-        peaks = _aliases(certain * field.mask, index, _LEAST_CORRELATION)
+    for kind in (each for each in KIND_TITLES if each in kinds and each in induced):
+        error = induced.coords.get(f"{kind}_standard_error", 0)
+        certain = induced[kind].where(abs(induced[kind]) > 3.5 * error, 0).values
+        peaks = _aliases(certain * noisy.mask, index, _LEAST_CORRELATION)
         for at in [index[0]] if panels else peaks:
             for name, source in maps.items():
                 title = f"{KIND_TITLES[kind]}, {name}"
-                panels.append(_panel(title, source[kind].values, field.mask, index, at, peaks))
+                panels.append(_panel(title, source[kind].values, noisy.mask, index, at, peaks))
     figure = Picture()
-    mosaic = Mosaic(figure, field.geometry, Normalize(-1, 1))
+    mosaic = Mosaic(figure, noisy.geometry, Normalize(-1, 1))
     across = min(len(panels), 2 + len(maps))
     mosaic.draw(panels, across, 270, "correlation with the circled seed")
     return figure
 
 
-def leakage_figure(change: Array, field: "NoiseField", index: tuple[int, ...]) -> Figure:
+def leakage_figure(change: Array, noisy: NoisySeries, index: tuple[int, ...]) -> Figure:
     """The slices that the seed leaks to, on a scale that shows small leaks, and its blur."""
-    peaks = _aliases(change * field.mask, index, _LEAST_LEAK)
-    panels = [_panel("leakage", change, field.mask, index, at, peaks) for at in peaks]
+    peaks = _aliases(change * noisy.mask, index, _LEAST_LEAK)
+    panels = [_panel("leakage", change, noisy.mask, index, at, peaks) for at in peaks]
     top, left = (max(0, at - _SURROUNDINGS) for at in index[1:])
     near = panels[0].values[top : index[1] + _SURROUNDINGS + 1, left : index[2] + _SURROUNDINGS + 1]
     panels.append(Panel("blur around the seed", near, corner=(top, left)))
     figure = Picture()
-    mosaic = Mosaic(figure, field.geometry, SymLogNorm(0.01, vmin=-1, vmax=1))
+    mosaic = Mosaic(figure, noisy.geometry, SymLogNorm(0.01, vmin=-1, vmax=1))
     mosaic.draw(panels, min(len(panels), 3), 330, "change per unit change at the seed")
     return figure
 

@@ -5,7 +5,7 @@ before the smoothing, which has few offsets, and works out a voxel's row when it
 K Σ Kᵀ e, and from that the magnitudes' correlation. scripts/induced.js mirrors `StoredRows.row`.
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import reduce
 from math import prod
@@ -13,14 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from ammust import Composition, GaussianSmoothing, Space, propagate
+from ammust import GaussianSmoothing, Space
 from ammust.arrays import Array, divide_or_zero, multiply_axis
 from ammust.statistics.magnitude import MagnitudeMoments
-from ammust.statistics.moments import Mixture, Moments
+from ammust.statistics.moments import Moments
+from analysis.noise.noisy_series import NoisySeries
 from analysis.report.offsets import Offset, OffsetCorrelations
 from analysis.report.packing import packed, packed_codes, quantised
-from analysis.run_noise import RunNoise
-from recon import Scan
 
 _STEP = 1 / 250
 _FINE_STEP = 1 / 1000
@@ -34,12 +33,11 @@ _MOST_SAMPLED_COLUMN_OFFSETS = 3
 _MOST_CHARACTERS = 14_000_000
 
 
-def excited_together(scan: Scan) -> Array:
-    """A square table of the slices that share their samples."""
-    table = np.eye(scan.slices, dtype=bool)
-    for group in scan.multiband.groups if scan.multiband else ():
-        table[np.ix_(group, group)] = True
-    return table
+def excited_together(noisy: NoisySeries) -> Array:
+    together = np.eye(len(noisy.mask), dtype=bool)
+    for group in noisy.distant.groups if noisy.distant else ():
+        together[np.ix_(group, group)] = True
+    return together
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,14 +63,13 @@ class Band:
 class StoredRows:
     """`left_out` is about the largest correlation at any offset that did not fit."""
 
-    def __init__(self, run: RunNoise) -> None:
-        field = run.field
-        self.mask = field.mask & (field.moments.variance().values > 0)
-        self.draws = run.plan.count if run.thermal_std.attrs["obtained"] == "sampled" else None
-        moments, self._kernels = _before_smoothing(run, self.draws is not None)
+    def __init__(self, noisy: NoisySeries, whole: Moments) -> None:
+        self.mask = noisy.mask & (whole.variance().values > 0)
+        self.draws = noisy.noise.draws
+        moments, self._kernels = _before_smoothing(noisy, whole)
         together = moments.coupled_indices("slice")
         if together.all():
-            together = excited_together(run.scan)
+            together = excited_together(noisy)
         support = _smoothed([each.T for each in self._kernels], self.mask.astype(float)) > 0
         source = OffsetCorrelations(moments, support, together, self.draws)
         self._bands: list[Band] = []
@@ -82,9 +79,9 @@ class StoredRows:
             self._store(source)
         unit = source.std.max() or 1.0
         self._std = _log_codes(source.std / unit)
-        std = np.sqrt(field.moments.variance().values[self.mask])
+        std = np.sqrt(whole.variance().values[self.mask])
         self._final_std = _log_codes(std / unit)
-        self._terms = _magnitude_terms(field.moments, field.mean, self.mask)
+        self._terms = _magnitude_terms(whole, noisy.mean, self.mask)
 
     def _store(self, source: OffsetCorrelations) -> None:
         strengths = {(0, 0, 0): np.inf} | source.strengths(_MOST_PAIRS)
@@ -152,21 +149,17 @@ class StoredRows:
         return result
 
 
-def _before_smoothing(run: RunNoise, is_sampled: bool) -> tuple[Moments, list[Array]]:
+def _before_smoothing(noisy: NoisySeries, whole: Moments) -> tuple[Moments, list[Array]]:
     """The moments to store, and the matrix along each axis that makes the run's own of them."""
-    space, smoother = run.scan.image_space, run.reconstruction.smoother
+    space, noise = noisy.space, noisy.noise
     kernels = [np.eye(size) for size in space.shape]
-    if is_sampled or not isinstance(smoother, GaussianSmoothing):
-        return run.field.moments, kernels
+    if noise.draws or not (split := noise.unsmoothed()):
+        return whole, kernels
+    unsmoothed, smoother = split
     for dim, width in smoother.fwhm.items():
         along = GaussianSmoothing(Space({dim: space[dim]}), {dim: width}, smoother.preserve)
         kernels[space.axis(dim)] = along.apply(np.eye(space[dim])).real.T
-    noise = run.model.noise.covariance
-    parts = [
-        propagate(Composition(chain.steps[:-1]), noise, probes=run.plan.count)
-        for chain in run.chains
-    ]
-    return Mixture(parts, list(Counter(run.scan.patterns).values())), kernels
+    return unsmoothed, kernels
 
 
 def _smoothed(kernels: list[Array], volume: Array) -> Array:

@@ -6,6 +6,8 @@ from typing import Any
 
 import jinja2
 
+from analysis.settings.messages import with_flags
+
 
 def render_template(name: str, values: Mapping[str, Any], package: str = "analysis.report") -> str:
     """Fill a package's template, escaping all text.
@@ -20,7 +22,7 @@ def render_template(name: str, values: Mapping[str, Any], package: str = "analys
         trim_blocks=True,
     )
     environment.filters["png_url"] = _png_url
-    return environment.get_template(name).render(values)
+    return environment.get_template(name).render(with_flags(values))
 
 
 def _png_url(png: bytes) -> str:

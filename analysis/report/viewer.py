@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from analysis.noise.noisy_series import NoisySeries
 from analysis.report.packing import packed
 from analysis.report.stored_rows import StoredRows, excited_together
-from analysis.run_noise import RunNoise
 
 # Stored values are right to half of this, and the page rounds them to two decimals.
 PRECISION = 0.01
@@ -31,24 +31,26 @@ class Viewer:
         return math.ceil(max(self.difference, self.left_out, 1e-9) / PRECISION + 0.5) * PRECISION
 
 
-def make_viewer(run: RunNoise, seeds: list[dict[str, Any]]) -> Viewer | None:
+def make_viewer(noisy: NoisySeries, seeds: list[dict[str, Any]]) -> Viewer | None:
     """None where there is no object to click on."""
-    rows = StoredRows(run)
+    if (moments := noisy.noise.moments) is None or noisy.distant is None:
+        return None
+    rows = StoredRows(noisy, moments)
     voxels = np.argwhere(rows.mask)
     if not len(voxels):
         return None
     positions = np.linspace(0, len(voxels), 2 * _CHECKED_VOXELS + 1)[1::2].astype(int)
     checked = [tuple(each) for each in voxels[np.unique(positions)].tolist()]
     difference = max(
-        np.abs(rows.row(at) - run.field.moments.correlation(at, "mag").values)[rows.mask].max()
+        np.abs(rows.row(at) - moments.correlation(at, "mag").values)[rows.mask].max()
         for at in checked
     )
     starts = [at for seed in seeds if rows.mask[at := tuple(seed["voxel"][::-1])]]
     data = rows.for_page() | {
         "mask": packed(rows.mask, 1),
         "start": [*starts, checked[len(checked) // 2]][0],
-        "distance": run.distance,
-        "together": excited_together(run.scan).argmax(axis=1).tolist(),
+        "distance": noisy.distant.rows,
+        "together": excited_together(noisy).argmax(axis=1).tolist(),
         "leastPeak": 0.02 if rows.draws is None else 4 / math.sqrt(rows.draws),
     }
     scatter = None if rows.draws is None else rows.draws**-0.5

@@ -4,12 +4,14 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+import xarray as xr
 
 from ammust import CoilCovariance
 from ammust.arrays import Array, divide_or_zero
+from analysis.audits.seed_maps import FEWEST_FRAMES
+from analysis.noise.noisy_series import NoisySeries
 from analysis.report.packing import packed
-from analysis.run_noise import RunNoise
-from analysis.seeds import FEWEST_FRAMES
+from analysis.timeseries.series import SpooledSeries
 from recon.data.geometry import Geometry
 
 _OPPOSITE = dict(zip("LRAPSI", "RLPAIS", strict=True))
@@ -47,9 +49,11 @@ def scaled(values: Array, label: str, colours: str, low: float, high: float) -> 
     return {"values": packed(values, step), "label": label, "colours": colours, "limits": limits}
 
 
-def maps_of(run: RunNoise) -> dict[str, dict[str, Any]]:
-    mask = run.field.mask if run.field.mask.any() else ~run.field.mask
-    mean, std = run.series.mean_magnitude, run.thermal_std.values
+def maps_of(
+    noisy: NoisySeries, series: SpooledSeries, gfactor: xr.DataArray | None, check: Array | None
+) -> dict[str, dict[str, Any]]:
+    mask = noisy.mask if noisy.mask.any() else ~noisy.mask
+    mean, std = series.mean_magnitude, noisy.thermal_std.values
 
     def top(values: Array) -> float:
         return float(np.percentile(values[mask], 99.5))
@@ -59,29 +63,32 @@ def maps_of(run: RunNoise) -> dict[str, dict[str, Any]]:
 
     maps = {
         "mean": scaled(mean, "mean magnitude", "gray", 0, top(mean)),
-        "strongest": in_object(run.strongest.values, "modulus of the correlation", "magma", 0, 1),
         "thermal_std": in_object(std, "standard deviation", "plasma", 0, top(std)),
     }
-    if run.gfactor is not None:
-        values = run.gfactor.values
+    if noisy.strongest is not None:
+        maps["strongest"] = in_object(
+            noisy.strongest.values, "modulus of the correlation", "magma", 0, 1
+        )
+    if gfactor is not None:
+        values = gfactor.values
         limits = values[mask].min(initial=1.0), max(top(values), 1.1)
         maps["gfactor"] = in_object(values, "g-factor", "viridis", *limits)
-    if run.series.frames >= FEWEST_FRAMES:
-        observed = run.series.magnitude_std
+    if series.frames >= FEWEST_FRAMES:
+        observed = series.magnitude_std
         ratio, share = divide_or_zero(observed, std), divide_or_zero(std, observed) ** 2
         maps["noise_ratio"] = in_object(ratio, "observed over predicted", "PuOr_r", 0, 2)
         maps["thermal_share"] = in_object(share, "thermal share of the variance", "cividis", 0, 1)
-    if run.check is not None:
-        maps["check"] = in_object(run.check.ratio, "linearised over sampled", "PuOr_r", 0.5, 1.5)
+    if check is not None:
+        maps["check"] = in_object(check, "linearised over sampled", "PuOr_r", 0.5, 1.5)
     return maps
 
 
-def noise_histogram(run: RunNoise) -> dict[str, Any] | None:
+def noise_histogram(noisy: NoisySeries, series: SpooledSeries) -> dict[str, Any] | None:
     """The object's voxels, counted by observed (rows) and predicted standard deviation."""
-    mask = run.field.mask
-    if run.series.frames < FEWEST_FRAMES or not mask.any():
+    mask = noisy.mask
+    if series.frames < FEWEST_FRAMES or not mask.any():
         return None
-    both = np.stack([run.series.magnitude_std[mask], run.thermal_std.values[mask]])
+    both = np.stack([series.magnitude_std[mask], noisy.thermal_std.values[mask]])
     top = 1.1 * float(np.percentile(both, 99.5, axis=1).max()) or 1.0
     # Outliers are counted at the edge, where they stay visible.
     counts = np.histogramdd(both.clip(0, top).T, _BINS, [(0, top)] * 2)[0]

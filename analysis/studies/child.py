@@ -12,12 +12,12 @@ from pathlib import Path
 
 import ammust
 from ammust import InputError
-from analysis.commands.run import audit
+from analysis.api.running import audit_into
 from analysis.output.locking import locked
 from analysis.output.names import owned_by, stem_of
 from analysis.output.staging import staged
+from analysis.settings.audit import Settings
 from analysis.studies.record import RECORD, RUN_LOCK, finished_stems, read_record, write_record
-from analysis.studies.settings import as_options
 from analysis.studies.workers import REFUSAL, Task
 
 _GRACE_S = 5
@@ -49,7 +49,7 @@ def _audit(task: Task, folder: Path) -> None:
     owned = [owned_by(stem_of(source.name)), re.escape(RECORD)]
     owned += map(re.escape, record["outputs"] if record else ())
     with staged(folder, "|".join(owned), task.overwrite or (folder / RECORD).exists()) as stage:
-        audit(as_options(task.settings, source=source, output=stage, overwrite=False))
+        list(audit_into(source, stage, Settings(**task.settings)))
         write_record(stage, task.origin)
 
 

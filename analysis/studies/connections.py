@@ -9,8 +9,8 @@ from scipy import special
 from statsmodels.stats.multitest import fdrcorrection
 
 from ammust.arrays import Array
+from analysis.files.tables import MISSING, read_table
 from analysis.studies.overview import Audited
-from analysis.tables import MISSING, read_table
 
 FEWEST_SUBJECTS = 3
 LEVEL = 0.05

@@ -12,9 +12,9 @@ import numpy as np
 from ammust import InputError
 from recon.files.array_files import arrays_in
 from recon.files.detection import detect_format, reading
+from recon.readers.registry import raw_endings
 
 _ARRAYS = (".npy", ".npz", ".mat", ".cfl")
-RAW_ENDINGS = (".h5", ".hdf5", ".mrd", ".ismrmrd", ".dat", *_ARRAYS)
 _NOT_A_RUN = re.compile(
     r"(?:.*[_.])?(noise(?:_?cov\w*|_?scan)?|atlas|mask|maps|sens|sensitivities|adj(?:coil|q)\w*)",
     re.IGNORECASE,
@@ -46,7 +46,7 @@ def _candidates(folder: Path, left_out: dict[Path, str]) -> Iterator[Path]:
         visited.add(real)
         folders[:] = sorted(each for each in folders if is_new and not each.startswith("."))
         for name in sorted(files) if is_new else ():
-            is_raw = name.lower().endswith(RAW_ENDINGS) and not name.endswith("_truth.npz")
+            is_raw = name.lower().endswith(raw_endings()) and not name.endswith("_truth.npz")
             if is_raw and not name.startswith("."):
                 yield Path(parent, name)
 

@@ -9,14 +9,15 @@ import numpy as np
 
 import ammust
 from ammust import InputError
-from analysis.output.sidecars import write_json
+from analysis.files.tables import write_table
+from analysis.output.json_files import write_json
 from analysis.output.staging import earlier_results, staged
+from analysis.settings.messages import as_flags
 from analysis.studies.connections import FEWEST_SUBJECTS, LEVEL, Pool, pools_of, region_files
 from analysis.studies.listing import Listing
 from analysis.studies.overview import FEWEST_TO_COMPARE, FIGURES, Audited, by_protocol, standing_out
 from analysis.studies.page import render_page
 from analysis.studies.record import RECORD
-from analysis.tables import write_table
 
 STUDY_FORMAT_VERSION = 1
 RUNS, CONNECTIONS = "study-runs.tsv", "study-connections.tsv"
@@ -38,6 +39,7 @@ def check_free(output: Path, source: Path, overwrite: bool) -> None:
 def save(
     output: Path, listing: Listing, audited: Sequence[Audited], failures: Mapping[str, str]
 ) -> dict[str, Any]:
+    failures = {name: as_flags(reason) for name, reason in failures.items()}
     protocols = by_protocol(audited)
     reasons = standing_out(protocols)
     pools = [(n, pool) for n, group in enumerate(protocols, 1) for pool in pools_of(group)]
@@ -126,7 +128,7 @@ def _finding(
     else:
         yield f"Runs that stand out: {len(reasons) or 'none'}."
     if not groups:
-        yield "For the connections that the protocol induces, give --atlas or --spheres."
+        yield "For the connections that the protocol induces, give `atlas` or `spheres`."
         return
     number, group = max(enumerate(groups, 1), key=lambda each: each[1]["subjects"])
     which = f"In group {number}, the largest, the" if len(groups) > 1 else "The"

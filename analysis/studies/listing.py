@@ -8,18 +8,19 @@ from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
 from ammust import InputError
+from analysis.files.tables import MISSING, listed, read_table
 from analysis.output.names import stem_of
-from analysis.studies.discovery import RAW_ENDINGS, find_runs
-from analysis.studies.settings import (
-    BY_FLAG,
-    Settings,
+from analysis.settings.audit import BY_FLAG, declared_as
+from analysis.studies.discovery import find_runs
+from analysis.studies.values import (
+    Values,
     absolute,
-    declared_as,
     file_in,
+    parsed,
     settings_from,
     values_in,
 )
-from analysis.tables import MISSING, listed, read_table
+from recon.readers.registry import raw_endings
 
 _INPUT_HEADINGS = ("input", "file", "path")
 _SUBJECT_HEADINGS = ("subject", "participant_id")
@@ -32,7 +33,7 @@ class Run:
     name: str
     source: Path
     subject: str
-    settings: Settings
+    settings: Values
 
 
 @dataclass(frozen=True)
@@ -42,22 +43,22 @@ class Listing:
     warnings: list[str] = field(default_factory=list)
 
 
-def list_runs(source: Path, common: Settings) -> Listing:
+def list_runs(source: Path, common: Values) -> Listing:
     if not source.exists():
         raise InputError(f"{source} does not exist. Give a folder of raw runs, or a table of them.")
-    if source.is_file() and source.suffix.lower() in RAW_ENDINGS:
+    if source.is_file() and source.suffix.lower() in raw_endings():
         raise InputError(f"{source} is one run. Give its folder, or use `ammust audit`.")
     return (_from_folder if source.is_dir() else _from_table)(absolute(source), common)
 
 
-def _from_folder(folder: Path, common: Settings) -> Listing:
+def _from_folder(folder: Path, common: Values) -> Listing:
     auxiliary = [path for _, value in values_in(common) if (path := file_in(value))]
     paths, left_out = find_runs(folder, auxiliary)
     reasons = {path.relative_to(folder).as_posix(): why for path, why in left_out.items()}
     if not paths:
         passed = [f"{name}, as {why}" for name, why in reasons.items()]
         raise InputError(
-            f"{folder} holds no raw run ({', '.join(RAW_ENDINGS)}). "
+            f"{folder} holds no raw run ({', '.join(raw_endings())}). "
             + (f"Left out: {listed(passed, 3)}. " if passed else "")
             + "Give another folder, or a table with the files in a column 'input'."
         )
@@ -65,7 +66,7 @@ def _from_folder(folder: Path, common: Settings) -> Listing:
     return Listing([Run(name, path, _subject(name), common) for name, path in named], reasons)
 
 
-def _from_table(path: Path, common: Settings) -> Listing:
+def _from_table(path: Path, common: Values) -> Listing:
     table, base = read_table(path), path.parent
     own = [table.find(*each) for each in (_INPUT_HEADINGS, ["name"], _SUBJECT_HEADINGS)]
     if own[0] is None or not table.rows:
@@ -91,7 +92,7 @@ def _from_table(path: Path, common: Settings) -> Listing:
             if not files[number]:
                 raise InputError("it names no input. Fill it in, or remove the row.")
             cells = [(option, row[at]) for at, option in options.items() if option and row[at]]
-            values = {option.name: option.parsed(text) for option, text in cells}
+            values = {option.name: parsed(option, text) for option, text in cells}
             name = _checked_name(names[number]) if names[number] else usual
         except InputError as error:
             raise InputError(f"Row {number + 2} of {path.name}: {error}") from error

@@ -9,8 +9,9 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
+from analysis.settings.audit import DECLARED
 from analysis.studies.listing import Run
-from analysis.studies.settings import DECLARED, file_in, values_in
+from analysis.studies.values import file_in, values_in
 
 # A figure's heading, and the least spread among runs that is believed: of itself, and absolute.
 FIGURES = {
@@ -125,7 +126,7 @@ def _protocol(run: Run, summary: Mapping[str, Any]) -> dict[str, str]:
     for name, value in values_in(run.settings):
         if name not in (*_OUTSIDE_THE_PROTOCOL, "method"):
             # Each run may have its own confounds, noise scan or maps.
-            path, flag = file_in(value), f"--{DECLARED[name].flag}"
+            path, flag = file_in(value), DECLARED[name].long_flag
             text = _text(value) if path is None else f"{value.partition(path.anchor)[0]}FILE"
             facts[flag] = f"{facts[flag]}; {text}" if flag in facts else text
     return facts

@@ -12,7 +12,7 @@ import ammust
 from ammust import InputError
 from analysis.output.locking import LockedError, locked
 from analysis.output.staging import recover, version_of
-from analysis.studies.settings import Settings, file_in, values_in
+from analysis.studies.values import Values, file_in, values_in
 
 RECORD_FORMAT_VERSION = 1
 RECORD, RUN_LOCK = "record.json", ".ammust-run-lock"
@@ -34,7 +34,7 @@ def fingerprint(path: Path) -> object:
         return None
 
 
-def origin_of(source: Path, settings: Settings, of: Callable[[Path], object]) -> dict[str, Any]:
+def origin_of(source: Path, settings: Values, of: Callable[[Path], object]) -> dict[str, Any]:
     """All that decides a run's results, with files by their fingerprints `of`. It names no
     folder, so a study can be moved."""
 
@@ -45,6 +45,8 @@ def origin_of(source: Path, settings: Settings, of: Callable[[Path], object]) ->
         companions = [Path(f"{stem}.{each}") for each in _COMPANIONS.get(ending.lower(), ())]
         return [value.replace(str(path.parent), "", 1), *map(of, [path, *companions])]
 
+    # Version 1 of the record has this name for the method's settings.
+    settings = {key.removeprefix("method_"): value for key, value in settings.items()}
     return {
         "ammust_version": ammust.__version__,
         "input": described(str(source)),

@@ -8,13 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from ammust import InputError
-from analysis.commands.inputs import method_of
+from analysis.api.running import is_image
 from analysis.output.locking import LockedError, locked
+from analysis.settings.audit import Settings
+from analysis.sources.raw.inputs import method_of
 from analysis.studies import group_files
 from analysis.studies.listing import Run, list_runs
 from analysis.studies.overview import Audited, read_audited
 from analysis.studies.record import clear_leftovers, fingerprint, finished_stems, origin_of
-from analysis.studies.settings import as_options, declared_as, settings_from
+from analysis.studies.values import plain_values, settings_from
 from analysis.studies.workers import Task, check_workers, on_cluster, on_processes
 
 Tell = Callable[[str], None]
@@ -37,37 +39,33 @@ def study(
     workers: int | None = None,
     scheduler: str | None = None,
     overwrite: bool = False,
+    settings: Settings | None = None,
     **options: Any,
 ) -> Study:
     """Audit every run under a folder or in a table, as `ammust study` does.
 
-    `options` are its flags with underscores, such as `atlas="atlas.nii.gz"` or `high_pass=0.01`.
-    A repeatable one takes a list of texts.
+    `options` change `settings` as in `Settings.changed`, such as `atlas="atlas.nii.gz"` or
+    `pipeline=Pipeline(high_pass=0.01)`.
     """
-    values = {}
-    for name, value in options.items():
-        if (option := declared_as(name)) is None:
-            raise InputError(f"{name!r} is no option. `ammust study --help` lists them.")
-        if value is not None:
-            separator = ";" if option.is_repeatable else ","
-            parts = value if isinstance(value, list | tuple) else [value]
-            values[option.name] = option.parsed(separator.join(map(str, parts)))
-    return run_study(Path(source), Path(output), values, workers, scheduler, overwrite)
+    settings = (settings or Settings()).changed(**options)
+    return run_study(Path(source), Path(output), settings, workers, scheduler, overwrite)
 
 
 def run_study(
     source: Path,
     output: Path,
-    values: Mapping[str, Any],
+    settings: Settings,
     workers: int | None,
     scheduler: str | None,
     overwrite: bool,
     tell: Tell = lambda line: None,
 ) -> Study:
     check_workers(workers, scheduler)
+    values = plain_values(settings, output / "study-inputs")
     listing = list_runs(source, settings_from(values, Path.cwd(), {}))
     for run in listing.runs:
-        method_of(as_options(run.settings))
+        if not is_image(run.source):
+            method_of(Settings(**run.settings))
     group_files.check_free(output, source, overwrite)
     output.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:

@@ -37,11 +37,11 @@ Outcomes = Generator[tuple[Task, str | None], None, None]
 
 def check_workers(workers: int | None, scheduler: str | None) -> None:
     if workers is not None and workers < 1:
-        raise InputError(f"--workers must be at least 1, not {workers}.")
+        raise InputError(f"`workers` must be at least 1, not {workers}.")
     if scheduler and workers:
-        raise InputError("With --scheduler, the cluster sets the workers. Leave out --workers.")
+        raise InputError("With `scheduler`, the cluster sets the workers. Leave out `workers`.")
     if scheduler and not find_spec("distributed"):
-        raise InputError("--scheduler needs Dask. Install it: pip install 'ammust[cluster]'")
+        raise InputError("`scheduler` needs Dask. Install it: pip install 'ammust[cluster]'")
 
 
 def on_processes(tasks: Sequence[Task], workers: int | None) -> Outcomes:

@@ -47,7 +47,7 @@ def _estimate(scan: Scan, source: NoiseSource) -> NoiseEstimate:
             return _checked(scan, estimate)
     raise InputError(
         f"The noise cannot be taken from {source!r}, which needs {ESTIMATORS[source][1]}. "
-        "Use --noise auto, or give a file."
+        "Use `noise=auto`, or give a file."
     )
 
 

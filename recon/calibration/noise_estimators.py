@@ -201,7 +201,7 @@ def _from_corners(scan: Scan) -> NoiseEstimate | None:
     )
     warning = (
         "The noise comes from the corners of k-space, which still hold some signal, so the "
-        "predicted noise is an upper bound. Give a noise scan with --noise."
+        "predicted noise is an upper bound. Give a noise scan with `noise`."
     )
     return estimate and replace(estimate, warnings=(warning,), is_rough=True)
 
@@ -209,7 +209,7 @@ def _from_corners(scan: Scan) -> NoiseEstimate | None:
 def _white(scan: Scan) -> NoiseEstimate:
     warning = (
         "The coil noise is taken as white with unit variance, so standard deviations and the "
-        "SNR of magnitudes have an arbitrary scale. Give a noise scan with --noise."
+        "SNR of magnitudes have an arbitrary scale. Give a noise scan with `noise`."
     )
     return NoiseEstimate(CoilCovariance(np.eye(scan.coils)), "white", warnings=(warning,))
 

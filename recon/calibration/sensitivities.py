@@ -34,7 +34,7 @@ def check_calibration_lines(scan: Scan) -> None:
         raise InputError(
             f"{scan.name} has {count} adjacent calibration lines, and at least "
             f"{FEWEST_CALIBRATION_LINES} are needed to estimate sensitivities. Acquire more, raise "
-            "--calibration-lines if you undersample, or give --maps (nlinv needs fewer)."
+            "`calibration_lines` if you undersample, or give `sensitivities` (nlinv needs fewer)."
         )
 
 
@@ -57,8 +57,8 @@ def find_sensitivities(
         maps = _given(scan, source, axes)
     if not maps.any():
         raise InputError(
-            f"The sensitivities of {scan.name} are zero everywhere. Check --axes and --domain, "
-            "or give other --maps."
+            f"The sensitivities of {scan.name} are zero everywhere. Check `axes` and `domain`, "
+            "or give other `sensitivities`."
         )
     if count >= FEWEST_CALIBRATION_LINES and (share := _unexplained(scan, maps, noise)) > 0.1:
         warnings.append(
@@ -168,14 +168,14 @@ def _given(scan: Scan, source: SensitivitySource, axes: str | None) -> Array:
     fitting = [order for order in permutations(sizes) if tuple(map(sizes.get, order)) == shape]
     found = None
     if axes or stored.axes:
-        found = NamedArray(name, stored, axes, "--maps-axes")
+        found = NamedArray(name, stored, axes, "`sensitivity_axes`")
     elif fitting:
         order = usual if usual in fitting else fitting[0] if len(fitting) == 1 else None
-        found = NamedArray(name, stored, order, "--maps-axes")
+        found = NamedArray(name, stored, order, "`sensitivity_axes`")
     if found is None or found.sizes != {"time": 1, **wanted}:
         described = ", ".join(f"{each} {size}" for each, size in sizes.items())
         raise InputError(
             f"The shape {stored.shape} of {name} does not fit the scan, which needs {described}. "
-            "Give maps of that size, and name their axes with --maps-axes."
+            "Give maps of that size, and name their axes with `sensitivity_axes`."
         )
     return require_finite(found.frames(0, 1)[0], "Sensitivities").astype(np.complex64)

@@ -22,7 +22,7 @@ class Compression:
         if not aliases <= count <= rank:
             raise InputError(
                 f"{raw.name} has {rank} independent channels and {aliases} voxels to tell apart, "
-                f"which --virtual-coils {count} does not fit. Give a number from {aliases} to "
+                f"which `virtual_coils` {count} does not fit. Give a number from {aliases} to "
                 f"{rank}."
             )
         whitener = noise.weighting.whitener()[0] * np.sqrt(noise.white.matrix.real.max())
@@ -39,7 +39,7 @@ class Compression:
         if count < rank and self.signal_kept < _LEAST_SIGNAL:
             self.warnings.append(
                 f"{count} virtual coils keep only {self.signal_kept:.0%} of the signal's energy. "
-                "Raise --virtual-coils."
+                "Raise `virtual_coils`."
             )
 
 

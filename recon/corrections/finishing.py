@@ -52,7 +52,7 @@ class Finishing:
         if 2 * self._symmetric < _FEWEST_SYMMETRIC_ROWS:
             raise InputError(
                 f"Homodyne needs {_FEWEST_SYMMETRIC_ROWS} rows around the centre of k-space, which "
-                f"{raw.name} lacks. Use --partial-fourier zero-fill."
+                f"{raw.name} lacks. Use `partial_fourier=zero-fill`."
             )
         self.assumptions.append(
             "Homodyne detection holds each voxel's phase at that of the first frames, so the "
@@ -113,7 +113,7 @@ def _times(raw: Scan, rows: Array) -> Array:
     if train is None or not train.echo_spacing:
         raise InputError(
             f"A field or T2* map needs the timing of an echo train, and {raw.name} gives none. "
-            "For EPI add --echo-spacing; otherwise leave the maps out."
+            "For EPI add `echo_spacing`; otherwise leave the maps out."
         )
     lines = raw.patterns[0].indices
     echoes = np.arange(len(lines)) if train.echoes is None else np.asarray(train.echoes)[lines]

@@ -79,7 +79,7 @@ class LineCorrection:
     def _chosen(self, source: str, has_navigators: bool) -> str:
         if source.endswith("navigators") and not has_navigators:
             raise InputError(
-                f"{self._raw.name} has no navigators of both polarities. Use --ghost data."
+                f"{self._raw.name} has no navigators of both polarities. Use `ghost=data`."
             )
         first = self._raw.patterns[0]
         if not 0 < len(first.reversed_lines) < len(first.lines) and not has_navigators:
@@ -90,7 +90,7 @@ class LineCorrection:
         if not usable.any():
             self.warnings.append(
                 "The navigators show no clear linear phase, so the ghost correction may be wrong. "
-                "Look at the image, and try --ghost data."
+                "Look at the image, and try `ghost=data`."
             )
         elif not usable.all():
             self.assumptions.append(

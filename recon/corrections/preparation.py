@@ -44,8 +44,8 @@ class Preparation:
             self.lines = LineCorrection(raw, ghost, regrid, self._uncompressed)
         elif ghost not in ("auto", "none"):
             raise InputError(
-                f"{raw.name} has no reversed lines, and so no Nyquist ghost. Leave out --ghost, "
-                "or name the lines with --reversed-lines."
+                f"{raw.name} has no reversed lines, and so no Nyquist ghost. Leave out `ghost`, "
+                "or name the lines with `reversed_lines`."
             )
         self.drift = Drift(raw, self._before_drift) if drift else None
         self._operators: dict[Pattern, Operator | None] = {}

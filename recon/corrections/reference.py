@@ -22,7 +22,7 @@ class Reference:
             raise InputError(
                 f"The reference scan of {run.name} has {source.excitations} separate slices and "
                 f"{source.coils} coils, but the run has {run.slices} and {run.coils}. Give a "
-                "single-band reference of the same slices, or --maps."
+                "single-band reference of the same slices, or `sensitivities`."
             )
         self.warnings = [f"In the reference scan: {each}" for each in source.warnings]
         self.assumptions = ["The calibration comes from a separate reference scan."]

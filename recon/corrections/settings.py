@@ -39,13 +39,13 @@ class Corrections:
 
     def __post_init__(self) -> None:
         if self.ghost not in GHOST_SOURCES:
-            raise InputError(f"--ghost is one of {', '.join(GHOST_SOURCES)}, not {self.ghost!r}.")
+            raise InputError(f"`ghost` is one of {', '.join(GHOST_SOURCES)}, not {self.ghost!r}.")
         if self.partial_fourier not in ("zero-fill", "homodyne"):
             raise InputError(
-                f"--partial-fourier is zero-fill or homodyne, not {self.partial_fourier!r}."
+                f"`partial_fourier` is zero-fill or homodyne, not {self.partial_fourier!r}."
             )
         if (count := self.virtual_coils) is not None and (count < 1 or count != int(count)):
-            raise InputError(f"--virtual-coils is a whole number from 1, not {count}.")
+            raise InputError(f"`virtual_coils` is a whole number from 1, not {count}.")
 
     def applied_to(self, scan: Scan) -> Scan:
         """The scan as the methods see it: Cartesian lines that all run forwards."""

@@ -104,7 +104,8 @@ def sample_positions(ramp: Ramp, samples: int) -> Array:
     if not (min(ramp.rise, ramp.flat_top, ramp.fall) >= 0 and end > start):
         raise InputError(
             f"The readout is sampled from {ramp.delay:g} to {ramp.delay + ramp.duration:g} µs, "
-            f"outside its gradient of {total:g} µs. Check the ramp's timing, or give --no-regrid."
+            f"outside its gradient of {total:g} µs. Check the ramp's timing, or give "
+            "`regrid=False`."
         )
     area = _area(ramp, ramp.delay + (np.arange(samples) + 0.5) * ramp.duration / samples)
     return (np.stack([area, whole - area]) - (start + end) / 2) * samples / (end - start)

@@ -20,7 +20,7 @@ def check_size(name: str, rows: int, columns: int, coils: int, slices: int) -> N
             f"{name} describes {slices} slices of {columns} × {rows} with {coils} coils "
             f"({describe_bytes(size)} a frame). The limit is a matrix of {MAX_MATRIX}, {MAX_COILS} "
             f"coils, {MAX_SLICES} slices and {describe_bytes(MAX_FRAME_BYTES)} a frame. "
-            "Check the header, or --axes."
+            "Check the header, or `axes`."
         )
 
 

@@ -44,7 +44,7 @@ class Pattern:
         if len(self.lines) < 2:
             raise InputError(
                 f"A frame with {len(self.lines)} phase-encoding lines is not an image. "
-                "Check the file, and --axes or --accelerate if you gave them."
+                "Check the file, and `axes` or `accelerate` if you gave them."
             )
 
     @classmethod

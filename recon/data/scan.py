@@ -314,7 +314,7 @@ class Scan:
         if not 1 <= acceleration <= most:
             raise InputError(
                 f"An acceleration of {acceleration} cannot be unfolded with the {self.coils} coils "
-                f"of {self.name}. Give --accelerate between 1 and {most}."
+                f"of {self.name}. Give `accelerate` between 1 and {most}."
             )
         plan = Undersampling(
             acceleration,
@@ -329,7 +329,7 @@ class Scan:
         if self.reduction > 1:
             raise InputError(
                 f"{self.name} is already accelerated {self.reduction:g}-fold. "
-                "Leave out --accelerate, which is for fully sampled data."
+                "Leave out `accelerate`, which is for fully sampled data."
             )
         kept = {each: plan.pattern(each.indices, self.grid) for each in set(self.patterns)}
         thinned = self.changed(

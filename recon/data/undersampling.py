@@ -21,16 +21,16 @@ class Undersampling:
 
     def __post_init__(self) -> None:
         if self.sampling not in ("regular", "variable-density"):
-            raise InputError(f"--sampling is regular or variable-density, not {self.sampling!r}.")
+            raise InputError(f"`sampling` is regular or variable-density, not {self.sampling!r}.")
         if self.calibration_lines < 0 or min(self.regular_factor, self.readout_acceleration) < 1:
             raise InputError(
-                "--calibration-lines must be 0 or more, and --regular-factor and "
-                "--accelerate-readout 1 or more."
+                "`calibration_lines` must be 0 or more, and `regular_factor` and "
+                "`accelerate_readout` 1 or more."
             )
         if self.sampling == "regular" and self.regular_factor > 1:
-            raise InputError("--regular-factor goes with --sampling variable-density. Add that.")
+            raise InputError("`regular_factor` goes with `sampling=variable-density`. Add that.")
         if self.keeps_everything and (self.sampling != "regular" or self.keep_calibration):
-            raise InputError("--sampling and --keep-calibration go with --accelerate. Add that.")
+            raise InputError("`sampling` and `keep_calibration` go with `accelerate`. Add that.")
 
     @property
     def keeps_everything(self) -> bool:

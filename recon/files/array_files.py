@@ -69,7 +69,7 @@ def choose_array(
     path: Path,
     arrays: dict[str, StoredArray],
     variable: str | None,
-    remedy: str = "--variable NAME",
+    remedy: str = "`variable=NAME`",
 ) -> StoredArray:
     listing = ", ".join(f"{name} {array.shape}" for name, array in arrays.items()) or "none"
     if variable is not None:

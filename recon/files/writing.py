@@ -15,7 +15,7 @@ def check_replaceable(found: Sequence[Path], overwrite: bool) -> None:
     """`found` are the paths that stand where new files belong."""
     if found and not overwrite:
         raise InputError(
-            f"{found[0]} exists already. Add --overwrite to replace it, or write elsewhere."
+            f"{found[0]} exists already. Add `overwrite` to replace it, or write elsewhere."
         )
     if folders := [path for path in found if path.is_dir()]:
         raise InputError(f"{folders[0]} is a folder, where a file belongs. Move it away.")

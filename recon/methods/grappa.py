@@ -55,8 +55,8 @@ class Grappa(WithSensitivities):
         if any(_holds_calibration(each, scan.grid.rows) for each in set(scan.patterns)):
             raise InputError(
                 f"The frames of {scan.name} hold calibration lines among the evenly spaced ones, "
-                "which grappa cannot audit exactly. Leave out --keep-calibration, or use --method "
-                "iterative-sense or nlinv."
+                "which grappa cannot audit exactly. Leave out `keep_calibration`, or use "
+                "`method=iterative-sense` or nlinv."
             )
         require_regular_lines(self, scan)
         require_enough_coils(self, scan)
@@ -71,8 +71,8 @@ class Grappa(WithSensitivities):
         if count < needed:
             raise InputError(
                 f"{scan.name} has {count} adjacent calibration lines, and the kernel of grappa "
-                f"needs {needed} at an acceleration of {step}. Raise --calibration-lines if you "
-                "undersample, lower kernel_lines, or use --method sense with --maps."
+                f"needs {needed} at an acceleration of {step}. Raise `calibration_lines` if you "
+                "undersample, lower kernel_lines, or use `method=sense` with `sensitivities`."
             )
         if self.kernel_columns > (columns := len(_acquired_columns(scan))):
             raise InputError(
@@ -128,7 +128,7 @@ class GrappaModel(Model):
 
     def _chain(self, pattern: Pattern) -> Operator:
         if not pattern.is_regular:
-            raise InputError("grappa needs evenly spaced lines. Use --method iterative-sense.")
+            raise InputError("grappa needs evenly spaced lines. Use `method=iterative-sense`.")
         scan, rows, step = self.scan, self.scan.grid.rows, pattern.step
         weights, chain = self._image_weights(step), ChainBuilder(scan.frame_space(pattern))
         if rows % step:

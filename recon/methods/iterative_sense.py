@@ -48,7 +48,7 @@ class IterativeSense(WithSensitivities):
         if scan.acceleration > scan.coils:
             raise InputError(
                 f"{scan.name} is accelerated {scan.acceleration}-fold, more than its {scan.coils} "
-                f"coils can unfold by {self.name}. Check --axes, or use --method sparse-sense."
+                f"coils can unfold by {self.name}. Check `axes`, or use `method=sparse-sense`."
             )
         super().check(scan)
 

@@ -12,7 +12,7 @@ def require_full_sampling(method: Method, scan: Scan) -> None:
     if not all(each.step == 1 and each.is_regular for each in set(scan.patterns)):
         raise InputError(
             f"{method.name} only combines fully sampled coils, and {scan.name} is undersampled. "
-            "Use --method sense or nlinv."
+            "Use `method=sense` or nlinv."
         )
 
 
@@ -20,7 +20,7 @@ def require_whole_lines(method: Method, scan: Scan) -> None:
     if any(pattern.mask is not None for pattern in set(scan.patterns)):
         raise InputError(
             f"{method.name} needs whole lines, and {scan.name} is undersampled in two directions. "
-            "Use --method nlinv or iterative-sense."
+            "Use `method=nlinv` or iterative-sense."
         )
 
 
@@ -29,7 +29,7 @@ def require_regular_lines(method: Method, scan: Scan) -> None:
     if not all(pattern.is_regular for pattern in set(scan.patterns)):
         raise InputError(
             f"{method.name} needs evenly spaced lines, which {scan.name} does not have. "
-            "Use --method iterative-sense, sparse-sense or nlinv."
+            "Use `method=iterative-sense`, sparse-sense or nlinv."
         )
 
 
@@ -42,7 +42,7 @@ def require_enough_coils(method: Method, scan: Scan) -> None:
     if aliased_voxels(scan) > scan.coils:
         raise InputError(
             f"{scan.name} is accelerated {aliased_voxels(scan)}-fold, more than its {scan.coils} "
-            f"coils can unfold by {method.name}. Check --axes, or acquire with more coils."
+            f"coils can unfold by {method.name}. Check `axes`, or acquire with more coils."
         )
 
 

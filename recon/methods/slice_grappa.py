@@ -50,7 +50,7 @@ class SliceGrappa(Grappa):
         if scan.multiband and count < _FEWEST_REFERENCE_LINES:
             raise InputError(
                 f"{scan.name} has {count} adjacent single-band reference lines, and slice-grappa "
-                f"needs {_FEWEST_REFERENCE_LINES}. Use --method sense with --maps."
+                f"needs {_FEWEST_REFERENCE_LINES}. Use `method=sense` with `sensitivities`."
             )
         if scan.multiband and self.slice_kernel > (columns := len(_acquired_columns(scan))):
             raise InputError(
@@ -105,7 +105,7 @@ class SliceGrappaModel(GrappaModel):
 
     def _chain(self, pattern: Pattern) -> Operator:
         if not pattern.is_regular:
-            raise InputError("slice-grappa needs evenly spaced lines. Use --method sense.")
+            raise InputError("slice-grappa needs evenly spaced lines. Use `method=sense`.")
         scan, rows, multiband = self.scan, self.scan.grid.rows, self.multiband
         # Where R divides the rows, the zero-filled image repeats, and one period of it is enough.
         folds = 1 if rows % pattern.step else pattern.step

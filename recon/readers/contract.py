@@ -24,7 +24,7 @@ class Request:
         if self.axes or self.domain == "image":
             raise InputError(
                 f"{self.path.name} is {kind}, which describes itself. "
-                "Leave out --axes and --domain."
+                "Leave out `axes` and `domain`."
             )
 
 

@@ -52,7 +52,7 @@ class Layout:
             if (value := getattr(self, name)) is not None and not 0 < value < 1:
                 raise InputError(f"`{name}` is in seconds, between 0 and 1, not {value}.")
         if self.as_frames not in (None, *FRAME_COUNTERS):
-            raise InputError(f"--as-frames is average, phase or set, not {self.as_frames!r}.")
+            raise InputError(f"`as_frames` is average, phase or set, not {self.as_frames!r}.")
         if self.caipi_shift is not None:
             parse_shift(self.caipi_shift)
 
@@ -72,7 +72,7 @@ class Layout:
             )
         except ValueError:
             raise InputError(
-                "--ramp takes the rise time, flat top, sampling delay and sampling duration in µs, "
+                "`ramp` takes the rise time, flat top, sampling delay and sampling duration in µs, "
                 f"as four numbers or variables of the file, not {self.ramp!r}."
             ) from None
         return Ramp(rise, flat_top, rise, delay, duration)
@@ -92,7 +92,7 @@ def parse_shift(shift: str | float) -> float:
         value = math.nan
     if not abs(value) < 1:
         raise InputError(
-            "--caipi-shift is a share of the field of view between −1 and 1, such as 1/3 or 0, "
+            "`caipi_shift` is a share of the field of view between −1 and 1, such as 1/3 or 0, "
             f"not {shift!r}."
         )
     return value

@@ -28,7 +28,7 @@ class _Ismrmrd(Reader):
         return detect_format(path) == self.kind
 
     def open(self, request: Request) -> LineFile:
-        reason = f"{request.path.name} is ISMRMRD, whose datasets --variable picks."
+        reason = f"{request.path.name} is ISMRMRD, whose datasets `variable` picks."
         request.layout.refuse(["measurement"], reason)
         return AcquisitionFile(request.path, request.variable)
 
@@ -54,7 +54,7 @@ class _Twix(_Ismrmrd):
 
         if request.variable is not None:
             raise InputError(
-                f"{request.path.name} has no variables. Choose with --measurement instead."
+                f"{request.path.name} has no variables. Choose with `measurement` instead."
             )
         return TwixFile(request.path, request.layout.measurement)
 

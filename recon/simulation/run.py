@@ -32,7 +32,7 @@ class SimulatedRun:
         points, coils, array = self.stack.points, settings.coils, settings.array_name
         magnitude = PHANTOMS[settings.phantom](points)
         if not magnitude.any():
-            raise InputError("The slices miss the object. Lower --slice-thickness.")
+            raise InputError("The slices miss the object. Lower `slice_thickness`.")
         phase = points[..., 0] / 200 + (points[..., 1] / 130) ** 2
         self.object = _PEAK_SIGNAL * magnitude * np.exp(1j * phase)
         labels, self.region_network = region_labels(

@@ -121,15 +121,15 @@ class Simulation:
         changed = [name for name in _OF_EPI if getattr(self, name) != getattr(Simulation, name)]
         changed += ["reference"] * (self.reference == "epi")
         if changed and not self.epi:
-            raise InputError(f"This {changed[0].replace('_', ' ')} setting needs EPI. Add --epi.")
+            raise InputError(f"This {changed[0].replace('_', ' ')} setting needs EPI. Add `epi`.")
         if self.epi and self.sampling != "regular":
-            raise InputError("EPI acquires evenly spaced lines. Leave out --sampling or --epi.")
+            raise InputError("EPI acquires evenly spaced lines. Leave out `sampling` or `epi`.")
         if self.caipi_shift and self.multiband == 1:
-            raise InputError("--caipi-shift goes with --multiband. Add that.")
+            raise InputError("`caipi_shift` goes with `multiband`. Add that.")
         if (folds := self.stack.bands.factor * self.acceleration) > self.coils:
             raise InputError(
                 f"Multiband {self.multiband} at an acceleration of {self.acceleration} needs at "
-                f"least {folds} coils. Raise --coils, or lower --accelerate."
+                f"least {folds} coils. Raise `coils`, or lower `accelerate`."
             )
 
     @property

@@ -10,7 +10,7 @@ import xarray as xr
 import ammust as am
 import analysis
 import recon
-from analysis.report.page import render_report
+from analysis.report.page import noise_sections, render_report
 from recon.data.geometry import Geometry
 from recon.multiband import collapsed
 from tests.support import random_complex, random_covariance, small_head, to_kspace
@@ -53,7 +53,11 @@ def random_connectivity(names):
 
 
 def report_of(audit, connectivity=None):
-    return render_report(audit._run, audit.summary | {"seeds": []}, [], connectivity)
+    source, summary = audit._source, audit.summary | {"seeds": []}
+    values = summary | source.page(summary)
+    return render_report(
+        noise_sections(source.noisy, source.series, audit.gfactor, connectivity, values)
+    )
 
 
 def embedded(report):

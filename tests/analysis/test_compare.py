@@ -8,8 +8,8 @@ import analysis
 import recon
 from analysis.comparison.false_connections import rejection_rate
 from analysis.comparison.protocols import Subject
-from analysis.smoothing import Smoothing
-from analysis.tables import read_table
+from analysis.files.tables import read_table
+from analysis.timeseries.smoothing import Smoothing
 from tests.support import random_complex, small_head, to_kspace
 
 RUNS, FRAMES = 10, 40

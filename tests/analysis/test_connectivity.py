@@ -10,9 +10,9 @@ import ammust as am
 import analysis
 import recon
 from ammust import InputError
-from analysis.connectivity.significance import p_values
-from analysis.connectivity.spectra import Spectra
-from analysis.tables import read_table
+from analysis.audits.significance import p_values
+from analysis.files.tables import read_table
+from analysis.timeseries.spectra import Spectra
 from benchmarks.connectivity import BAND, Head, autoregressive, level, power
 from recon.data.acquisition import Timing
 from tests.conftest import missing
@@ -316,7 +316,7 @@ def test_steps_that_need_timing_say_so(run):
     untimed = (None, replace(scan, timing=Timing()), model, atlas)
     with pytest.raises(InputError, match="when each slice"):
         audited(untimed, slice_timing=True)
-    with pytest.raises(InputError, match="--tr"):
+    with pytest.raises(InputError, match="`tr`"):
         audited((None, replace(scan, repetition_time=None), model, atlas), **BAND)
 
 

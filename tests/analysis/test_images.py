@@ -8,11 +8,11 @@ from scipy import ndimage, stats
 import analysis
 import recon
 from ammust import InputError
-from analysis.images.correlogram import Correlogram
-from analysis.images.detection import detect
-from analysis.images.protocol import Protocol, read_protocol
-from analysis.images.source import ImageFile
-from analysis.tables import read_table
+from analysis.files.tables import read_table
+from analysis.sources.images.correlogram import Correlogram
+from analysis.sources.images.detection import detect
+from analysis.sources.images.protocol import Protocol, read_protocol
+from analysis.timeseries.image_file import ImageFile
 from tests.support import assert_close
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
@@ -190,7 +190,7 @@ def test_scaled_integers_are_read_as_nibabel_reads_them(tmp_path):
         ("a.nii", (19, 23, 19), {"affine": np.diag([-10, 10, 10, 1])}, "that of MNI152"),
         ("a.nii", (4, 16, 2), {"ReconMatrixPE": 64}, "64 phase-encoded rows"),
         ("a_part-phase_bold.nii", (4, 16, 2), {}, "magnitude"),
-        ("a.nii", (4, 16, 2), {"PhaseEncodingDirection": None}, "--phase-encoding"),
+        ("a.nii", (4, 16, 2), {"PhaseEncodingDirection": None}, "phase.encoding"),
         ("a.nii", (4, 16, 2), {"ParallelReductionFactorInPlane": "x"}, "Give a number"),
         ("a.nii", (4, 16, 2), {"ParallelReductionFactorInPlane": 9}, "does not fit 16"),
         ("a.nii", (4, 16, 2), {"MultibandAccelerationFactor": 3}, "does not fit 2 slices"),

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import ammust as am
-from analysis import partners as search
-from analysis.leakage import SignalPath
-from analysis.maps import typical_seed
+from analysis.noise import partners as search
+from analysis.noise.leakage import SignalPath
+from analysis.noise.maps import typical_seed
 from tests.support import assert_close, random_complex, random_covariance
 
 GROUPS, SHAPE = ((0, 3), (1, 4), (2, 5)), (6, 8, 3)

@@ -5,7 +5,7 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.transform import Rotation
 
 from ammust import InputError, Space
-from analysis.connectivity.regions import from_atlas, from_spheres
+from analysis.regions.placement import from_atlas, from_spheres
 from recon.data.geometry import Geometry
 from tests.conftest import missing
 from tests.support import assert_close

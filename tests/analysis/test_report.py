@@ -6,8 +6,8 @@ import pytest
 
 import recon
 from analysis.report import plots, stored_rows
-from analysis.report.methods import methods_paragraph
 from analysis.report.viewer import make_viewer
+from analysis.sources.raw.methods_paragraph import methods_paragraph
 from tests.analysis.report_cases import (
     MARKUP,
     embedded,
@@ -23,7 +23,7 @@ def multiband():
 
 
 def largest_difference(audit, count=6):
-    rows = stored_rows.StoredRows(audit._run)
+    rows = stored_rows.StoredRows(audit._noisy, audit._noisy.noise.moments)
     voxels = np.random.default_rng(2).permutation(np.argwhere(rows.mask))[:count].tolist()
     return max(
         np.abs(rows.row(tuple(at)) - audit.seed(at[::-1]).induced["mag"].values)[rows.mask].max()
@@ -49,7 +49,7 @@ def test_the_stored_rows_are_the_seed_maps(settings):
 def test_what_does_not_fit_is_left_out_and_said_so(monkeypatch):
     monkeypatch.setattr(stored_rows, "_MOST_PAIRS", 4000)
     audit = small_audit(lines=18)
-    viewer = make_viewer(audit._run, [])
+    viewer = make_viewer(audit._noisy, [])
     assert 0.05 < largest_difference(audit, 20) <= viewer.precision < 0.3
     assert f"correlations of up to about {viewer.left_out:.2f}" in report_of(audit)
 
@@ -69,11 +69,11 @@ def test_names_stay_text_and_the_verdict_comes_first(multiband):
 def test_the_methods_paragraph_names_the_corrections_and_the_test(multiband):
     corrections = {"regridded": True, "ghost": "navigators", "homodyne": True, "drift": False}
     summary = multiband.summary | {"corrections": corrections, "connectivity": {"method": "Test."}}
-    text = methods_paragraph(multiband._run.scan, summary)
+    text = methods_paragraph(multiband._source.run.scan, summary)
     assert "ramp samples, Nyquist ghost correction from navigators and homodyne" in text
     assert "drift" not in text
     assert text.endswith(" Test.")
-    assert "included" not in methods_paragraph(multiband._run.scan, multiband.summary)
+    assert "included" not in methods_paragraph(multiband._source.run.scan, multiband.summary)
 
 
 def test_a_long_table_keeps_the_most_induced_pairs_and_says_so(multiband):
@@ -101,6 +101,6 @@ def test_pictures_show_the_aliases_in_other_slices(multiband):
     assert f"{strongest:+.2f}".replace("-", "−") in shown
     change = np.zeros(multiband.mask.shape)
     change[0, 9, 8], change[2, 15, 8] = 1, 0.03
-    leakage = plots.leakage_figure(change, multiband._run.field, (0, 9, 8))
+    leakage = plots.leakage_figure(change, multiband._noisy, (0, 9, 8))
     assert {"leakage, slice 2", "+0.03"} <= set(texts(leakage))
     assert plots.as_png(leakage).startswith(b"\x89PNG")

@@ -7,11 +7,11 @@ import pytest
 
 import recon
 from ammust import InputError, Space
-from analysis import series
-from analysis.output.series_files import save_series
-from analysis.reconstruction import Reconstruction
-from analysis.series import SpooledSeries
-from analysis.smoothing import Smoothing
+from analysis.sources.raw.series_files import save_series
+from analysis.timeseries import series
+from analysis.timeseries.reconstruction import Reconstruction
+from analysis.timeseries.series import SpooledSeries
+from analysis.timeseries.smoothing import Smoothing
 
 SPACE = Space(slice=2, y=64, x=64)
 BLOCK = np.ones((8, *SPACE.shape), np.complex64)

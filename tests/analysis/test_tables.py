@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ammust import InputError
-from analysis.connectivity.confounds import read_confounds
-from analysis.tables import read_table, write_table
+from analysis.files.tables import read_table, write_table
+from analysis.timeseries.confounds import read_confounds
 
 PLAIN = "région\tcsf\n0.5\t-1.25\nn/a\t1e-05\n1.5\t3\n"
 SAVED_AS = {

@@ -106,8 +106,8 @@ SPOKES = np.repeat(to_kspace(BIG_MAPS * BIG_IMAGE)[:, 32:33], 40, axis=1)
 @pytest.mark.parametrize(
     ("array", "options", "message"),
     [
-        (KSPACE, {"axes": None}, "ambiguous.*--axes coil,y,x"),
-        (KSPACE.T, {"axes": None}, "ambiguous.*--axes x,y,coil"),
+        (KSPACE, {"axes": None}, "ambiguous.*`axes=coil,y,x`"),
+        (KSPACE.T, {"axes": None}, "ambiguous.*`axes=x,y,coil`"),
         (KSPACE, {"axes": "y,x"}, "gives 2 names"),
         (KSPACE, {"axes": "coil,y,y"}, "repeated"),
         (KSPACE, {"axes": "coil,time,x"}, "both x and y"),
@@ -122,7 +122,7 @@ SPOKES = np.repeat(to_kspace(BIG_MAPS * BIG_IMAGE)[:, 32:33], 40, axis=1)
         (KSPACE.real, {}, "real numbers"),
         (KSPACE * 0, {}, "only zeros"),
         (np.where(np.arange(24) == 3, np.nan, KSPACE), {}, "NaN"),
-        (BIG_MAPS * BIG_IMAGE, {}, "--domain image"),
+        (BIG_MAPS * BIG_IMAGE, {}, "`domain=image`"),
         (SPOKES, {}, "non-Cartesian"),
         (np.broadcast_to(1j, (4, 5000, 5000)), {}, "The limit is"),
     ],
@@ -135,7 +135,7 @@ def test_bad_arrays_are_explained(array, options, message):
 
 def test_several_arrays_need_a_choice(tmp_path):
     np.savez(tmp_path / "a.npz", first=KSPACE, second=2 * KSPACE)
-    with pytest.raises(InputError, match=r"first \(4, 32, 24\).*--variable"):
+    with pytest.raises(InputError, match=r"first \(4, 32, 24\).*`variable"):
         recon.read(tmp_path / "a.npz", axes="coil,y,x")
     scan = recon.read(tmp_path / "a.npz", axes="coil,y,x", variable="second")
     assert_close(scan.kspace(0)[0].values, 2 * KSPACE, 1e-6)

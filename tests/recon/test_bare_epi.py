@@ -39,7 +39,7 @@ def test_echoes_count_the_acquired_lines():
 
 def test_a_symmetric_object_cannot_tell_whether_lines_are_flipped():
     blob = np.exp(-(np.add.outer((np.arange(32) - 16) ** 2, (np.arange(24) - 12) ** 2)) / 20)
-    with pytest.raises(InputError, match="--flipped or --not-flipped"):
+    with pytest.raises(InputError, match="`flipped=True` or `flipped=False`"):
         read(to_kspace(blob), "y,x", reversed_lines="odd")
 
 
@@ -76,17 +76,17 @@ def test_multiband_arrays_have_excitations_along_the_slice_axis():
 @pytest.mark.parametrize(
     ("layout", "message"),
     [
-        ({"ramp": "1,2,3,4"}, "only with --reversed-lines"),
+        ({"ramp": "1,2,3,4"}, "only with `reversed_lines"),
         ({"reversed_lines": "odd", "ramp": "1,2,3"}, "four numbers"),
         ({"reversed_lines": "odd", "ramp": "100,200,50,400"}, "within its readout gradient"),
         ({"reversed_lines": "odd", "shots": 40}, "40 shots"),
         ({"reversed_lines": "od"}, "no variable 'od'"),
-        ({"multiband": 2}, "--caipi-shift"),
+        ({"multiband": 2}, "`caipi_shift"),
         ({"caipi_shift": "1/3"}, "not multiband"),
         ({"multiband": 2, "caipi_shift": "1/0"}, "share of the field of view"),
         ({"echo": 2}, "no echo 2"),
         ({"echo_time": 30}, "in seconds"),
-        ({"line_order": "y"}, "Leave out --line-order"),
+        ({"line_order": "y"}, "Leave out `line_order"),
     ],
     ids=str,
 )

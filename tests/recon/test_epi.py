@@ -161,7 +161,7 @@ def test_corrected_lines_can_be_undersampled(tmp_path):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"ghost": "entropy"}, "--ghost is one of"),
+        ({"ghost": "entropy"}, "`ghost` is one of"),
         ({"ghost": "navigators"}, "no navigators of both polarities"),
         ({"partial_fourier": "pocs"}, "zero-fill or homodyne"),
         ({"virtual_coils": 1}, "from 2 to 6"),

@@ -170,7 +170,7 @@ def test_unknown_or_uneven_geometry_is_not_invented(read):
         (mrd.encoding((24, 32), trajectory="radial"), mrd.lines(KSPACE), r"non-Cartesian .*radial"),
         (mrd.encoding((24, 32), z=8), mrd.lines(KSPACE), "3D"),
         (HEADER, mrd.lines(KSPACE) + mrd.lines(KSPACE, idx={"kspace_encode_step_2": 1}), "3D"),
-        (HEADER, mrd.lines(KSPACE) + mrd.lines(KSPACE, idx={"contrast": 1}), "2 echoes .* --echo"),
+        (HEADER, mrd.lines(KSPACE) + mrd.lines(KSPACE, idx={"contrast": 1}), "2 echoes .* `echo"),
         (HEADER, mrd.lines(KSPACE) + mrd.lines(KSPACE, idx={"average": 1}), "several averages"),
         (HEADER, mrd.lines(KSPACE) * 2, "more than once"),
         (

@@ -84,7 +84,7 @@ def test_the_scaled_noise_scan_matches_the_noise_in_the_data(scanner_data):
 
 def test_coil_images_and_a_broken_array(scanner_data):
     path = scanner_data / "brain_8ch_coil_images.mat"
-    with pytest.raises(am.InputError, match="--domain image"):
+    with pytest.raises(am.InputError, match="`domain=image`"):
         recon.read(path, axes="y,x,coil")
     scan = recon.read(path, axes="y,x,coil", domain="image")
     estimate = recon.estimate_noise(scan, f"{scanner_data}/noise_covariances.mat:Rn_broken_8")

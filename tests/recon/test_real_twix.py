@@ -7,7 +7,7 @@ import twixtools
 from scipy import ndimage
 
 import recon
-from analysis.output.sidecars import acquisition_fields
+from analysis.sources.raw.sidecars import acquisition_fields
 from recon.data.acquisition import Ramp
 from tests.support import to_images
 

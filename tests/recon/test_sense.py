@@ -135,7 +135,7 @@ def test_maps_from_a_file_follow_the_axes_of_the_data(tmp_path):
     scan = recon.read(to_kspace(maps * image).T, axes="x,y,coil", accelerate=2)
     assert_close(image_of(scan, sensitivities=tmp_path / "maps.npy"), image, 1e-5)
     scan = scan_of(to_kspace(maps * image), accelerate=2)
-    with pytest.raises(am.InputError, match="ambiguous.*--maps-axes"):
+    with pytest.raises(am.InputError, match="ambiguous.*`sensitivity_axes`"):
         image_of(scan, sensitivities=tmp_path / "maps.npy")
     swapped = recon.Sense(sensitivities=tmp_path / "maps.npy", sensitivity_axes="y,x,coil").fit(
         scan

@@ -127,7 +127,7 @@ def test_physiology_has_its_size_and_memory_and_connects_nothing(memory):
         ({"epi": True, "navigators": 1}, "navigators is 1"),
         ({"multiband": 2, "slices": 5}, "Give one of 1, 5"),
         ({"multiband": 4, "slices": 4}, "at least 12 coils"),
-        ({"caipi_shift": 0.5}, "goes with --multiband"),
+        ({"caipi_shift": 0.5}, "goes with `multiband"),
         ({"orientation": "coronal", "phase_encoding": "AP"}, "Choose RL or LR or SI or IS"),
         ({"slice_order": "random"}, "no slice order"),
     ],

@@ -48,8 +48,8 @@ def test_variable_density_is_the_same_when_undersampled_and_simulated(tmp_path):
     ("options", "message"),
     [
         ({"accelerate": 2, "sampling": "random"}, "regular or variable-density"),
-        ({"accelerate": 2, "regular_factor": 2}, "goes with --sampling"),
-        ({"keep_calibration": True}, "go with --accelerate"),
+        ({"accelerate": 2, "regular_factor": 2}, "goes with `sampling"),
+        ({"keep_calibration": True}, "go with `accelerate"),
         ({"accelerate_readout": 0}, "1 or more"),
     ],
 )

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import recon
-from analysis.tables import read_table
+from analysis.files.tables import read_table
 from tests.released.store import AUDITS, SEED, STUDY_OPTIONS, seed_numbers
 
 

@@ -4,6 +4,6 @@
   if (data.connections) drawMatrices(data);
   if (data.histogram) drawHistogram(data);
   drawMaps(data);
-  drawCoils(data);
+  if (data.coils) drawCoils(data);
   document.getElementById("not-drawn").remove();
 })();

@@ -163,6 +163,6 @@ def _warnings(sets: Sequence[Measurement], slices: Sequence[SliceEstimate]) -> l
         if share > 0.1:
             warnings.append(
                 f"NLINV did not converge: it leaves {share:.0%} of the data unexplained. Check the "
-                "axes and the field of view, or raise steps or coil_bandwidth of --method nlinv."
+                "axes and the field of view, or raise steps or coil_bandwidth of `method=nlinv`."
             )
     return warnings

@@ -63,7 +63,7 @@ class MlSense(WithSensitivities):
             raise InputError(
                 f"{self.name} estimates the map noise from at least {FEWEST_CALIBRATION_LINES} "
                 f"calibration lines, and {scan.name} has {count}. Set map_noise with algorithm 1, "
-                "or use --method sense."
+                "or use `method=sense`."
             )
 
     def fit(self, scan: Scan) -> "MlSenseModel":
@@ -127,7 +127,7 @@ class MlSenseModel(Model):
         if noise.source == "white":
             self.warn(
                 f"{method.name} weighs map noise against data noise, whose level is unknown here. "
-                "Give --noise, or use --method sense."
+                "Give `noise`, or use `method=sense`."
             )
 
     def _unfolding(self, pattern: Pattern) -> _Unfolding:
@@ -135,7 +135,7 @@ class MlSenseModel(Model):
             if not pattern.is_regular:
                 raise InputError(
                     f"{self.method.name} needs evenly spaced whole lines in every frame. "
-                    "Use --method iterative-sense, sparse-sense or nlinv."
+                    "Use `method=iterative-sense`, sparse-sense or nlinv."
                 )
             sets = AliasSets(self.scan, pattern, self.sensitivities, self.noise.weighting)
             if sets.rows > self.scan.grid.rows:

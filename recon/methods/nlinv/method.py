@@ -56,7 +56,7 @@ class Nlinv(Method):
         if scan.coils == 1 and scan.reduction > 1:
             raise InputError(
                 f"{scan.name} is undersampled and has one coil, which nlinv cannot unfold. Check "
-                "--axes, or use --method sparse-sense on variable-density lines."
+                "`axes`, or use `method=sparse-sense` on variable-density lines."
             )
 
     def fit(self, scan: Scan) -> "NlinvModel":

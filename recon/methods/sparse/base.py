@@ -39,7 +39,7 @@ class SparseMethod(Method):
         check_penalty(self.penalty)
         if not 0 < self.weight < np.inf:
             raise InputError(
-                f"The weight must be above 0, not {self.weight}. For no penalty use --method sense."
+                f"The weight must be above 0, not {self.weight}. For no penalty use `method=sense`."
             )
         count = self.iterations
         if count is not None and not (isinstance(count, int | np.integer) and count >= CYCLE):

@@ -44,7 +44,7 @@ def _require_channels(scan: Scan, channels: int) -> None:
     if factor > channels:
         raise InputError(
             f"{scan.name} has a regular factor of {factor}, more than cs-sense can unfold with "
-            f"{channels} independent coils. Lower the factor, or use --method sparse-sense."
+            f"{channels} independent coils. Lower the factor, or use `method=sparse-sense`."
         )
 
 

@@ -37,8 +37,8 @@ class SparseMri(SparseMethod):
             if factor > 1:
                 raise InputError(
                     f"sparse-mri cannot undo the regular {factor}-fold undersampling of "
-                    f"{scan.name}, whose aliases are as sparse as the image. Use --method "
-                    "sparse-sense or cs-sense, or --sampling variable-density."
+                    f"{scan.name}, whose aliases are as sparse as the image. Use "
+                    "`method=sparse-sense` or cs-sense, or `sampling=variable-density`."
                 )
 
     def fit(self, scan: Scan) -> "SparseMriModel":

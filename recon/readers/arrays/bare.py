@@ -38,8 +38,8 @@ def scan_from_array(
     layout.refuse(["measurement", "as_frames", "line_order"], f"{name} has axes, not counters.")
     check_echo(name, 1, layout.echo)
     if domain not in (None, "kspace", "image"):
-        raise InputError(f"--domain is kspace or image, not {domain!r}.")
-    array = NamedArray(name, stored, axes, "--axes")
+        raise InputError(f"`domain` is kspace or image, not {domain!r}.")
+    array = NamedArray(name, stored, axes, "`axes`")
     frames, excitations, coils, rows, columns = array.sizes.values()
     slices = excitations * (layout.multiband or 1)
     check_size(name, rows, columns, coils, slices)
@@ -50,7 +50,7 @@ def scan_from_array(
         if domain != "image" and not np.iscomplexobj(values):
             raise InputError(
                 f"{name} holds real numbers, but k-space is complex. Combine the real and "
-                "imaginary parts, or add --domain image if these are coil images."
+                "imaginary parts, or add `domain=image` if these are coil images."
             )
         with np.errstate(over="ignore", invalid="ignore"):
             return values.astype(np.complex64, copy=False)
@@ -92,7 +92,7 @@ def scan_from_array(
 
 def _with_bands(scan: Scan, layout: Layout) -> Scan:
     if (layout.multiband or 1) == 1:
-        layout.refuse(["caipi_shift"], f"{scan.name} is not multiband, unless --multiband says so.")
+        layout.refuse(["caipi_shift"], f"{scan.name} is not multiband, unless `multiband` says so.")
         return scan
     shift = stated_shift(scan, Bands(), layout)
     return scan.changed(
@@ -112,7 +112,7 @@ def _occupied(
         lines.append(occupied.any(axis=-1))
         samples.append(occupied.any(axis=(0, 1, 2)))
     if not np.any(samples):
-        raise InputError(f"{name} holds only zeros. Check the file, or --variable.")
+        raise InputError(f"{name} holds only zeros. Check the file, or `variable`.")
     return np.concatenate(lines), np.any(samples, axis=0)
 
 
@@ -132,7 +132,7 @@ def check_kspace(name: str, frame: Array, samples: Array, domain: str | None) ->
     if lines.all() and (np.diff(np.flatnonzero(samples)) > 1).sum() > 2:
         raise InputError(
             f"{name} is undersampled along x, the readout, and not along y. If that axis is the "
-            "phase encoding, swap x and y in --axes."
+            "phase encoding, swap x and y in `axes`."
         )
     if domain is None:
         per_line, per_sample = power[lines].sum(axis=1), power[:, samples].sum(axis=0)
@@ -141,14 +141,14 @@ def check_kspace(name: str, frame: Array, samples: Array, domain: str | None) ->
         ):
             raise InputError(
                 f"Every line of {name} passes through the centre of k-space, as in non-Cartesian "
-                "(radial or spiral) data, which is not supported. If it is Cartesian, check --axes "
-                "and add --domain kspace, or for a raw file give --line-order."
+                "(radial or spiral) data, which is not supported. If it is Cartesian, check `axes` "
+                "and add `domain=kspace`, or for a raw file give `line_order`."
             )
         transformed = (np.abs(centred_fft(data, (-2, -1))) ** 2).sum(axis=0)
         if _concentration(transformed) > max(0.5, 2 * _concentration(power)):
             raise InputError(
                 f"{name} looks like coil images, not k-space. "
-                "Add --domain image, or --domain kspace if it is k-space."
+                "Add `domain=image`, or `domain=kspace` if it is k-space."
             )
     peak = np.array(np.unravel_index(np.argmax(power), power.shape))
     if (np.abs(peak / power.shape - 0.5) > 0.2).any():

@@ -46,11 +46,11 @@ def is_echo_train(array: NamedArray, variables: Variables, layout: Layout) -> bo
     implied = _implied(variables, layout)
     if "reversed_lines" in implied or layout.reversed_lines not in (None, "none"):
         return True
-    layout.refuse(_EPI_SETTINGS, "An array is EPI only with --reversed-lines or a polarity axis.")
+    layout.refuse(_EPI_SETTINGS, "An array is EPI only with `reversed_lines` or a polarity axis.")
     if "navigators" in implied and layout.reversed_lines is None:
         raise InputError(
-            "The file has EPI navigators. Say which lines are reversed with --reversed-lines, or "
-            "name a polarity axis in --axes."
+            "The file has EPI navigators. Say which lines are reversed with `reversed_lines`, or "
+            "name a polarity axis in `axes`."
         )
     return False
 
@@ -120,7 +120,7 @@ def _per_line(name: str, variables: Variables, wanted: str, rows: int) -> Array:
     if [size for size in stored.shape if size != 1] != [rows]:
         raise InputError(
             f"{wanted} in {name} has shape {stored.shape}, but needs one entry for each of the "
-            f"{rows} lines. Check it, and --axes."
+            f"{rows} lines. Check it, and `axes`."
         )
     return stored.whole(name).ravel()
 
@@ -129,7 +129,7 @@ def _shots_and_echoes(scan: Scan, variables: Variables, given: str | int | None)
     rows, text = scan.grid.rows, str(given or 1)
     labels = None if text.isdecimal() else _per_line(scan.name, variables, text, rows)
     if labels is None and not 1 <= int(text) <= len(scan.patterns[0].lines) // 2:
-        raise InputError(f"The lines of {scan.name} cannot make {text} shots. Check --shots.")
+        raise InputError(f"The lines of {scan.name} cannot make {text} shots. Check `shots`.")
     result = np.full((2, rows), -1)
     for pattern in dict.fromkeys(scan.patterns):
         lines = pattern.indices
@@ -148,7 +148,7 @@ def _looks_flipped(scan: Scan, is_reversed: Array) -> bool:
     if verdict is None:
         raise InputError(
             f"The data of {scan.name} do not show whether its reversed lines have been turned "
-            "round already. Give --flipped or --not-flipped."
+            "round already. Give `flipped=True` or `flipped=False`."
         )
     return verdict
 
@@ -162,13 +162,13 @@ def _navigators(
     for optional in ("time", "y"):
         if len(axes) > long and optional in axes:
             axes.remove(optional)
-    array = NamedArray(f"the navigators of {scan.name}", stored, axes, "--axes", needs="x")
+    array = NamedArray(f"the navigators of {scan.name}", stored, axes, "`axes`", needs="x")
     frames, *_, count, _ = array.sizes.values()
     same = all(array.sizes[each] == data.sizes[each] for each in ("slice", "coil", "x"))
     if not same or frames not in (1, data.sizes["time"]):
         raise InputError(
             f"The navigators of {scan.name} have shape {stored.shape}. They need the data's axes "
-            "and sizes, with y counting them. Check them, or give --navigators none."
+            "and sizes, with y counting them. Check them, or give `navigators=none`."
         )
     read: Callable[[int], Array]
     if "polarity" in axes:
@@ -190,7 +190,7 @@ def _navigators(
 
     if len(set(is_reversed)) < 2:
         raise InputError(
-            f"The navigators of {scan.name} need both polarities. Give --navigators none."
+            f"The navigators of {scan.name} need both polarities. Give `navigators=none`."
         )
     count = len(is_reversed)
     per_shot = count // shots if count % shots == 0 and count > shots else count

@@ -25,7 +25,7 @@ def stated_shift(scan: Scan, bands: Bands, layout: Layout) -> float:
             return shift
     raise InputError(
         f"{scan.name} is multiband, but does not give its CAIPI shift. Give it as a share of the "
-        "field of view from band to band, such as --caipi-shift 1/3, or 0 for none."
+        "field of view from band to band, such as `caipi_shift=1/3`, or 0 for none."
     )
 
 
@@ -67,7 +67,7 @@ def with_checked_shift(scan: Scan, reference: Scan | None, is_exact: bool) -> Sc
     if misfit(best) + 1e-3 * np.sum(np.abs(summed) ** 2) < _CLEARLY_LESS * misfit(shift):
         warnings.append(
             f"A CAIPI shift of {_text(best)} fits the reference scan far better than "
-            f"{_text(shift)}. If the slices do not separate, give --caipi-shift={_text(best)}."
+            f"{_text(shift)}. If the slices do not separate, give `caipi_shift={_text(best)}`."
         )
     return scan.changed(
         multiband=replace(multiband, shift=shift),

@@ -21,7 +21,7 @@ def checked_ramp(name: str, ramp: Ramp) -> Ramp:
         times = ", ".join(f"{each:g}" for each in astuple(ramp))
         raise InputError(
             f"The samples of {name} do not lie within its readout gradient (rise, flat top, fall, "
-            f"delay and duration: {times} µs). Give --ramp RISE,FLAT,DELAY,DURATION."
+            f"delay and duration: {times} µs). Give `ramp=RISE,FLAT,DELAY,DURATION`."
         )
     return ramp
 

@@ -127,7 +127,8 @@ def _grid(
     if file.shared(numbers, "coils") != scan.coils or not same_view or not fits:
         raise InputError(
             f"The calibration scan of {scan.name} has other coils or another field of view than "
-            "the images, which is not supported. Export the run without it, and give --maps."
+            "the images, which is not supported. Export the run without it, and give "
+            "`sensitivities`."
         )
     columns = max(columns, grid.image_columns)
     check_size(scan.name, grid.rows, columns, scan.coils, scan.slices)

@@ -20,7 +20,7 @@ def relabel(file: LineFile, layout: Layout) -> None:
     if layout.line_order:
         _count_lines(file, layout.line_order, layout.navigators or "0")
     else:
-        layout.refuse(["navigators"], f"Without --line-order, {name} marks its own navigators.")
+        layout.refuse(["navigators"], f"Without `line_order`, {name} marks its own navigators.")
     if layout.reversed_lines:
         _mark_reversed(file, layout.reversed_lines)
 
@@ -33,7 +33,7 @@ def _loops(text: str) -> dict[str, int]:
     are_sizes = all(not size or (size.isdecimal() and 0 < int(size) < 2**16) for size in sizes)
     if not are_names or not are_sizes or sizes.count("") > 1:
         raise InputError(
-            "--line-order names the loops y, slice, echo and time, outermost first, and gives the "
+            "`line_order` names the loops y, slice, echo and time, outermost first, and gives the "
             f"length of all but one, as in time,slice=3,y=64; not {text!r}."
         )
     return {name: int(size or 0) for name, size in zip(names, sizes, strict=True)}
@@ -43,7 +43,7 @@ def _count_lines(file: LineFile, order: str, navigators: str) -> None:
     table, loops = file.table, _loops(order)
     if not navigators.isdecimal():
         raise InputError(
-            "For a raw file, --navigators is the number of lines that come before each echo "
+            "For a raw file, `navigators` is the number of lines that come before each echo "
             f"train, not {navigators!r}."
         )
     extra, imaging = int(navigators), np.flatnonzero(file.having(IMAGE))
@@ -54,8 +54,8 @@ def _count_lines(file: LineFile, order: str, navigators: str) -> None:
     may_stop = next(iter(loops.items())) == ("time", 0) and len(imaging) >= known
     if (math.prod(shape) != len(imaging) and not may_stop) or max(shape) >= 2**16:
         raise InputError(
-            f"--line-order {order} does not fit the {len(imaging)} lines of {file.path.name}. "
-            "Check its lengths, and --navigators."
+            f"`line_order` {order} does not fit the {len(imaging)} lines of {file.path.name}. "
+            "Check its lengths, and `navigators`."
         )
     for counter in (*_LOOPS.values(), *FRAME_COUNTERS, "partition", "segment", "centre_line"):
         table[counter][imaging] = 0
@@ -69,7 +69,7 @@ def _count_lines(file: LineFile, order: str, navigators: str) -> None:
 
 def _mark_reversed(file: LineFile, which: str) -> None:
     if which not in ("odd", "even", "none"):
-        raise InputError(f"For a raw file, --reversed-lines is odd, even or none, not {which!r}.")
+        raise InputError(f"For a raw file, `reversed_lines` is odd, even or none, not {which!r}.")
     table = file.table
     table["role"] &= ~np.uint8(REVERSED)
     numbers = np.flatnonzero(file.having(IMAGE | NAVIGATOR))

@@ -25,10 +25,10 @@ def check_echo(name: str, count: int, echo: int | None) -> None:
     if echo is None and count > 1:
         raise InputError(
             f"{name} holds {count} echoes (contrasts), and each is a series of its own. Choose one "
-            f"with --echo in Python, from 1 to {count}."
+            f"with `echo` in Python, from 1 to {count}."
         )
     if echo is not None and echo > count:
-        raise InputError(f"{name} has no echo {echo}: it holds {count}. Check --echo.")
+        raise InputError(f"{name} has no echo {echo}: it holds {count}. Check `echo`.")
 
 
 def keep_echo(file: LineFile, echo: int | None) -> None:
@@ -50,7 +50,7 @@ def image_from_calibration(file: LineFile) -> None:
     if not len(numbers):
         raise InputError(
             f"{file.path.name} holds only noise, or no lines at all. Give the imaging run; a noise "
-            "scan goes with --noise."
+            "scan goes with `noise`."
         )
     lines = table[numbers]
     keys = (lines["echo"].astype(int) << 16 | lines["slice"]) << 16 | lines["line"]
@@ -83,7 +83,7 @@ def refuse_unsupported(file: LineFile, imaging: Array, encoding: Encoding, layou
     if varying and varying[0] != layout.as_frames:
         raise InputError(
             f"{name} has several {varying[0]}s, which are never merged. Make a frame of each with "
-            f"--as-frames {varying[0]}, or export one {varying[0]} at a time."
+            f"`as_frames={varying[0]}`, or export one {varying[0]} at a time."
         )
 
 
@@ -119,7 +119,7 @@ def line_table(
         raise InputError(
             f"{name} holds {len(repeated)} of its {len(imaging)} lines more than once in the same "
             "frame and slice, so its counters do not describe it. Give its loops, outermost first, "
-            "as in --line-order time,slice=3,y=64."
+            "as in `line_order=time,slice=3,y=64`."
         )
     if len(repeated):
         frame, _, row = (each[repeated[0]] for each in places)

@@ -86,7 +86,7 @@ def scan_from_lines(file: LineFile, layout: Layout) -> Scan:
         spacing = layout.echo_spacing or header.echo_spacing
         scan = scan.changed(echo_train=echo_train(file, numbers, own_navigators, ramp, spacing))
     else:
-        layout.refuse(["echo_spacing"], f"{name} is not EPI, unless --reversed-lines says so.")
+        layout.refuse(["echo_spacing"], f"{name} is not EPI, unless `reversed_lines` says so.")
     reference = reference_scan(
         scan, file, encoding, references, slices.slice_of, numbers[0], reference_navigators, ramp
     )
@@ -101,7 +101,7 @@ def scan_from_lines(file: LineFile, layout: Layout) -> Scan:
         is_exact = layout.shift is not None or header.bands.shift is not None
         scan = with_checked_shift(scan, reference, is_exact)
     else:
-        layout.refuse(["caipi_shift"], f"{name} is not multiband, unless --multiband says so.")
+        layout.refuse(["caipi_shift"], f"{name} is not multiband, unless `multiband` says so.")
     echo_times = header.echo_times[int(table["echo"][imaging[0]]) :]
     return scan.changed(
         repetition_time=timing.repetition_time(file, numbers),
@@ -131,7 +131,7 @@ def _compare_with_header(file: LineFile, encoding: Encoding, numbers: Array, sli
         if declared.get(each, 0) > count
     }
     if "slice" in notes and declared["slice"] % slices == 0:
-        notes["slice"] += " If it is multiband, give --multiband."
+        notes["slice"] += " If it is multiband, give `multiband`."
     # With one frame there is no other to compare with. Partial Fourier omits the early lines.
     counters = file.table["line"][np.sort(numbers[0, 0][numbers[0, 0] >= 0])].astype(int)
     if len(numbers) == 1 and len(counters) > 1 and (step := int(np.diff(counters).max())) > 0:

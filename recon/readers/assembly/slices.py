@@ -49,7 +49,7 @@ def refuse_unnamed_multiband(file: LineFile) -> None:
     if factor > 1 and not rest and file.having(REVERSED).any() and not file.is_cut_short:
         raise InputError(
             f"{file.path.name} has {factor * recurring} slices, but its frames have {recurring}, "
-            f"as in multiband. Give --multiband {factor} and --caipi-shift, or --multiband 1."
+            f"as in multiband. Give `multiband={factor}` and `caipi_shift`, or `multiband` 1."
         )
 
 
@@ -133,7 +133,7 @@ def _all_slices(
         if len(counters) != count:
             raise InputError(
                 f"{file.path.name} has {len(excited)} excitations of {factor} slices, but its "
-                f"reference scan has {len(counters)} slices and not {count}. Check --multiband, "
+                f"reference scan has {len(counters)} slices and not {count}. Check `multiband`, "
                 "and that the run holds one whole frame."
             )
         return counters, positions

@@ -47,7 +47,7 @@ class AcquisitionFile(LineFile):
             if self.group not in groups:
                 raise InputError(
                     f"{path.name} holds the datasets {', '.join(groups)}. Choose one with "
-                    "--variable."
+                    "`variable`."
                 )
             self.header = parse_header(path.name, hdf5_heap.text_of(path, file[self.group]["xml"]))
             if "data" not in file[self.group] or not len(file[self.group]["data"]):

@@ -28,26 +28,26 @@ def check_plain(scan: Scan, layout: Layout) -> list[str]:
     if not layout.reversed_lines and not scan.echo_train and alternates(lines):
         raise InputError(
             f"Every other line of {name} runs backwards, as in EPI, but none is marked so. Give "
-            "--reversed-lines odd or even, and --ramp if the ramps were sampled."
+            "`reversed_lines=odd` or even, and `ramp` if the ramps were sampled."
         )
     count = len(pattern.lines)
     if not layout.line_order:
-        remedy = f"If they are one image in ascending order, give --line-order y={count}."
+        remedy = f"If they are one image in ascending order, give `line_order=y={count}`."
         if not scan.echo_train and (period := _inner_loop(lines)):
             raise InputError(
                 f"The {count} lines of {name} come in groups of {period}, as if of several echoes, "
-                f"slices or segments. Say which, as in --line-order y,echo={period}. {remedy}"
+                f"slices or segments. Say which, as in `line_order=y,echo={period}`. {remedy}"
             )
         if _has_several_centres(lines):
             raise InputError(
                 f"The {count} lines of {name} cross the centre of k-space several times. If they "
-                f"are slices or frames, say so, as in --line-order time,slice=3,y=64. {remedy}"
+                f"are slices or frames, say so, as in `line_order=time,slice=3,y=64`. {remedy}"
             )
     domain = "kspace" if layout.line_order else None
     warnings = check_kspace(name, frame, np.ones(scan.grid.samples, bool), domain)
     if scan.echo_train and scan.echo_train.ramp is None:
         warnings.append(
-            "The samples are taken as evenly spaced. Give --ramp if ramps were sampled."
+            "The samples are taken as evenly spaced. Give `ramp` if ramps were sampled."
         )
     return warnings
 

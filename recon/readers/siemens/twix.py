@@ -24,7 +24,7 @@ _COMPARED_LINES = 512
 def scan_from_twix(file: LineFile, layout: Layout) -> Scan:
     if file.header.has_sinusoidal_ramps and layout.ramp is None:
         raise InputError(
-            f"{file.path.name} is EPI with sinusoidal ramps, which is not supported. Give --ramp "
+            f"{file.path.name} is EPI with sinusoidal ramps, which is not supported. Give `ramp` "
             "to take them as straight."
         )
     imaging = np.flatnonzero(file.having(IMAGE))
@@ -47,8 +47,8 @@ def _by_lines_alone(file: LineFile, layout: Layout, lines: Array, samples: int) 
     if len(lines) < 2:
         raise InputError(
             f"The lines of {name} have no phase-encoding counter. If they are an image, as from a "
-            "Pulseq sequence without labels, give its loops, outermost first, as in --line-order "
-            "time,slice=3,y=64."
+            "Pulseq sequence without labels, give its loops, outermost first, as in "
+            "`line_order=time,slice=3,y=64`."
         )
     rows = -(-(int(lines[-1]) + 1) // step) * step
     file.header = replace(
@@ -63,7 +63,7 @@ def _by_lines_alone(file: LineFile, layout: Layout, lines: Array, samples: int) 
     file.assumptions.append(
         "The header does not describe this scan, as is usual with Pulseq. The lines are taken as a "
         f"Cartesian matrix of {samples} × {rows}, all of which is reconstructed, with any "
-        "oversampling. The header's geometry and times are not used: give --voxel-size."
+        "oversampling. The header's geometry and times are not used: give `voxel_size`."
     )
     if not layout.reversed_lines:
         _mark_bipolar_echoes(file)

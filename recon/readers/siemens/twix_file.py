@@ -62,7 +62,7 @@ class TwixFile(LineFile):
         self.measurement = measurement or len(spans)
         if not 1 <= self.measurement <= len(spans):
             raise InputError(
-                f"{path.name} holds {len(spans)} measurements. Check the file, and --measurement "
+                f"{path.name} holds {len(spans)} measurements. Check the file, and `measurement` "
                 "if you gave it."
             )
         self._record = np.dtype(mdh_def.VB17_header if self._is_vb else mdh_def.Scan_header)

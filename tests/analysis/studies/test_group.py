@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from analysis.files.tables import read_table, write_table
 from analysis.studies import group_files
 from analysis.studies.connections import pools_of
 from analysis.studies.listing import Listing, Run
 from analysis.studies.overview import Audited, by_protocol, standing_out
-from analysis.tables import read_table, write_table
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 REGIONS = ["<b>a</b>", "=b", "$c^$", "d"]

@@ -8,7 +8,7 @@ import recon
 from ammust import InputError
 from analysis.studies.listing import list_runs
 from analysis.studies.record import fingerprint, origin_of
-from analysis.studies.settings import settings_from
+from analysis.studies.values import settings_from
 
 
 def test_a_folder_gives_its_raw_runs_alone(tmp_path):
@@ -57,7 +57,7 @@ def test_a_table_sets_options_for_each_run(tmp_path):
             "noise": f"{table.parent}/n.npy:cov",
             "atlas": f"{table.parent}/a.nii",
             "seed_voxel": ["1,2,0", "3,4,0"],
-            "settings": ["tikhonov=0.1"],
+            "method_settings": ["tikhonov=0.1"],
         },
         {"fwhm": 6.0, "noise": "white"},
         {},
@@ -69,7 +69,7 @@ def test_a_table_sets_options_for_each_run(tmp_path):
     ("text", "message"),
     [
         ("run,fwhm\na.h5,1", "column 'input'"),
-        ("input,fwhm\na.h5,wide", "Row 2 .* fwhm takes a number"),
+        ("input,fwhm\na.h5,wide", "Row 2 .* `fwhm` takes a number"),
         ("input,fwhm\na.h5,1\n,2", "Row 3 .* no input"),
         ("input,confound\na.h5,c.tsv", "Call it 'confounds'"),
         ("input,fwhm\na.h5,1\na.h5,2", "column 'name'"),

@@ -7,9 +7,9 @@ import pytest
 
 import analysis
 from ammust import InputError
+from analysis.files.tables import read_table
 from analysis.output.locking import locked
 from analysis.studies import child, workers
-from analysis.tables import read_table
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 
@@ -45,16 +45,17 @@ def test_a_bad_run_is_reported_and_the_others_are_pooled(cli, raw, tmp_path, aud
 
 
 def test_a_run_is_audited_again_only_if_something_changed(raw, tmp_path, audited, monkeypatch):
-    def write_little(options):
+    def write_little(source, folder, settings):
         for name in ("rest_mask.nii.gz", "rest_summary.json"):
-            (options.output / name).write_text('{"warnings": []}')
+            (folder / name).write_text('{"warnings": []}')
+        return []
 
     def redone(**options):
         audited.clear()
         assert not analysis.study(data, out, atlas=data / "atlas.nii.gz", **options).failures
         return "".join(name[4] for name in audited)
 
-    monkeypatch.setattr(child, "audit", write_little)
+    monkeypatch.setattr(child, "audit_into", write_little)
     data = shutil.copytree(raw, tmp_path / "data")
     out = data / "derivatives"
     assert (redone(), redone(), redone(fwhm=0)) == ("012", "", "")
@@ -74,7 +75,7 @@ def test_results_that_are_not_the_studys_are_kept(raw, tmp_path, audited):
     for name in ("sub-0", "sub-1", "sub-2"):
         (tmp_path / name / "rest").mkdir(parents=True)
         (tmp_path / name / "rest/rest_summary.json").write_text("mine")
-    assert "--overwrite" in analysis.study(raw, tmp_path).failures["sub-1/rest"]
+    assert "`overwrite`" in analysis.study(raw, tmp_path).failures["sub-1/rest"]
     assert (tmp_path / "sub-1/rest/rest_summary.json").read_text() == "mine"
 
 

@@ -1,0 +1,1 @@
+"""The public functions and results, which can plot and save themselves."""

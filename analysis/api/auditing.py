@@ -1,0 +1,236 @@
+"""The audit: what a reconstruction does to the noise of a scan."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+from nibabel.spatialimages import SpatialImage
+from numpy.typing import ArrayLike
+
+from ammust import Composition, InputError, LinearisedMagnitude, Operator, PerFrame
+from analysis.api.seeds import SeedMaps, write_seed
+from analysis.audits.cleaned_run import CleanedRun
+from analysis.audits.findings import with_connections
+from analysis.audits.plan import Plan
+from analysis.audits.region_pairs import RegionSeries, judge_regions
+from analysis.audits.seed_maps import Voxel, locate_seed
+from analysis.audits.seed_voxels import SeedTests
+from analysis.noise.maps import typical_seed
+from analysis.noise.noisy_series import NoisySeries
+from analysis.noise.pseudo_replicas import ReplicaPlan
+from analysis.output import names
+from analysis.output.connectivity_files import write_connectivity, write_pipeline
+from analysis.output.json_files import write_json
+from analysis.output.model_file import write_model
+from analysis.output.nifti import write_result
+from analysis.output.staging import staged
+from analysis.settings.audit import Settings
+from analysis.sources.raw.propagation import PropagatedRun
+from analysis.sources.raw.source import RawSource
+from analysis.sources.source import Source
+from analysis.timeseries.pipeline import Pipeline
+from analysis.timeseries.reconstruction import Reconstruction
+from analysis.timeseries.smoothing import Smoothing
+from recon import Model, Scan
+
+
+class Audit:
+    """The maps and tests of one run. Maps have the dimensions (slice, y, x). Made by `audit`."""
+
+    def __init__(self, run: Source, plan: Plan | None = None) -> None:
+        self._source, self._plan = run, plan or Plan()
+        self._seeds: dict[Voxel, SeedMaps] = {}
+        cleaning = self._plan.cleaning
+        self._cleaned = CleanedRun(run.noisy, cleaning) if cleaning and run.noisy else None
+        self._tests = SeedTests(self._cleaned) if self._cleaned else None
+
+    @property
+    def _noisy(self) -> NoisySeries:
+        if self._source.noisy is None:
+            raise InputError("This audit has no noise figures. Its summary's warnings say why.")
+        return self._source.noisy
+
+    @property
+    def settings(self) -> Settings:
+        """What was asked for."""
+        return self._plan.settings
+
+    @property
+    def operator(self) -> Operator | None:
+        """The reconstruction of one frame; of the first, if the sampled lines change."""
+        return self._source.operator
+
+    @property
+    def chain(self) -> Operator | None:
+        """Every step from k-space, or from finished images, to the regions' time series.
+
+        The series itself takes the true magnitude where this has `LinearisedMagnitude`.
+        """
+        steps: list[Operator] = [self._regions.chain] if self._regions else []
+        if (frame := self.operator) is not None:
+            series = PerFrame(frame, self._source.series.frames)
+            steps[:0] = series, LinearisedMagnitude(series.output_space, self._noisy.mean)
+        return Composition(steps) if steps else None
+
+    @property
+    def mean(self) -> xr.DataArray:
+        """The complex mean of the series."""
+        return self._noisy.image(self._noisy.mean, "mean")
+
+    @property
+    def mask(self) -> xr.DataArray:
+        """The object."""
+        return self._noisy.image(self._noisy.mask, "mask")
+
+    @property
+    def thermal_std(self) -> xr.DataArray:
+        """The predicted standard deviation over time of the magnitude."""
+        return self._noisy.thermal_std
+
+    @property
+    def gfactor(self) -> xr.DataArray | None:
+        """None where there are no sensitivities for an unaccelerated reference."""
+        return self._source.gfactor
+
+    @property
+    def strongest(self) -> xr.DataArray | None:
+        """The largest modulus of each voxel's complex correlation with a distant voxel."""
+        return self._noisy.strongest
+
+    @property
+    def thermal_share(self) -> xr.DataArray | None:
+        """Predicted thermal over observed variance, after the pipeline. None for a short run."""
+        return self._tests.thermal_share if self._tests else None
+
+    @cached_property
+    def _regions(self) -> RegionSeries | None:
+        regions = self._plan.regions
+        return RegionSeries(self._cleaned, regions) if self._cleaned and regions else None
+
+    @property
+    def time_series(self) -> xr.DataArray | None:
+        """The regions' cleaned time series, as (time, region); None if no regions were given."""
+        if (regions := self._regions) is None:
+            return None
+        return xr.DataArray(regions.values, {"region": regions.names}, ("time", "region"))
+
+    @cached_property
+    def connectivity(self) -> xr.Dataset | None:
+        """Each pair of regions, over (region_a, region_b), or None if no regions were given.
+
+        `observed` less `induced` is `corrected`, which `p` and `q` test.
+        """
+        return (
+            judge_regions(self._cleaned, self._regions) if self._cleaned and self._regions else None
+        )
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """The finding, figures, settings, assumptions and warnings, as plain values."""
+        return with_connections(
+            self._source.summarise(), self._cleaned, self._plan, self.connectivity
+        )
+
+    def seed(
+        self, voxel: Sequence[int] | None = None, *, mm: Sequence[float] | None = None
+    ) -> SeedMaps:
+        """The maps of a seed at NIfTI indices or RAS mm; by default, a voxel with a typical alias.
+
+        `save` writes every seed that has been asked for.
+        """
+        noisy = self._noisy
+        if voxel is None and mm is None:
+            voxel = typical_seed(noisy.partners, noisy.mask)[::-1]
+        located = locate_seed(noisy.space, noisy.geometry, voxel, mm)
+        return self._seeds.setdefault(located, SeedMaps(noisy, located, self._tests))
+
+    def save(self, folder: str | Path, *, overwrite: bool = False) -> Path:
+        """Write the series, maps, model, summary and report. Returns the report's path."""
+        # Imported here so that an audit in memory does not wait for Matplotlib.
+        from analysis.report.page import noise_sections, render_report
+
+        source, summary = self._source, dict(self.summary)
+        with staged(Path(folder), source.owned, overwrite) as stage:
+            source.write(stage, summary)
+            page = source.page(summary)
+            if source.noisy is not None:
+                summary["seeds"], page["seed_pictures"] = self._write_results(stage, source.stem)
+                page = noise_sections(
+                    source.noisy, source.series, self.gfactor, self.connectivity, summary | page
+                )
+            (stage / f"{source.stem}_report.html").write_text(
+                render_report(summary | page), "utf-8"
+            )
+            write_json(stage / f"{source.stem}_summary.json", summary)
+        return Path(folder) / f"{source.stem}_report.html"
+
+    def _write_results(self, stage: Path, stem: str) -> tuple[list[Any], list[dict[str, bytes]]]:
+        """Returns each seed's description, and its pictures."""
+        source, noisy = self._source, self._noisy
+        maps = {
+            "mask": noisy.image(noisy.mask, "mask"),
+            "gfactor": self.gfactor,
+            "desc-thermal_std": self.thermal_std,
+            "desc-strongest_corr": self.strongest,
+            "desc-thermal_share": self.thermal_share,
+        }
+        if self._cleaned:
+            maps["desc-observed_std"] = noisy.image(source.series.magnitude_std, None)
+            write_pipeline(
+                stage / f"{stem}_{names.PIPELINE}", self._cleaned.cleaning, source.noise_samples
+            )
+        if self.connectivity is not None:
+            write_connectivity(stage, stem, self.connectivity)
+        for suffix, result in maps.items():
+            if result is not None:
+                write_result(stage, f"{stem}_{suffix}", result, "standard_error", noisy.geometry)
+        write_model(stage / f"{stem}_{names.MODEL}", noisy, source.sampled_noise)
+        described, pictures = [], []
+        for number, seed in enumerate(list(self._seeds.values()) or [self.seed()], 1):
+            described.append(write_seed(stage, stem, number, seed, noisy))
+            paths = {
+                end: stage / f"{stem}_seed-{number}{end}" for end in (".png", "_desc-leakage.png")
+            }
+            pictures.append(
+                {end: path.read_bytes() for end, path in paths.items() if path.exists()}
+            )
+        return described, pictures
+
+    def __repr__(self) -> str:
+        warnings = [f"Warning: {each}" for each in self.summary["warnings"]]
+        return "\n".join([self.summary["finding"], *warnings])
+
+
+def audit(
+    scan: Scan,
+    model: Model,
+    *,
+    atlas: str | Path | SpatialImage | None = None,
+    atlas_names: str | Path | None = None,
+    spheres: str | Path | Mapping[str, ArrayLike] | ArrayLike | None = None,
+    radius: float | None = None,
+    pipeline: Pipeline | None = None,
+    fwhm: float = 0.0,
+    in_plane: bool = False,
+    preserve: str = "mean",
+    replicas: int = 200,
+    sampled: bool = False,
+) -> Audit:
+    """Reconstruct a scan, smooth it by `fwhm` mm, and propagate its noise through that chain.
+
+    The connections between regions are tested after `pipeline`. Regions are the labels of an
+    `atlas`, or `spheres` of `radius` mm: a table, or names mapped to RAS coordinates.
+
+    Smoothing is in 3D unless `in_plane`, and keeps the "mean" or the "variance". `replicas`
+    pseudo-replicas check a nonlinear method's linearisation, and give the maps where it fails or
+    `sampled` is set.
+    """
+    settings = Settings(
+        atlas=atlas, atlas_names=atlas_names, spheres=spheres, radius=radius, fwhm=fwhm,
+        in_plane=in_plane, preserve=preserve, replicas=replicas, sampled=sampled,
+    ).changed(pipeline=pipeline, method=model.method.name)  # fmt: skip
+    plan = Plan.of(scan, model.method, settings)
+    reconstruction = Reconstruction(scan, model, Smoothing(fwhm, in_plane, preserve))
+    return Audit(RawSource(PropagatedRun(reconstruction, ReplicaPlan(replicas, sampled))), plan)

@@ -1,0 +1,101 @@
+"""The audit of a finished series."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from nibabel.spatialimages import SpatialImage
+from numpy.typing import ArrayLike
+
+from ammust.arrays import Array
+from analysis.api.auditing import Audit
+from analysis.audits.plan import Plan
+from analysis.regions.placement import Regions, chosen_regions
+from analysis.settings.audit import Settings
+from analysis.settings.declaring import values_of
+from analysis.sources.images.alias_test import AliasTest
+from analysis.sources.images.protocol import ImageProtocol, read_protocol
+from analysis.sources.images.scanner_space import check_scanner_space
+from analysis.sources.images.source import ImageSource
+from analysis.timeseries.image_file import ImageFile
+from analysis.timeseries.pipeline import Pipeline
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class ImageAudit(Audit):
+    """The audit of a NIfTI series, which knows nothing of the coils or of the method.
+
+    `alias_correlation` has each voxel's strongest correlation with one of its aliases, over the
+    file's (k, j, i). `pairs` is None without regions, and otherwise runs over (region_a,
+    region_b). `summary` holds the tests and the verdict.
+    """
+
+    def __init__(
+        self,
+        image: ImageFile,
+        protocol: ImageProtocol,
+        pipeline: Pipeline,
+        regions: Regions | None,
+        repetition_time: float | None = None,
+        progress: Callable[[int], None] | None = None,
+        settings: Settings | None = None,
+    ) -> None:
+        settings = settings or Settings()
+        self._test = test = AliasTest(image, protocol, pipeline, regions, repetition_time, progress)
+        super().__init__(ImageSource(test, settings.noise), Plan(test.cleaning, regions, settings))
+        self.image, self.protocol, self.regions = image, protocol, regions
+        self.cleaning, self.warnings, self.findings = test.cleaning, test.warnings, test.findings
+        self.correlogram, self.components = test.correlogram, test.components
+        self.alias_correlation, self.pairs = test.alias_correlation, test.pairs
+
+    @property
+    def mask(self) -> Array:  # type: ignore[override]
+        """The object, as a plain array over the file's (k, j, i)."""
+        return self._test.mask
+
+    def plot(self) -> "Figure":
+        """Correlation against offset, with the aliases' offsets marked."""
+        from analysis.sources.images.figures import offset_figure
+
+        return offset_figure(self._test)
+
+
+def image_inputs(
+    path: Path, settings: Settings, acceleration: float | None
+) -> tuple[ImageFile, ImageProtocol, Pipeline, Regions | None]:
+    check_scanner_space(image := ImageFile(path))
+    protocol = read_protocol(
+        image, acceleration, settings.phase_encoding, settings.multiband, settings.caipi_shift
+    )
+    regions = chosen_regions(settings, image.space, image.geometry)
+    return image, protocol, Pipeline(**values_of(Pipeline, settings)), regions
+
+
+def audit_image(
+    path: str | Path,
+    *,
+    acceleration: float | None = None,
+    phase_encoding: str | None = None,
+    multiband: int | None = None,
+    caipi_shift: float | str | None = None,
+    repetition_time: float | None = None,
+    atlas: str | Path | SpatialImage | None = None,
+    atlas_names: str | Path | None = None,
+    spheres: str | Path | Mapping[str, ArrayLike] | ArrayLike | None = None,
+    radius: float | None = None,
+    pipeline: Pipeline | None = None,
+) -> ImageAudit:
+    """Estimate from a NIfTI series in scanner space whether its aliased voxels are correlated.
+
+    What is not given comes from the BIDS sidecar. An acceleration or a CAIPI shift that is not
+    there either is searched for. Regions and `pipeline` are those of `audit`.
+    """
+    settings = Settings(
+        atlas=atlas, atlas_names=atlas_names, spheres=spheres, radius=radius, tr=repetition_time,
+        phase_encoding=phase_encoding, multiband=multiband,
+    ).changed(pipeline=pipeline, caipi_shift=caipi_shift, accelerate=acceleration)  # fmt: skip
+    return ImageAudit(
+        *image_inputs(Path(path), settings, acceleration), repetition_time, None, settings
+    )

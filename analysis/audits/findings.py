@@ -1,0 +1,178 @@
+"""The tests of connections, in counts and in plain words."""
+
+import re
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from analysis.audits.cleaned_run import CleanedRun
+from analysis.audits.figures import LOW_SNR
+from analysis.audits.plan import Plan
+from analysis.audits.significance import LEVEL
+from analysis.files.tables import listed
+from analysis.regions.placement import Regions
+from analysis.timeseries.cleaning import Cleaning
+
+_RELIABLE_DEGREES = 10
+
+
+def with_connections(
+    summary: dict[str, Any],
+    run: CleanedRun | None,
+    plan: Plan,
+    tests: xr.Dataset | None,
+) -> dict[str, Any]:
+    """An audit's summary, with the pipeline and the regions' verdict where there are any."""
+    cleaning, regions = plan.cleaning, plan.regions
+    summary = summary | {
+        "pipeline": cleaning and cleaning.settings(),
+        "connectivity": None,
+        "audit_settings": _without_folders(plan.settings.to_dict()),
+    }
+    summary["assumptions"] += cleaning.confounds.assumptions if cleaning else ()
+    summary["warnings"] += _pipeline_warnings(run) if run else ()
+    if regions is not None:
+        summary["assumptions"] += regions.assumptions
+        summary["warnings"] += regions.warnings
+    if run and regions is not None and tests is not None:
+        summary["connectivity"] = _summarise_regions(run, tests)
+        summary["finding"] = f"{_verdict(summary['connectivity'])} {summary['finding']}"
+        summary["warnings"] += _region_warnings(run, regions, tests)
+    return summary
+
+
+def _without_folders(value: Any) -> Any:
+    """Folders may name a participant, and reports get passed on."""
+    if isinstance(value, dict):
+        return {
+            name: each if name == "caipi_shift" else _without_folders(each)
+            for name, each in value.items()
+        }
+    if isinstance(value, list):
+        return list(map(_without_folders, value))
+    return re.sub(r"^(\w+=)?.*[/\\]", r"\1", value) if isinstance(value, str) else value
+
+
+def counts(tests: xr.Dataset, chosen: Any = ...) -> dict[str, int]:
+    def count(flags: xr.DataArray) -> int:
+        return int(flags.values[chosen].sum())
+
+    return {
+        "significant_uncorrected": count(tests.q_uncorrected < LEVEL),
+        "significant": count(tests.q < LEVEL),
+        "only_uncorrected": count(tests.only_uncorrected),
+        "leakage_could_explain": count(tests.leakage_could_explain),
+    }
+
+
+def _summarise_regions(run: CleanedRun, tests: xr.Dataset) -> dict[str, Any]:
+    upper = np.triu_indices(tests.sizes["region_a"], 1)
+    return {
+        "regions": tests.sizes["region_a"],
+        "left_out": tests.attrs["left_out"],
+        "pairs": len(upper[0]),
+        "level": LEVEL,
+        **counts(tests, upper),
+        "largest_induced": round(float(np.abs(tests.induced.values[upper]).max()), 4),
+        "thermal_share_median": round(float(np.median(tests.thermal_share)), 4),
+        "degrees_of_freedom": round(run.spectra.degrees, 1),
+        "method": _method(run.cleaning),
+    }
+
+
+def _verdict(summary: dict[str, Any]) -> str:
+    before, removed = summary["significant_uncorrected"], summary["only_uncorrected"]
+    tested = f"Of {_counted(summary['pairs'], 'pair')} of regions"
+    if not before:
+        sentences = [f"{tested}, none would be called connected (q < {LEVEL})."]
+    elif removed:
+        sentences = [
+            f"{tested}, {before} would be called connected (q < {LEVEL}).",
+            f"Once the reconstruction's own correlation is taken out, {removed} of those "
+            f"{'falls' if removed == 1 else 'fall'} away, and {before - removed} "
+            f"{'survives' if before - removed == 1 else 'survive'}.",
+        ]
+    else:
+        sentences = [
+            f"{tested}, {before} would be called connected (q < {LEVEL}), and none falls away "
+            "once the reconstruction's own correlation is taken out."
+        ]
+    if hidden := summary["significant"] - (before - removed):
+        sentences.append(f"The correction also reveals {_counted(hidden, 'connection')}.")
+    if leaked := summary["leakage_could_explain"]:
+        sentences.append(
+            f"Signal that leaks or blurs between regions could explain {leaked} of those that "
+            "stand."
+        )
+    return " ".join(sentences)
+
+
+def _region_warnings(run: CleanedRun, regions: Regions, tests: xr.Dataset) -> list[str]:
+    warnings, names = [], np.array(regions.names)
+    if left_out := tests.attrs["left_out"]:
+        warnings.append(f"These regions are constant, and were left out: {listed(left_out)}.")
+    variance = run.noisy.noise.variance
+    faint = np.abs(run.noisy.mean) ** 2 < LOW_SNR**2 * variance
+    if (low := regions.weights @ faint.ravel() > 0.2).any():
+        warnings.append(
+            f"The SNR is below {LOW_SNR:g} in over a fifth of the voxels of these regions: "
+            f"{listed(names[low].tolist())}. "
+            "There the linearised magnitude understates the induced correlation."
+        )
+    # Three standard errors of a variance, on the logarithmic scale.
+    limit = np.exp(3 * np.sqrt(2 / run.spectra.degrees))
+    if (quiet := tests.thermal_share.values > max(limit, 1.2)).any():
+        warnings.append(
+            "These regions vary less than their predicted thermal noise, so the noise model is "
+            f"wrong and they are over-corrected: {listed(tests.region_a.values[quiet].tolist())}."
+        )
+    if run.noisy.signal_path is None:
+        warnings.append("Without sensitivities, no connection can be checked for leakage.")
+    return warnings
+
+
+def _pipeline_warnings(run: CleanedRun) -> list[str]:
+    warnings = []
+    if (degrees := run.spectra.degrees) < _RELIABLE_DEGREES:
+        warnings.append(
+            f"The cleaned courses have only {degrees:.1f} degrees of freedom, so p-values are "
+            "rough and few connections can be found. A longer run or a wider band would help."
+        )
+    if run.cleaning.global_signal:
+        warnings.append(
+            "Global-signal regression also makes independent physiological signals anticorrelate. "
+            "The correction removes only its effect on the thermal noise."
+        )
+    return warnings
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _method(cleaning: Cleaning) -> str:
+    edges = [
+        f"{side} {edge:g} Hz"
+        for side, edge in (("above", cleaning.high_pass), ("below", cleaning.low_pass))
+        if edge is not None
+    ]
+    regressors = [_counted(len(cleaning.confounds.names), "confound")] * bool(
+        cleaning.confounds.names
+    ) + ["the global signal"] * cleaning.global_signal
+    steps = {
+        f"dropping the first {_counted(cleaning.drop, 'frame')}": cleaning.drop,
+        "slice-timing correction by Fourier interpolation": cleaning.delays is not None,
+        "linear detrending": cleaning.detrend,
+        f"zero-phase Butterworth filtering (order 5, {' and '.join(edges)})": edges,
+        f"regression of {' and '.join(regressors)}": regressors,
+    }
+    done = [text for text, present in steps.items() if present]
+    cleaned = f" and cleaned by {', then '.join(done)}" if done else ""
+    return (
+        f"Magnitudes were averaged over each region{cleaned}. The covariance that thermal noise "
+        "induces between regions was propagated through the reconstruction and these steps, and "
+        "subtracted from the observed covariance. The difference was tested by a likelihood ratio "
+        "whose degrees of freedom allow for each region's spectrum, the cleaning and the error of "
+        f"the noise estimate. The false-discovery rate was held at {LEVEL} (Benjamini–Hochberg)."
+    )

@@ -1,0 +1,103 @@
+"""Whether a covariance differs from the one that the reconstruction induces."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ammust.arrays import Array, divide_or_zero
+from analysis.timeseries.spectra import Spectra, SpectralShapes
+
+LEVEL = 0.05
+# Leakage is blamed only where it would make up at least this share of a connection.
+_LEAST_LEAKED_SHARE = 0.25
+_NEARLY_ONE = 1 - 1e-12
+
+
+@dataclass(frozen=True)
+class Covariances:
+    """Between two lists of courses. `induced_error` is a variance, that of `induced`."""
+
+    observed: Array
+    induced: Array
+    induced_error: Array
+    leaked: Array | None
+
+
+def judge(
+    spectra: Spectra,
+    first: SpectralShapes,
+    second: SpectralShapes,
+    covariances: Covariances,
+    family: Array,
+) -> dict[str, Array]:
+    """The columns of the connectivity table, as matrices. `family` marks the tests that count
+    towards q; outside it, p and q are NaN."""
+    scale = divide_or_zero(1.0, np.sqrt(np.outer(first.variance, second.variance)))
+    observed, induced = (covariances.observed * scale).clip(-1, 1), covariances.induced * scale
+    scatter = spectra.scatter(first, second, induced) + covariances.induced_error * scale**2
+
+    def tested(expected: Array, variance: Array) -> Array:
+        p = np.full(observed.shape, np.nan)
+        p[family] = p_values(observed[family], expected[family], variance[family])
+        return p
+
+    zero, corrected = np.zeros(observed.shape), observed - induced
+    p, plain = tested(induced, scatter), tested(zero, spectra.scatter(first, second, zero))
+    q, plain_q = _false_discovery(p, family), _false_discovery(plain, family)
+    leakage, is_suspect = np.full(observed.shape, np.nan), np.zeros(observed.shape, bool)
+    if covariances.leaked is not None:
+        leakage = covariances.leaked * scale
+        share = divide_or_zero(leakage, corrected).clip(0, 1)
+        unexplained = tested(induced + share * corrected, scatter) < LEVEL
+        is_suspect = (q < LEVEL) & (share >= _LEAST_LEAKED_SHARE) & ~unexplained
+    return {
+        "observed": observed,
+        "induced": induced,
+        "corrected": corrected,
+        "p": p,
+        "q": q,
+        "p_uncorrected": plain,
+        "q_uncorrected": plain_q,
+        "leakage": leakage,
+        "only_uncorrected": (plain_q < LEVEL) & (q >= LEVEL),
+        "leakage_could_explain": is_suspect,
+    }
+
+
+def p_values(observed: Array, expected: Array, variance: Array) -> Array:
+    """Two-sided, by the likelihood ratio for a given covariance with both variances free.
+
+    All three are scaled by the observed variances. For many frames this is the test of
+    z = (observed − expected) / √variance; for few it keeps its level where z does not.
+    """
+    degrees = ((1 + expected.clip(-1, 1) ** 2) / variance).clip(2)
+    observed = observed.clip(-_NEARLY_ONE, _NEARLY_ONE)
+    fitted = _fitted_variance(observed, expected)
+    ratios = np.stack([(1 + observed) / (fitted + expected), (1 - observed) / (fitted - expected)])
+    deviance = (ratios - 1 - np.log(ratios)).sum(axis=0).clip(0)
+    # Bartlett's correction: 3/2 for independent courses, 1/3 for equal ones.
+    bartlett = 1.5 - 7 / 6 * (expected / fitted) ** 2
+    return special.chdtrc(1, (degrees - bartlett) * deviance)
+
+
+def _fitted_variance(observed: Array, expected: Array) -> Array:
+    """The likeliest common variance k: the root above |c| of k³ − k² + (2rc − c²)k − c²."""
+    low = np.abs(expected)
+    high = low + 2
+    for _ in range(52):
+        middle = (low + high) / 2
+        linear = (2 * observed - expected) * expected
+        above = ((middle - 1) * middle + linear) * middle > expected**2
+        low, high = np.where(above, low, middle), np.where(above, middle, high)
+    return high
+
+
+def _false_discovery(p: Array, family: Array) -> Array:
+    # Imported here because it takes half a second.
+    from statsmodels.stats.multitest import fdrcorrection
+
+    q = np.full(p.shape, np.nan)
+    if family.any():
+        q[family] = fdrcorrection(p[family])[1]
+    return q

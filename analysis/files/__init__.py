@@ -1,0 +1,1 @@
+"""Tables and images as users give them."""

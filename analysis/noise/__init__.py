@@ -1,0 +1,1 @@
+"""The noise-model contract, and its kinds."""

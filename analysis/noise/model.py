@@ -1,0 +1,119 @@
+"""The noise-model contract, and the models that other packages add."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ammust import GaussianSmoothing
+from ammust.arrays import Array, divide_or_zero
+from ammust.statistics.moments import Estimate, Moments
+
+_WORKING_VOXELS = 600_000
+
+
+class NoiseModel(ABC):
+    """The thermal covariance Σ of the magnitudes in one frame, on the scanner's grid.
+
+    Regions, seeds, maps and the report see only this. A subclass gives Σ's diagonal, its product
+    with weights, and the error of both.
+
+    Attributes
+    ----------
+    obtained : str
+        "exact", "linearised", "sampled" or "estimated".
+    moments : Moments or None
+        Σ entry by entry. The strongest-correlation map and the report's viewer need it.
+    draws : int or None
+        The number of random draws, where Σ is sampled.
+    """
+
+    obtained: str
+    moments: Moments | None = None
+    draws: int | None = None
+
+    @property
+    @abstractmethod
+    def variance(self) -> Array:
+        """Σ's diagonal, as (slice, y, x)."""
+
+    @property
+    @abstractmethod
+    def variance_error(self) -> Array | None:
+        """The standard error of `variance`, as (slice, y, x); None where it is exact."""
+
+    @abstractmethod
+    def rows(self, weights: Array) -> Array:
+        """Σ times each image in `weights`, both as (image, slice, y, x)."""
+
+    @abstractmethod
+    def error(
+        self,
+        compute: Callable[["NoiseModel"], Array],
+        induced: Array,
+        products: Array,
+        degrees: float,
+    ) -> Array:
+        """The variance of the error in covariances of weighted sums. It enters every test.
+
+        Parameters
+        ----------
+        compute : callable
+            Gives those covariances for any model, such as a perturbed copy of this one.
+        induced : ndarray
+            `compute(self)`.
+        products : ndarray
+            For each covariance, the product of the two sums' thermal variances.
+        degrees : float
+            The degrees of freedom of the test, beside which a small error may be approximated.
+        """
+
+    def covariance(self, weights: sparse.csr_array) -> Array:
+        """W Σ Wᵀ, for sparse `weights` (region, voxel) over the flattened image."""
+        batches = in_batches(weights, self.variance.shape)
+        return np.concatenate([self.rows(b).reshape(len(b), -1) @ weights.T for b in batches])
+
+    def seed_correlations(self, index: tuple[int, int, int]) -> dict[str, Estimate]:
+        """The correlation of the voxel at `index` (slice, y, x) with all others, by kind."""
+        unit = np.zeros((1, *self.variance.shape), np.float32)
+        unit[0][index] = 1
+        scale = np.sqrt(self.variance * self.variance[index])
+        return {
+            "mag": Estimate(
+                divide_or_zero(self.rows(unit)[0], scale).clip(-1, 1), self.obtained, None
+            )
+        }
+
+    def unsmoothed(self) -> tuple[Moments, GaussianSmoothing] | None:
+        """If Σ ends in a smoothing, what comes before it, which the viewer stores in less space."""
+        return None
+
+    def record(self) -> dict[str, Any] | None:
+        """What the model file stores; None for a model that cannot be stored."""
+        return None
+
+
+def in_batches(weights: sparse.csr_array, shape: tuple[int, ...]) -> Iterator[Array]:
+    """The rows as images, a few at a time."""
+    step = max(2, _WORKING_VOXELS // weights.shape[1])
+    for start in range(0, weights.shape[0], step):
+        yield weights[start : start + step].astype(np.float32).toarray().reshape(-1, *shape)
+
+
+NOISE_SOURCES: dict[str, Callable[..., NoiseModel]] = {}
+
+
+def register_noise(name: str, estimate: Callable[..., NoiseModel]) -> None:
+    """Add a source of noise figures for NIfTI series.
+
+    Parameters
+    ----------
+    name : str
+        What the setting `noise` calls it.
+    estimate : callable
+        `estimate(series, mask)` returns a `NoiseModel`. `series.blocks()` yields the frames, a few
+        at a time, as (time, slice, y, x), and `mask` marks the object.
+    """
+    NOISE_SOURCES[name] = estimate

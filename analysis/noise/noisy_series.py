@@ -1,0 +1,89 @@
+"""A series with its noise model, and the maps that follow from the two."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from ammust import Space
+from ammust.arrays import Array, divide_or_zero
+from ammust.statistics.moments import Estimate
+from analysis.noise.leakage import SignalPath
+from analysis.noise.maps import square_root
+from analysis.noise.model import NoiseModel
+from analysis.noise.partners import Distant, Partners, strongest_partners
+from analysis.timeseries.series import Series
+from recon.data.geometry import Geometry
+
+
+@dataclass(frozen=True, eq=False)
+class NoisySeries:
+    """All that the tests and maps need. `mask` marks the object."""
+
+    noise: NoiseModel
+    series: Series
+    mean: Array
+    mask: Array
+    geometry: Geometry
+    signal_path: SignalPath | None = None
+    distant: Distant | None = None
+
+    @cached_property
+    def space(self) -> Space:
+        return Space(dict(zip(("slice", "y", "x"), self.mask.shape, strict=True)))
+
+    def image(
+        self, values: Array, name: str | None, obtained: str = "exact", error: Array | None = None
+    ) -> xr.DataArray:
+        coords = {} if error is None else {"standard_error": (self.space.dims, error)}
+        attrs = {"obtained": obtained, **self.geometry.attrs}
+        return xr.DataArray(values, coords, self.space.dims, name, attrs)
+
+    @cached_property
+    def thermal_std(self) -> xr.DataArray:
+        noise = self.noise
+        variance = self.image(noise.variance, None, noise.obtained, noise.variance_error)
+        return square_root(variance, "thermal_std")
+
+    @cached_property
+    def partners(self) -> Partners | None:
+        if self.noise.moments is None or self.distant is None:
+            return None
+        return strongest_partners(self.noise.moments, self.mean, self.mask, self.distant)
+
+    @cached_property
+    def strongest(self) -> xr.DataArray | None:
+        if self.noise.moments is None or self.partners is None:
+            return None
+        variance, error = self.noise.moments.variance(), None
+        if "standard_error" in variance.coords:
+            error = divide_or_zero(variance.standard_error.values, variance.values) / np.sqrt(2)
+        return self.image(self.partners.modulus, "strongest", variance.attrs["obtained"], error)
+
+    def labelled(self, maps: dict[str, Estimate]) -> xr.Dataset:
+        """One variable for each kind of seed map."""
+        labels = tuple((kind, each.obtained) for kind, each in maps.items())
+        if labels in self._layouts:
+            # Building a Dataset takes longer than computing the maps, and copying one does not.
+            values = {kind: each.values for kind, each in maps.items()}
+            return self._layouts[labels].copy(deep=False, data=values)
+        attrs, dims = self.geometry.attrs, self.space.dims
+        # Each kind has its own standard error, if it has one, and a Dataset shares coordinates.
+        errors = {
+            f"{kind}_standard_error": (dims, each.standard_error)
+            for kind, each in maps.items()
+            if each.standard_error is not None
+        }
+        variables = {
+            kind: (dims, each.values, {"obtained": each.obtained, **attrs})
+            for kind, each in maps.items()
+        }
+        result = xr.Dataset(variables, errors, attrs)
+        if not errors:
+            self._layouts[labels] = result.copy(deep=False)
+        return result
+
+    @cached_property
+    def _layouts(self) -> dict[tuple[tuple[str, str], ...], xr.Dataset]:
+        return {}

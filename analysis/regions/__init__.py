@@ -1,0 +1,1 @@
+"""Atlases and spheres, placed on the image."""

@@ -1,0 +1,165 @@
+"""The tables that describe regions: the names of an atlas's labels, and the centres of spheres."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ammust import InputError
+from ammust.arrays import Array
+from analysis.files.tables import (
+    Table,
+    is_missing,
+    is_number,
+    numbers_in,
+    read_table,
+    read_text,
+    split_rows,
+)
+
+_NAME_HEADINGS = ("name", "names", "region", "roi_name", "label_name", "label", "labels", "roi")
+_INDEX_HEADINGS = ("index", "id", "number", "value", "roi_id", "label", "roi")
+_BACKGROUND_NAMES = ("background", "unknown", "none", "???")
+# A label, its name, and perhaps a colour or a code: FreeSurfer, FSLeyes, ITK-SNAP and AAL.
+_LOOKUP_LINES = (
+    re.compile(r'(\d+)(?:\s+[\d.]+){3,}\s+"?([^\d\s"].*?)"?'),
+    re.compile(r"(\d+)\s+(.+?)(?:(?:\s+[\d.]+){3,}|\s+\d{4,})?"),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Spheres:
+    """`centres` is (sphere, 3) in mm. A radius is NaN where the table gives none."""
+
+    names: list[str]
+    centres: Array
+    radii: Array
+    assumptions: tuple[str, ...] = ()
+
+
+def read_names(path: Path, labels: Sequence[int]) -> tuple[dict[int, str], tuple[str, ...]]:
+    """The name of each label that the file names, and what had to be assumed."""
+    text, assumptions = read_text(path)
+    lines = [line.strip() for line in text.splitlines()]
+    lines = [line for line in lines if line.strip(",;\t ") and not line.startswith("#")]
+    if not lines or lines[0].startswith(("<?xml", "<atlas", "{")):
+        raise InputError(
+            f"{path.name} is not a list or table of names. Give one name on each line, or a table "
+            "with the columns index and name."
+        )
+    rows = split_rows(text, path.name)
+    table = Table(tuple(rows[0]), [row + [""] * len(rows[0]) for row in rows[1:]])
+    pairs = _from_headed(table) or _from_lookup(lines) or _from_headless(lines, path.name)
+    if pairs is None:
+        names = _plain_list(table, lines)
+        pairs = _in_order(names, labels, path.name)
+        assumptions += (f"The names in {path.name} are taken in the order of the labels.",)
+    named: dict[int, str] = {}
+    for label, name in pairs:
+        if named.setdefault(label, name) != name:
+            raise InputError(
+                f"{path.name} calls label {label} both {named[label]!r} and {name!r}. Keep one."
+            )
+    if not named.keys() & set(labels):
+        raise InputError(f"{path.name} names none of the atlas's labels. Give this atlas's names.")
+    return {label: name for label, name in named.items() if not is_missing(name)}, assumptions
+
+
+def read_spheres(path: Path) -> Spheres:
+    table = read_table(path, spaces=True)
+    headings = tuple(re.sub(r"(?i)^mni[ _.]?|[ _]?[(\[]?mm[)\]]?$", "", c) for c in table.columns)
+    table = Table(headings, table.rows, table.assumptions)
+    kinds = "".join("n" if is_number(cell) else "t" for cell in table.columns)
+    if layout := {"nnn": "x y z", "tnnn": "name x y z", "nnnt": "x y z name"}.get(kinds):
+        table = Table(tuple(layout.split()), [list(table.columns), *table.rows], table.assumptions)
+    axes = [index for axis in "xyz" if (index := table.find(axis)) is not None]
+    if len(axes) < 3 or not table.rows:
+        raise InputError(
+            f"{path.name} does not give centres of spheres. Give a table with the headings x, y "
+            "and z, in mm, and if you like name and radius, with one row for each sphere."
+        )
+
+    def column(index: int) -> list[float]:
+        where = f"column {table.columns[index]!r} in {path.name}"
+        return numbers_in([row[index] for row in table.rows], where)
+
+    centres = np.column_stack([column(index) for index in axes])
+    if (gaps := np.flatnonzero(np.isnan(centres).any(axis=1))).size:
+        raise InputError(f"Sphere {gaps[0] + 1} in {path.name} lacks a coordinate. Fill it in.")
+    name, radius = table.find(*_NAME_HEADINGS), table.find("radius")
+    names = [
+        str(number) if name is None or is_missing(row[name]) else row[name]
+        for number, row in enumerate(table.rows, 1)
+    ]
+    radii = np.full(len(names), np.nan) if radius is None else np.array(column(radius))
+    return Spheres(names, centres, radii, table.assumptions)
+
+
+def _label(cell: str) -> int | None:
+    whole = re.fullmatch(r"(-?[0-9]+)([.,]0*)?", cell)
+    return int(whole[1]) if whole else None
+
+
+def _pairs(rows: list[list[str]], index: int, name: int) -> list[tuple[int, str]] | None:
+    pairs = [(label, row[name]) for row in rows if (label := _label(row[index])) is not None]
+    return pairs if pairs and len(pairs) == len(rows) else None
+
+
+def _from_headed(table: Table) -> list[tuple[int, str]] | None:
+    """BIDS's `index` and `name`, or the like; else the first two columns under any headings."""
+    if len(table.columns) < 2 or _label(table.columns[0]) is not None:
+        return None
+    rows = [row for row in table.rows if any(row[1:]) or not row[0].startswith("#")]
+    index = table.find(*_INDEX_HEADINGS)
+    if index is None or _pairs(rows, index, index) is None:
+        index = 0
+    others = [each for each in _NAME_HEADINGS if each != table.columns[index].lower()]
+    if (name := table.find(*others)) is None:
+        name = int(index == 0)
+    return None if table.columns[name].lower() == "color" else _pairs(rows, index, name)
+
+
+def _from_lookup(lines: list[str]) -> list[tuple[int, str]] | None:
+    if all("\t" in line for line in lines) and not any(
+        " " in line.split("\t")[0] for line in lines
+    ):
+        return None
+    if lines[0].split()[0].lower() in _INDEX_HEADINGS:
+        lines = lines[1:]
+    for form in _LOOKUP_LINES:
+        matches = [match for line in lines if (match := form.fullmatch(line))]
+        if matches and len(matches) == len(lines):
+            return [(int(match[1]), match[2]) for match in matches]
+    return None
+
+
+def _from_headless(lines: list[str], file: str) -> list[tuple[int, str]] | None:
+    rows = split_rows("\n".join(lines), file)
+    return _pairs(rows, 0, 1) if min(map(len, rows)) > 1 else None
+
+
+def _plain_list(table: Table, lines: list[str]) -> list[str]:
+    """Whole lines, whatever separators they hold, unless a heading picks a column."""
+    if len(table.columns) > 1 and (column := table.find("name", "names")) is not None:
+        return [row[column] for row in table.rows]
+    names = [line.strip(",;\t ") for line in lines]
+    names = [
+        name[1:-1].replace('""', '"') if name[0] == name[-1] == '"' else name for name in names
+    ]
+    return names[1:] if names[0].lower() in _NAME_HEADINGS else names
+
+
+def _in_order(names: list[str], labels: Sequence[int], file: str) -> list[tuple[int, str]]:
+    if names and names[0].lower() in _BACKGROUND_NAMES:
+        names = names[1:]
+    if len(names) == len(labels):
+        return list(zip(labels, names, strict=True))
+    if len(names) == max(labels) and min(labels) > 0:
+        return list(enumerate(names, 1))
+    raise InputError(
+        f"{file} lists {len(names)} names, but the atlas has {len(labels)} labels, from "
+        f"{min(labels)} to {max(labels)}. List one name for each label, or give a table with the "
+        "columns index and name."
+    )

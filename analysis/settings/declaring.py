@@ -1,0 +1,68 @@
+"""Settings are the fields of frozen dataclasses. The command line and studies read them here."""
+
+from dataclasses import MISSING, dataclass, field, fields
+from types import UnionType
+from typing import Any, TypeVar, dataclass_transform, get_args, get_origin
+
+_Group = TypeVar("_Group")
+
+
+def setting(default: Any, metavar: str | None, about: str, flag: str = "", kind: Any = None) -> Any:
+    """`flag` is needed only where it is not the name with hyphens, and `kind` where Python
+    callers may give more than the command line can. An empty `metavar` marks a switch."""
+    return field(default=default, metadata={"declared": (metavar, about, flag, kind)})
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+def group(kind: type[_Group]) -> type[_Group]:
+    return dataclass(frozen=True, kw_only=True, eq=False)(kind)
+
+
+@dataclass(frozen=True)
+class Declared:
+    """One setting. A `flag` without hyphens is a positional argument."""
+
+    name: str
+    flag: str
+    kind: Any
+    default: Any
+    metavar: str
+    about: str
+
+    @property
+    def is_repeatable(self) -> bool:
+        return get_origin(self.kind) is list
+
+    @property
+    def is_required(self) -> bool:
+        return self.default is MISSING
+
+    @property
+    def long_flag(self) -> str:
+        return self.flag.split()[-1].split("/")[0]
+
+    def is_default(self, value: Any) -> bool:
+        if self.is_repeatable:
+            return not value
+        return isinstance(value, str | int | float | None) and value == self.default
+
+
+def declared(*groups: type) -> dict[str, Declared]:
+    found = {}
+    for each in (each for kind in groups for each in fields(kind)):
+        metavar, about, flag, kind = each.metadata["declared"]
+        kind = kind or (get_args(each.type)[0] if isinstance(each.type, UnionType) else each.type)
+        flag = flag or f"--{each.name.replace('_', '-')}"
+        found[each.name] = Declared(each.name, flag, kind, each.default, metavar or "", about)
+    return found
+
+
+def values_of(kind: type, holder: object) -> dict[str, Any]:
+    """Those of a group's settings that `holder` has."""
+    return {name: getattr(holder, name) for name in declared(kind) if hasattr(holder, name)}
+
+
+def given(holder: object, *groups: type) -> dict[str, Any]:
+    """The settings that differ from their defaults."""
+    values = ((each, getattr(holder, name)) for name, each in declared(*groups).items())
+    return {each.name: value for each, value in values if not each.is_default(value)}

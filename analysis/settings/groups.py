@@ -1,0 +1,228 @@
+"""The settings of an audit, by task."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from analysis.settings.declaring import group, setting
+
+
+@group
+class RegionSettings:
+    """Regions"""
+
+    atlas: Any = setting(None, "FILE", "A label image of regions.", kind=Path)
+    atlas_names: str | Path | None = setting(
+        None, "FILE", "A table of the labels' names.", kind=Path
+    )
+    spheres: Any = setting(
+        None, "FILE", "A table of regions' centres: x, y, z (RAS mm), name.", kind=Path
+    )
+    radius: float | None = setting(None, "MM", "The radius of the spheres.")
+
+
+@group
+class SeedSettings:
+    """Seeds"""
+
+    seed_voxel: Sequence[Any] = setting(
+        (), "I,J,K", "A seed at indices of the written NIfTI. Repeatable.", kind=list[str]
+    )
+    seed_mm: Sequence[Any] = setting(
+        (), "X,Y,Z", "A seed in scanner coordinates (RAS). Repeatable.", kind=list[str]
+    )
+
+
+@group
+class PipelineSettings:
+    """Cleaning of the time series"""
+
+    drop: int = setting(0, "N", "Leave the first frames out of the tests.")
+    slice_timing: bool = setting(False, "", "Bring the slices to a common time.")
+    detrend: bool = setting(False, "", "Remove a linear trend.")
+    high_pass: float | None = setting(None, "HZ", "Keep frequencies above this, such as 0.01.")
+    low_pass: float | None = setting(None, "HZ", "Keep frequencies below this, such as 0.1.")
+    confounds: Any = setting(
+        None, "FILE", "A table to regress out, a row for each frame.", kind=Path
+    )
+    confound_columns: Sequence[str] = setting(
+        (), "A,B", "Its columns, by name or as in 'trans_*'.", kind=list[str]
+    )
+    global_signal: bool = setting(False, "", "Regress out the mean over the object.")
+
+
+@group
+class ProtocolSettings:
+    """The protocol"""
+
+    accelerate: int = setting(1, "R", "Keep every R-th line of fully sampled data.")
+    tr: float | None = setting(None, "SECONDS", "Time between frames.")
+    multiband: int | None = setting(None, "N", "Slices excited together.")
+    caipi_shift: str | None = setting(
+        None, "1/3", "Shift from band to band, as a share of the field of view."
+    )
+
+
+@group
+class ImageSettings:
+    """NIfTI input"""
+
+    phase_encoding: str | None = setting(
+        None, "i|j|k|AP", "For a NIfTI series: its phase-encoding axis, where no sidecar gives it."
+    )
+
+
+@group
+class MethodChoice:
+    """Reconstruction method"""
+
+    method: str = setting(
+        "sense",
+        "NAME",
+        "sense, ml-sense, cs-sense, sparse-sense, nlinv, grappa, sos, ... An unknown name "
+        "lists all.",
+    )
+
+
+@group
+class MethodSettings:
+    """Settings of the method"""
+
+    maps: Any = setting(
+        None,
+        "FILE|NAME",
+        "Sensitivities: a file, or espirit (default), rss, average, nlinv.",
+        kind=str,
+    )
+    maps_axes: str | None = setting(None, "x,y,coil", "Axes of the file of sensitivities.")
+    noise: Any = setting(
+        None,
+        "FILE|NAME",
+        "Noise samples or a covariance, or auto (default), scan, background, series, eq23, "
+        "corners, white.",
+        kind=str,
+    )
+    method_settings: Sequence[str] = setting(
+        (),
+        "NAME=VALUE",
+        "A setting of the method, such as tikhonov=0.01, assumed_noise=white or filter=hann. "
+        "Repeatable; `ammust info` lists them.",
+        "--set",
+        kind=list[str],
+    )
+
+
+@group
+class SmoothingSettings:
+    """Smoothing"""
+
+    fwhm: float = setting(0.0, "MM", "Gaussian smoothing.")
+    in_plane: bool = setting(False, "", "Smooth within slices only.")
+    preserve: str = setting("mean", "mean|variance", "What smoothing keeps.")
+
+
+@group
+class CorrectionSettings:
+    """Corrections of raw data"""
+
+    ghost: str = setting(
+        "auto", "SOURCE", "EPI: measure the ghost by navigators, mean-navigators, data, or none."
+    )
+    no_regrid: bool = setting(False, "", "EPI: leave ramp samples as they are.")
+    partial_fourier: str = setting(
+        "zero-fill", "zero-fill|homodyne", "What to do about lines missing on one side of k-space."
+    )
+    drift: bool = setting(
+        False, "", "Hold the global phase of each slice and shot still over time."
+    )
+    virtual_coils: int | None = setting(None, "N", "Compress to N coils.")
+    field_map: Any = setting(
+        None, "FILE", "EPI: a NIfTI map of the field offset, in Hz.", kind=Path
+    )
+    t2star_map: Any = setting(None, "FILE", "EPI: a NIfTI map of T2*, in seconds.", kind=Path)
+
+
+@group
+class UndersamplingSettings:
+    """Undersampling of full data"""
+
+    calibration_lines: int = setting(24, "N", "Central lines that calibrate when undersampling.")
+    sampling: str = setting(
+        "regular", "regular|variable-density", "Which lines --accelerate keeps."
+    )
+    regular_factor: int = setting(1, "R2", "Draw variable-density lines from every R2-th.")
+    accelerate_readout: int = setting(1, "R", "Keep every R-th readout sample too.")
+    keep_calibration: bool = setting(False, "", "Leave the calibration lines in the frames.")
+
+
+@group
+class ArraySettings:
+    """Bare arrays"""
+
+    axes: str | None = setting(
+        None,
+        "x,y,coil",
+        "Axes of a bare array: x (readout), y (phase encoding), coil, slice, time.",
+    )
+    variable: str | None = setting(None, "NAME", "Which array of the file to read.")
+    domain: str | None = setting(
+        None, "kspace|image", "What a bare array holds; kspace by default."
+    )
+    voxel_size: str | None = setting(None, "X,Y,Z", "In mm, for a file without geometry.")
+
+
+@group
+class LayoutSettings:
+    """What a raw file does not say"""
+
+    echo: int | None = setting(None, "N", "Only this echo, from 1.")
+    measurement: int | None = setting(
+        None, "N", "Which measurement of a twix file; the last by default."
+    )
+    as_frames: str | None = setting(None, "average|phase|set", "Make frames of this counter.")
+    line_order: str | None = setting(
+        None, "time,slice=3,y=64", "Loops of a file without counters, outermost first."
+    )
+    reversed_lines: str | None = setting(
+        None,
+        "odd|even|none|NAME",
+        "EPI: the echoes read backwards, counted from 0, or a variable with a flag per line.",
+    )
+    flipped: bool | None = setting(
+        None,
+        "",
+        "EPI: whether the reversed lines are turned round already; by default the data decide.",
+        "--flipped/--not-flipped",
+    )
+    shots: str | None = setting(
+        None, "N|NAME", "EPI: interleaved shots, or a variable with each line's shot."
+    )
+    navigators: str | None = setting(None, "NAME", "EPI: the variable that holds the navigators.")
+    ramp: str | None = setting(
+        None,
+        "RISE,FLAT,DELAY,DURATION",
+        "EPI: the readout gradient and its sampling in µs, as numbers or variables.",
+    )
+    echo_spacing: float | None = setting(None, "SECONDS", "EPI: time from line to line.")
+    echo_time: float | None = setting(None, "SECONDS", "Echo time.")
+
+
+@group
+class ReplicaSettings:
+    """Sampled maps"""
+
+    replicas: int = setting(200, "N", "Random draws, where maps are sampled.")
+    sampled: bool = setting(False, "", "Take the maps from pseudo-replicas.")
+
+
+SCAN = (ProtocolSettings, CorrectionSettings, UndersamplingSettings, ArraySettings, LayoutSettings)
+METHOD = (MethodChoice, MethodSettings)
+RECONSTRUCTION = (*METHOD, SmoothingSettings, *SCAN)
+AUDIT = (
+    RegionSettings,
+    SeedSettings,
+    PipelineSettings,
+    ImageSettings,
+    *RECONSTRUCTION,
+    ReplicaSettings,
+)

@@ -1,0 +1,1 @@
+"""Where a series and its noise figures come from."""

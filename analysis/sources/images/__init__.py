@@ -1,0 +1,1 @@
+"""A finished NIfTI series, whose noise must be estimated."""

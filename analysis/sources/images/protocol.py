@@ -1,0 +1,205 @@
+"""How a series was accelerated, and the offsets at which that puts a voxel's aliases."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from ammust import InputError
+from analysis.timeseries.image_file import ImageFile
+
+AXES = "ijk"
+USUAL_ACCELERATIONS = (2, 3, 4)
+_ANATOMICAL = ("lr", "rl", "ap", "pa", "si", "is")
+# Slice times closer than this, in seconds, are one excitation.
+_SAME_TIME = 1e-3
+
+
+class Offset(NamedTuple):
+    """From a voxel to its alias: later slices, and rows along the phase-encoding axis."""
+
+    slices: int
+    rows: float
+
+
+@dataclass(frozen=True)
+class ImageProtocol:
+    """Axes count the file's i, j and k. `acceleration` and `caipi_shift` are None if unknown."""
+
+    phase_axis: int
+    slice_axis: int
+    rows: int
+    slices: int
+    encoded_rows: float
+    acceleration: float | None
+    multiband: int
+    band_gap: int
+    caipi_shift: float | None
+    slice_times: tuple[float, ...] | None
+    assumptions: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def order(self) -> tuple[int, int, int]:
+        """The transposition of a (k, j, i) volume to (readout, slice, phase)."""
+        return self.phase_axis + self.slice_axis - 1, 2 - self.slice_axis, 2 - self.phase_axis
+
+    @property
+    def band_lags(self) -> range:
+        return range(self.band_gap, self.slices, self.band_gap)
+
+    def in_plane(self, acceleration: float) -> tuple[Offset, ...]:
+        return tuple(each for each in self._folds(0, 0.0, acceleration) if each.rows > 0)
+
+    def across_slices(self, acceleration: float, shift: float) -> tuple[Offset, ...]:
+        """Later bands are moved towards higher rows, so their aliases come from lower ones."""
+        return tuple(
+            offset
+            for band, lag in enumerate(self.band_lags, 1)
+            for offset in self._folds(lag, -band * shift, acceleration)
+        )
+
+    def shifts(self, acceleration: float) -> list[float]:
+        """The CAIPI shifts to try, less those that give the same offsets as an earlier one.
+
+        Vendors state shifts as shares of the full or of the reduced field of view. Their direction
+        in the file depends on flips that no sidecar records, so both are tried.
+        """
+        sizes: Iterable[float] = [self.caipi_shift or 0.0]
+        if self.caipi_shift is None:
+            shares = [1 / part for part in sorted({2, 3, 4, self.multiband})]
+            sizes = [0.0, *shares, *(share / acceleration for share in shares)]
+        distinct: dict[frozenset[tuple[int, int]], float] = {}
+        for shift in (sign * size + 0.0 for size in sizes for sign in (1, -1)):
+            offsets = self.across_slices(acceleration, shift)
+            distinct.setdefault(frozenset((lag, round(rows)) for lag, rows in offsets), shift)
+        return list(distinct.values())
+
+    def _folds(self, lag: int, shift: float, acceleration: float) -> list[Offset]:
+        period = self.encoded_rows / acceleration
+        first, count = shift * self.encoded_rows % period, math.ceil(acceleration) + 1
+        rows = (round(first + fold * period, 6) + 0.0 for fold in range(-count, count))
+        return [Offset(lag, each) for each in rows if abs(each) <= self.rows - 1]
+
+
+def read_protocol(
+    image: ImageFile,
+    acceleration: float | None = None,
+    phase_encoding: str | None = None,
+    multiband: int | None = None,
+    caipi_shift: float | str | None = None,
+) -> ImageProtocol:
+    """What is given comes before the sidecar, and the sidecar before the header."""
+    assumptions: list[str] = []
+    warnings: list[str] = []
+    phase_axis, slice_axis = _axes(image, phase_encoding)
+    rows, slices = (image.space.shape[2 - axis] for axis in (phase_axis, slice_axis))
+    if acceleration is None:
+        acceleration = image.number("ParallelReductionFactorInPlane")
+    if acceleration is not None and not 1 <= acceleration <= max(1, rows / 4):
+        raise InputError(
+            f"An acceleration of {acceleration:g} does not fit {rows} phase-encoded rows. Give one "
+            f"from 1 to {max(1, rows // 4)} with `accelerate`, and check `phase_encoding`."
+        )
+    oversampling = image.number("PhaseOversampling") or 0.0
+    if oversampling > 1:
+        assumptions.append(f"PhaseOversampling is {oversampling:g}, and is taken as a percentage.")
+        oversampling /= 100
+    times = _slice_times(image, slices, warnings)
+    timed_gap = _gap_between_bands(times)
+    if multiband is None:
+        stated = image.number("MultibandAccelerationFactor")
+        multiband = round(stated or math.ceil(slices / (timed_gap or slices)))
+        if not stated and multiband > 1:
+            assumptions.append(f"Equal slice times show a multiband factor of {multiband}.")
+    if not 1 <= multiband <= slices:
+        raise InputError(
+            f"A multiband factor of {multiband} does not fit {slices} slices. Correct `multiband`."
+        )
+    gap = math.ceil(slices / multiband)
+    if timed_gap and math.ceil(slices / timed_gap) == multiband:
+        gap = timed_gap
+    elif times:
+        warnings.append(
+            f"SliceTiming does not show evenly spaced groups of {multiband} slices. The audit goes "
+            "by the multiband factor; check it."
+        )
+    if multiband == 1 and caipi_shift is not None:
+        raise InputError("A CAIPI shift needs a multiband factor above 1. Add `multiband`.")
+    if multiband == 1 and (image.number("ParallelReductionFactorOutOfPlane") or 1) > 1:
+        warnings.append("The run is accelerated along a second phase axis, which is not tested.")
+    return ImageProtocol(
+        phase_axis, slice_axis, rows, slices, rows * (1 + oversampling), acceleration, multiband,
+        gap, _share(caipi_shift), times, tuple(assumptions), tuple(warnings),
+    )  # fmt: skip
+
+
+def _axes(image: ImageFile, given: str | None) -> tuple[int, int]:
+    fields = image.sidecar
+    _, phase, across = image.header.get_dim_info()
+    stated = given or fields.get("PhaseEncodingDirection") or fields.get("PhaseEncodingAxis")
+    phase = _axis(stated, "phase-encoding", image) if stated else phase
+    if phase is None:
+        raise InputError(
+            f"Neither a sidecar nor the header of {image.name} gives the phase-encoding direction. "
+            "Add `phase_encoding` i, j or k; it is j for most axial runs."
+        )
+    if stated := fields.get("SliceEncodingDirection"):
+        across = _axis(stated, "slice", image)
+    if across == phase:
+        raise InputError(
+            f"The slices of {image.name} are stacked along {AXES[phase]}, so that cannot be the "
+            "phase-encoding direction. Correct it with `phase_encoding`."
+        )
+    return phase, (1 if phase == 2 else 2) if across is None else across
+
+
+def _axis(direction: object, kind: str, image: ImageFile) -> int:
+    letter, affine = str(direction).strip(" +-").lower(), image.geometry.affine
+    if letter in _ANATOMICAL and affine is not None:
+        directions = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
+        return int(np.abs(directions[_ANATOMICAL.index(letter) // 2]).argmax())
+    if letter not in (*AXES, *"xyz"):
+        raise InputError(
+            f"The {kind} direction is {str(direction)[:20]!r}. Give the file's axis: i, j or k."
+        )
+    return (AXES + "xyz").index(letter) % 3
+
+
+def _slice_times(image: ImageFile, slices: int, warnings: list[str]) -> tuple[float, ...] | None:
+    if (stated := image.sidecar.get("SliceTiming")) is None:
+        return None
+    is_list = isinstance(stated, list) and len(stated) == slices
+    if not is_list or not all(isinstance(t, int | float) and math.isfinite(t) for t in stated):
+        warnings.append(
+            f"SliceTiming does not give one time for each of the {slices} slices, and is ignored. "
+            "If slices were cut off or resampled, the offsets between slices are wrong."
+        )
+        return None
+    is_reversed = str(image.sidecar.get("SliceEncodingDirection")).endswith("-")
+    return tuple(map(float, stated[::-1] if is_reversed else stated))
+
+
+def _gap_between_bands(times: tuple[float, ...] | None) -> int | None:
+    """None unless the slices of every excitation are equally far apart. One time for all slices
+    marks a 3D acquisition, or a series whose slice timing has been corrected."""
+    if times is None:
+        return None
+    together = np.abs(np.subtract.outer(times, times)) < _SAME_TIME
+    distances = np.subtract.outer(*2 * [np.arange(len(times))])
+    gap = int(distances[together & (distances > 0)].min(initial=len(times)))
+    if gap == 1:
+        return len(times)
+    return gap if (together == (distances % gap == 0)).all() else None
+
+
+def _share(shift: float | str | None) -> float | None:
+    try:
+        if shift is None or abs(share := float(Fraction(shift))) < 1:
+            return None if shift is None else share
+    except (ValueError, ArithmeticError):
+        pass
+    raise InputError(f"The CAIPI shift is {shift!r}. Give a share below 1, such as 1/3.")

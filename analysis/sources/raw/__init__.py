@@ -1,0 +1,1 @@
+"""Raw k-space: reconstructed here, with its noise propagated."""

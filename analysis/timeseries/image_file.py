@@ -1,0 +1,145 @@
+"""A NIfTI series and its BIDS sidecars."""
+
+import json
+import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from nibabel.openers import ImageOpener
+
+from ammust import InputError, Space
+from ammust.arrays import Array
+from analysis.files.images import UNREADABLE
+from analysis.files.tables import read_text
+from analysis.timeseries.series import frames_per_block
+from recon.data.geometry import Geometry
+from recon.data.limits import check_size
+
+_MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
+_SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
+
+
+class ImageFile:
+    """`space` is (slice, y, x) for the file's axes k, j and i, whichever way they were encoded."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.name = path, path.name
+        self.stem = re.sub(r"(?i)\.nii(\.gz)?$", "", path.name)
+        with self._reading():
+            image = nib.load(path)
+        if not isinstance(image, nib.Nifti1Image):
+            raise InputError(f"{self.name} is not a NIfTI volume. Give a .nii or .nii.gz series.")
+        self._image, self.header = image, image.header
+        shape = image.shape[:3] + tuple(size for size in image.shape[3:] if size != 1)
+        if len(shape) != 4 or min(shape) < 1 or image.get_data_dtype().kind not in "iufc":
+            raise InputError(
+                f"{self.name} has the shape {image.shape}, so it is not a series of volumes. "
+                "Give the whole run as one 4D file."
+            )
+        check_size(self.name, shape[1], shape[0], 1, shape[2])
+        self.space, self.frames = Space(slice=shape[2], y=shape[1], x=shape[0]), int(shape[3])
+        self.entities = _entities(self.stem)
+        self.sidecar, self.sidecar_names = _inherited(path.absolute(), self.stem)
+
+    @property
+    def geometry(self) -> Geometry:
+        x, y, z = (abs(float(size)) * self._unit for size in self.header.get_zooms()[:3])
+        is_placed = self.header["sform_code"] or self.header["qform_code"]
+        has_size = all(0 < size < math.inf for size in (x, y, z))
+        affine = self._image.affine
+        is_valid = np.isfinite(affine).all() and np.linalg.matrix_rank(affine) == 4
+        return Geometry((x, y, z) if has_size else None, affine if is_placed and is_valid else None)
+
+    @property
+    def _unit(self) -> float:
+        return _MILLIMETRES.get(self._units[0], 1.0)
+
+    @property
+    def _units(self) -> tuple[str, str]:
+        try:
+            return self.header.get_xyzt_units()
+        except KeyError:
+            return "unknown", "unknown"
+
+    @property
+    def repetition_time(self) -> float | None:
+        """The header's is believed only with a unit, since many programs leave a 1 there."""
+        step = float(self.header["pixdim"][4]) * _SECONDS.get(self._units[1], 0.0)
+        return self.number("RepetitionTime") or (step if 0 < step < math.inf else None)
+
+    def number(self, field: str) -> float | None:
+        """A field of the sidecar that cannot be negative."""
+        value = self.sidecar.get(field)
+        if value in (None, "n/a"):
+            return None
+        try:
+            if 0 <= float(value) < math.inf:
+                return float(value)
+        except (TypeError, ValueError):
+            pass
+        raise InputError(
+            f"The sidecar of {self.name} gives {field} as {str(value)[:40]!r}. Give a number."
+        )
+
+    def blocks(self) -> Iterator[Array]:
+        """All frames in order, a few at a time, as real (time, k, j, i)."""
+        stored: Any = self._image.dataobj
+        step, size = frames_per_block(self.space), self.space.size * stored.dtype.itemsize
+        with self._reading(), ImageOpener(str(self.path)) as file:
+            file.seek(stored.offset)
+            for start in range(0, self.frames, step):
+                count = min(step, self.frames - start)
+                if len(data := file.read(count * size)) < count * size:
+                    raise EOFError("it ends before its last frame")
+                values = np.frombuffer(data, stored.dtype).reshape(count, *self.space.shape)
+                values = np.abs(values) if values.dtype.kind == "c" else values
+                with np.errstate(over="ignore", invalid="ignore"):
+                    scaled = (values * float(stored.slope) + float(stored.inter)).astype(np.float32)
+                yield scaled
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except UNREADABLE as error:
+            raise InputError(
+                f"Could not read {self.path} as NIfTI: {error}. Check the path, or copy it again."
+            ) from error
+
+
+def _entities(stem: str) -> dict[str, str]:
+    return dict(part.split("-", 1) for part in stem.split("_") if "-" in part)
+
+
+def _inherited(path: Path, stem: str) -> tuple[dict[str, Any], list[str]]:
+    """BIDS's inheritance: from the data set's root down, each file with the image's suffix and
+    none but its entities. Outside a data set, only the image's own folder counts."""
+    folders = list(path.parents)
+    roots = [each for each in folders if (each / "dataset_description.json").is_file()]
+    folders = folders[: folders.index(roots[0]) + 1 if roots else 1]
+    *parts, suffix = stem.split("_")
+    fields: dict[str, Any] = {}
+    names = []
+    for folder in reversed(folders):
+        for file in sorted(folder.glob("*.json"), key=lambda each: len(each.stem.split("_"))):
+            *others, last = file.stem.split("_")
+            inherits = all("-" in part and part in parts for part in others)
+            if file.stem == stem or (last == suffix and inherits and (others or roots)):
+                fields |= _read_json(file)
+                names.append(file.name)
+    return fields, names
+
+
+def _read_json(path: Path) -> dict[str, Any]:
+    try:
+        fields = json.loads(read_text(path)[0], strict=False)
+    except json.JSONDecodeError as error:
+        raise InputError(f"The sidecar {path} is not valid JSON ({error}). Mend it.") from error
+    if not isinstance(fields, dict):
+        raise InputError(f"The sidecar {path} does not hold named fields. Mend it.")
+    return fields
