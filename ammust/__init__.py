@@ -29,6 +29,7 @@ from ammust.operators.repeated import PerCoil, PerFrame
 from ammust.operators.sampling import Crop, Sampling, ZeroFill
 from ammust.operators.smoothing import GaussianSmoothing
 from ammust.operators.temporal.band_pass import BandPass
+from ammust.operators.temporal.interpolation import FrameInterpolation
 from ammust.operators.temporal.regression import ConfoundRegression, Detrend
 from ammust.operators.temporal.slice_timing import SliceTiming
 from ammust.operators.unfolding import SenseUnfolding
@@ -58,6 +59,7 @@ __all__ = [
     "FieldAdjustment",
     "FoldPermutation",
     "Fourier",
+    "FrameInterpolation",
     "GaussianSmoothing",
     "GlobalSignalRegression",
     "Homodyne",

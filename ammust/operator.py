@@ -242,7 +242,7 @@ class Composition(Operator):
         ----------
         blocks : iterable of ndarray
             Consecutive frames, with time first. Up to a `RegionMeans`, only one block is in memory
-            at a time, if the steps before it choose frames or correct slice timing.
+            at a time, if the steps before it act along time alone.
         """
         for at, step in enumerate(self._steps):
             if (reduced := step._streamed(self._steps[:at], blocks)) is not None:

@@ -12,8 +12,10 @@ import xarray as xr
 
 from ammust import Composition, InputError, Operator
 from ammust.arrays import Array
+from recon.calibration.misfit import Misfit, measure_misfit
 from recon.calibration.noise import NoiseSource
 from recon.calibration.noise_estimators import NoiseEstimate
+from recon.calibration.sensitivities import FEWEST_CALIBRATION_LINES
 from recon.chains import combination_chain
 from recon.corrections.maps import prepared_sensitivities
 from recon.data.sampling import Pattern
@@ -63,6 +65,7 @@ class Model(ABC):
     """
 
     is_linear = True
+    unfolds_by_sensitivities = True
 
     def __init__(self, method: Method, scan: Scan, noise: NoiseEstimate) -> None:
         self.method, self.scan, self.noise = method, scan, noise
@@ -90,6 +93,19 @@ class Model(ABC):
         maps, warnings = prepared_sensitivities(self.scan, source, self.noise.weighting, axes)
         self.warnings += warnings
         return maps
+
+    @cached_property
+    def misfit(self) -> Misfit | None:
+        """How much of the data no image explains. Measuring it adds to `warnings` if that is much.
+
+        None where there are no sensitivities to measure it with.
+        """
+        scan, maps = self.scan, vars(self).get("sensitivities")
+        if maps is None and len(scan.available_calibration_lines) < FEWEST_CALIBRATION_LINES:
+            return None
+        misfit = measure_misfit(scan, self.noise, maps)
+        self.warnings += misfit.warnings(scan, self.unfolds_by_sensitivities)
+        return misfit
 
     @abstractmethod
     def linearise(self, pattern: Pattern, frame: Array | None = None) -> Operator:
@@ -136,7 +152,7 @@ class Model(ABC):
             return None
         finishing, mean = self.scan.preparation.finishing, None
         if finishing.has_homodyne:
-            first = self.scan.blocks(range(min(self.scan.frames, _PHASE_FRAMES)))
+            first = self.scan.blocks(self.scan.signal_frames[:_PHASE_FRAMES])
             mean = np.concatenate([self.apply(*each) for each in first]).mean(axis=0)
             if not mean.imag.any():
                 self.warn(
@@ -148,7 +164,7 @@ class Model(ABC):
     @property
     def operator(self) -> Operator:
         """The chain that reconstructs the first frame."""
-        return self.chain(self.scan.patterns[0], self.scan.frame(0))
+        return self.chain(self.scan.patterns[0], self.scan.first_frame())
 
     def blocks(self, scan: Scan) -> Iterator[Array]:
         """The series a few frames at a time, as complex64 (time, slice, y, x)."""
@@ -174,6 +190,7 @@ class Model(ABC):
         for block in self.blocks(scan):
             series[done : done + len(block)] = block
             done += len(block)
+        self.misfit  # noqa: B018 (its warnings belong with the series)
         period = scan.repetition_time
         coords = {} if period is None else {"time": np.arange(scan.frames) * period}
         attrs = {"obtained": "exact", **scan.geometry.attrs}

@@ -7,11 +7,13 @@ from numpy.typing import ArrayLike
 
 from ammust import InputError
 from recon.corrections import Corrections
+from recon.corrections.bands import checked_bands
 from recon.data.geometry import Geometry
 from recon.data.scan import Scan
 from recon.files.array_files import StoredArray
 from recon.readers.arrays.bare import scan_from_array
 from recon.readers.contract import Request
+from recon.readers.empty_frames import with_empty_frames
 from recon.readers.layout import Layout
 from recon.readers.registry import read_raw
 
@@ -51,15 +53,15 @@ def read(
         scan = scan.changed(geometry=Geometry(tuple(voxel_size)))  # type: ignore[arg-type]
     if tr is not None:
         scan = scan.changed(repetition_time=tr)
-    return (
-        (corrections or Corrections())
-        .applied_to(scan)
-        .accelerated(
-            accelerate,
-            calibration_lines,
-            sampling=sampling,
-            regular_factor=regular_factor,
-            readout_acceleration=accelerate_readout,
-            keep_calibration=keep_calibration,
-        )
+    scan, corrections = with_empty_frames(scan), corrections or Corrections()
+    corrected = corrections.applied_to(scan)
+    if (checked := checked_bands(scan, corrected, layout)) is not scan:
+        corrected = corrections.applied_to(checked)
+    return corrected.accelerated(
+        accelerate,
+        calibration_lines,
+        sampling=sampling,
+        regular_factor=regular_factor,
+        readout_acceleration=accelerate_readout,
+        keep_calibration=keep_calibration,
     )

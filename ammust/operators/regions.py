@@ -11,7 +11,7 @@ from ammust.arrays import Array, multiply_axis, require_finite
 from ammust.errors import InputError
 from ammust.isomorphism import Sparse, real_matrix
 from ammust.operator import Operator
-from ammust.operators.sampling import Sampling
+from ammust.operators.separable import Separable
 from ammust.operators.temporal.slice_timing import SliceTiming
 from ammust.space import Space
 
@@ -41,12 +41,16 @@ class RegionMeans(Operator):
         return real_matrix(self.output_space, self.input_space, matrix)
 
     def _streamed(self, earlier: Sequence[Operator], blocks: Iterable[Array]) -> Array | None:
-        """Both kinds of step act alike on all voxels of a slice, so each slice's part of a region
+        """Steps along time act alike on all voxels of a slice, so each slice's part of a region
         is summed first."""
         steps, space = list(earlier), self.input_space
         timing = steps.pop() if steps and isinstance(steps[-1], SliceTiming) else None
-        choices = [each for each in steps if isinstance(each, Sampling) and each.dim == "time"]
-        if choices != steps or space.dims[0] != "time" or (timing and space.dims[1] != "slice"):
+        matrices = [each._axis_matrices() if isinstance(each, Separable) else {} for each in steps]
+        if (
+            any(set(each) != {0} for each in matrices)
+            or space.dims[0] != "time"
+            or (timing and space.dims[1] != "slice")
+        ):
             return None
         entries, slices = self.weights.tocoo(), space["slice"] if timing else 1
         voxels = entries.shape[1]
@@ -54,8 +58,8 @@ class RegionMeans(Operator):
         keys, part = np.unique(keys, return_inverse=True)
         split = sparse.csr_array((entries.data, (part, entries.col)), (len(keys), voxels))
         parts = np.concatenate([split @ each.reshape(len(each), -1).T for each in blocks], axis=1)
-        for each in choices:
-            parts = parts[:, each.indices]
+        for each in matrices:
+            parts = parts @ each[0].T
         means = np.zeros(self.output_space.shape[::-1], complex)
         for some in np.array_split(np.arange(len(keys)), 1 + parts.size // _WORKING_VALUES):
             rows, places = np.divmod(keys[some], slices)

@@ -5,6 +5,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
@@ -26,7 +27,10 @@ from analysis.output.json_files import write_json
 from analysis.output.model_file import write_model
 from analysis.output.nifti import write_result
 from analysis.output.staging import staged
+from analysis.regions.placement import check_overlap
 from analysis.settings.audit import Settings
+from analysis.settings.declaring import declared
+from analysis.settings.groups import PipelineSettings, RegionSettings
 from analysis.sources.raw.propagation import PropagatedRun
 from analysis.sources.raw.source import RawSource
 from analysis.sources.source import Source
@@ -42,6 +46,8 @@ class Audit:
     def __init__(self, run: Source, plan: Plan | None = None) -> None:
         self._source, self._plan = run, plan or Plan()
         self._seeds: dict[Voxel, SeedMaps] = {}
+        if self._plan.regions and run.noisy:
+            check_overlap(self._plan.regions, run.noisy.mask)
         cleaning = self._plan.cleaning
         self._cleaned = CleanedRun(run.noisy, cleaning) if cleaning and run.noisy else None
         self._tests = SeedTests(self._cleaned) if self._cleaned else None
@@ -114,7 +120,10 @@ class Audit:
         """The regions' cleaned time series, as (time, region); None if no regions were given."""
         if (regions := self._regions) is None:
             return None
-        return xr.DataArray(regions.values, {"region": regions.names}, ("time", "region"))
+        cleaning = self._plan.cleaning
+        assert cleaning is not None
+        coords = {"time": cleaning.used, "region": regions.names}
+        return xr.DataArray(np.delete(regions.values, cleaning.gaps, 0), coords, ("time", "region"))
 
     @cached_property
     def connectivity(self) -> xr.Dataset | None:
@@ -130,7 +139,11 @@ class Audit:
     def summary(self) -> dict[str, Any]:
         """The finding, figures, settings, assumptions and warnings, as plain values."""
         return with_connections(
-            self._source.summarise(), self._cleaned, self._plan, self.connectivity
+            self._source.summarise(),
+            self._cleaned,
+            self._plan,
+            self._source.energies,
+            self.connectivity,
         )
 
     def seed(
@@ -217,6 +230,7 @@ def audit(
     preserve: str = "mean",
     replicas: int = 200,
     sampled: bool = False,
+    **options: Any,
 ) -> Audit:
     """Reconstruct a scan, smooth it by `fwhm` mm, and propagate its noise through that chain.
 
@@ -227,10 +241,12 @@ def audit(
     pseudo-replicas check a nonlinear method's linearisation, and give the maps where it fails or
     `sampled` is set.
     """
+    for name in options.keys() - declared(RegionSettings, PipelineSettings).keys():
+        raise InputError(f"`audit` takes no `{name}`. To read and fit as well, use `audit_run`.")
     settings = Settings(
         atlas=atlas, atlas_names=atlas_names, spheres=spheres, radius=radius, fwhm=fwhm,
         in_plane=in_plane, preserve=preserve, replicas=replicas, sampled=sampled,
-    ).changed(pipeline=pipeline, method=model.method.name)  # fmt: skip
+    ).changed(pipeline=pipeline, method=model.method.name, **options)  # fmt: skip
     plan = Plan.of(scan, model.method, settings)
     reconstruction = Reconstruction(scan, model, Smoothing(fwhm, in_plane, preserve))
     return Audit(RawSource(PropagatedRun(reconstruction, ReplicaPlan(replicas, sampled))), plan)

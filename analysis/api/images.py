@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
@@ -86,6 +86,7 @@ def audit_image(
     spheres: str | Path | Mapping[str, ArrayLike] | ArrayLike | None = None,
     radius: float | None = None,
     pipeline: Pipeline | None = None,
+    **options: Any,
 ) -> ImageAudit:
     """Estimate from a NIfTI series in scanner space whether its aliased voxels are correlated.
 
@@ -95,7 +96,7 @@ def audit_image(
     settings = Settings(
         atlas=atlas, atlas_names=atlas_names, spheres=spheres, radius=radius, tr=repetition_time,
         phase_encoding=phase_encoding, multiband=multiband,
-    ).changed(pipeline=pipeline, caipi_shift=caipi_shift, accelerate=acceleration)  # fmt: skip
+    ).changed(pipeline=pipeline, caipi_shift=caipi_shift, accelerate=acceleration, **options)  # fmt: skip
     return ImageAudit(
         *image_inputs(Path(path), settings, acceleration), repetition_time, None, settings
     )

@@ -56,7 +56,9 @@ class SeedMaps:
         if series.frames < FEWEST_FRAMES:
             return None
         dims = self._noisy.space.dims
-        maps = observed_correlations(series, self.voxel[::-1], list(map(str, self.induced)))
+        maps = observed_correlations(
+            series, self.voxel[::-1], list(map(str, self.induced)), self._noisy.empty
+        )
         errors = {
             f"{kind}_standard_error": (dims, (1 - values**2) / np.sqrt(series.frames - 1))
             for kind, values in maps.items()

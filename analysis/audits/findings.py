@@ -1,6 +1,7 @@
 """The tests of connections, in counts and in plain words."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from analysis.audits.significance import LEVEL
 from analysis.files.tables import listed
 from analysis.regions.placement import Regions
 from analysis.timeseries.cleaning import Cleaning
+from recon.data.levels import unsteady_frames
 
 _RELIABLE_DEGREES = 10
 
@@ -21,6 +23,7 @@ def with_connections(
     summary: dict[str, Any],
     run: CleanedRun | None,
     plan: Plan,
+    energies: Sequence[float],
     tests: xr.Dataset | None,
 ) -> dict[str, Any]:
     """An audit's summary, with the pipeline and the regions' verdict where there are any."""
@@ -32,6 +35,12 @@ def with_connections(
     }
     summary["assumptions"] += cleaning.confounds.assumptions if cleaning else ()
     summary["warnings"] += _pipeline_warnings(run) if run else ()
+    first = unsteady_frames(np.array(energies))
+    if cleaning and cleaning.used[0] < first:
+        summary["warnings"].append(
+            f"The first {_counted(first, 'frame')} {'is' if first == 1 else 'are'} brighter than "
+            f"the steady state, which makes all regions correlate. Add `drop={first}`."
+        )
     if regions is not None:
         summary["assumptions"] += regions.assumptions
         summary["warnings"] += regions.warnings

@@ -26,14 +26,16 @@ class Plan:
         regions = chosen_regions(settings, scan.image_space, scan.geometry)
         has_scale = not (isinstance(method.noise, str) and method.noise == "white")
         if regions is None and pipeline.is_empty:
-            if scan.frames < FEWEST_FRAMES or not has_scale:
+            if len(scan.signal_frames) < FEWEST_FRAMES or not has_scale:
                 return cls(settings=settings)
         elif not has_scale:
             raise InputError(
                 "Testing connections needs the scale of the noise, which `noise=white` leaves "
                 "open. Use `noise=auto`, or give a noise scan."
             )
-        cleaning = pipeline.for_run(scan.frames, scan.repetition_time, scan.timing.slice_times)
+        cleaning = pipeline.for_run(
+            scan.frames, scan.repetition_time, scan.timing.slice_times, scan.references.empty_frames
+        )
         if not pipeline.is_empty:
             Spectra(cleaning)
         return cls(cleaning, regions, settings)

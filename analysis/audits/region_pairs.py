@@ -73,7 +73,7 @@ def judge_regions(run: CleanedRun, series: RegionSeries) -> xr.Dataset:
         upper,
     )
     # Reported as the cleaned series has them, which is less than before for white noise.
-    passed = run.spectra.gain / (run.cleaning.kept - 1)
+    passed = run.spectra.gain / (len(run.cleaning.used) - 1)
     own = {
         "voxels": np.diff(weights.indptr),
         "observed_std": np.sqrt(courses.variance * passed),

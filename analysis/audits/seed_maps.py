@@ -10,7 +10,7 @@ from ammust.arrays import Array, divide_or_zero
 from ammust.statistics.moments import KINDS
 from analysis.settings.audit import numbers
 from analysis.settings.groups import SeedSettings
-from analysis.timeseries.series import Series
+from analysis.timeseries.series import Series, with_signal
 from recon.data.geometry import Geometry
 
 Voxel = tuple[int, int, int]
@@ -51,7 +51,10 @@ def seeds_of(settings: SeedSettings) -> list[dict[str, Any]]:
     ]
 
 
-def observed_correlations(series: Series, seed: Voxel, kinds: Sequence[str]) -> dict[str, Array]:
+def observed_correlations(
+    series: Series, seed: Voxel, kinds: Sequence[str], empty: Sequence[int]
+) -> dict[str, Array]:
+    frames = series.frames - len(empty)
     pairs = {kind: KINDS[kind] for kind in kinds}
     origins: dict[str, Array] = {}
     sums: dict[str, Array] = {}
@@ -59,7 +62,7 @@ def observed_correlations(series: Series, seed: Voxel, kinds: Sequence[str]) -> 
     def add(name: str, values: Array) -> None:
         sums[name] = sums.get(name, 0) + values
 
-    for block in series.blocks():
+    for block in with_signal(series, empty):
         magnitude = np.abs(block).astype(float)
         parts = {"real": block.real, "imag": block.imag, "mag": magnitude, "mag2": magnitude**2}
         parts = {part: parts[part] for pair in pairs.values() for part in pair}
@@ -71,12 +74,12 @@ def observed_correlations(series: Series, seed: Voxel, kinds: Sequence[str]) -> 
         for kind, (of_seed, of_voxel) in pairs.items():
             add(kind, np.tensordot(parts[of_seed][(slice(None), *seed)], parts[of_voxel], 1))
     spread = {
-        part: (sums[f"squares {part}"] - sums[f"total {part}"] ** 2 / series.frames).clip(0)
+        part: (sums[f"squares {part}"] - sums[f"total {part}"] ** 2 / frames).clip(0)
         for part in origins
     }
     return {
         kind: divide_or_zero(
-            sums[kind] - sums[f"total {of_seed}"][seed] * sums[f"total {of_voxel}"] / series.frames,
+            sums[kind] - sums[f"total {of_seed}"][seed] * sums[f"total {of_voxel}"] / frames,
             np.sqrt(spread[of_seed][seed] * spread[of_voxel]),
         ).clip(-1, 1)
         for kind, (of_seed, of_voxel) in pairs.items()

@@ -89,7 +89,10 @@ class SeedTests:
         back = np.tile(cleaning.operator.T.apply(cleaned_seed).real, (slices, 1))
         if cleaning.delays is not None:
             back = cleaning.slice_timing(np.arange(slices)).T.apply(back).real
-        back = np.pad(back / np.sqrt(spectra.gain), ((0, 0), (cleaning.drop, 0)))
+        back = np.pad(
+            back / np.sqrt(spectra.gain),
+            ((0, 0), (cleaning.window[0], cleaning.frames - 1 - cleaning.window[-1])),
+        )
         total, done = np.zeros((slices, 1, self.run.noisy.mask[0].size)), 0
         for block in magnitudes(self.run.noisy.series):
             by_slice = block.reshape(len(block), slices, -1).swapaxes(0, 1)

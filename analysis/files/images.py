@@ -1,9 +1,46 @@
 """What the readers of users' NIfTI files share."""
 
+import re
 import zlib
 
+import numpy as np
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 
+from ammust.arrays import Array
+
 UNREADABLE = (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError)
 TEMPLATE_CODES = {3: "Talairach space", 4: "MNI space", 5: "a template's space"}
+# From the first voxel's centre to the last, in mm, along x, y and z.
+_TEMPLATE_SPANS = {
+    "MNI152 as FSL and AFNI have it": (180, 216, 180),
+    "MNI152 2009a": (196, 232, 188),
+    "MNI152 2009c": (192, 228, 192),
+    "SPM's bounding box": (156, 188, 155),
+    "SPM8's bounding box": (156, 188, 135),
+    "AFNI's Talairach box": (160, 190, 150),
+}
+
+
+def template_grid(shape: tuple[int, ...], affine: Array | None) -> str | None:
+    if affine is None:
+        return None
+    steps = np.abs(affine[:3, :3])
+    if not np.allclose(steps.max(axis=0), steps.sum(axis=0), atol=1e-4):
+        return None
+    span, voxel = steps @ (np.array(shape) - 1), steps.max(axis=1)
+    misses = {name: (abs(span - known) / voxel).max() for name, known in _TEMPLATE_SPANS.items()}
+    nearest = min(misses, key=misses.__getitem__)
+    return nearest if misses[nearest] <= 1 else None
+
+
+def template_named(text: str) -> str | None:
+    """The word in a file's name or heading that points to a template's space."""
+    if re.search(
+        r"(?i)(?<![a-z])(space-(t1w|t2w|anat|orig|scanner|native|func|bold)|native|in[-_]?(func|bold|epi|t1))",
+        text,
+    ):
+        return None
+    pattern = r"(tpl|space)-[a-z0-9]+|(fsl)?mni[a-z0-9]*|icbm[a-z0-9]*|tal(airach)?(?![a-z])|tlrc|fsaverage"
+    found = re.search(rf"(?i)(?<![a-z])({pattern})", text)
+    return found[0] if found else None

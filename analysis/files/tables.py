@@ -26,6 +26,10 @@ _MARKS = {
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _SEPARATORS = "\t;,|"
 _NUMBER = re.compile(r"[-+−]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+−]?[0-9]+)?")
+_TOTAL = re.compile(
+    r"(?i)((sub|grand )?totals?|sum(me)?|mean|average|gesamt(ergebnis)?|mittelwert|total général)\b"
+    r"( of .*| ?\(.*\))?:?"
+)
 # What a spreadsheet would run as a formula, and what reading would trim.
 _NEEDS_GUARD = re.compile(r"'*([-+=@\s]|.*\s\Z)", re.DOTALL)
 
@@ -124,8 +128,48 @@ def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
 
+def looks_numeric(cell: str) -> bool:
+    """Also with grouped thousands, a unit, or whatever else a spreadsheet puts around a number."""
+    return (
+        re.fullmatch(
+            r"[-+−(]?\W{0,2}[0-9][0-9\s.,'’_]*([eE][-+]?[0-9]+)?\W{0,2}[a-zA-Z]{0,3}\)?", cell
+        )
+        is not None
+    )
+
+
+def without_totals(table: Table, name: str) -> Table:
+    """Spreadsheets add rows of sums and means below a table. They are no part of it."""
+    rows, notes = list(table.rows), list[str]()
+    while rows and (label := next((each for each in rows[-1] if _TOTAL.fullmatch(each)), None)):
+        notes.append(f"The row {label!r} at the end of {name} is a summary, and was left out.")
+        rows.pop()
+    for row in rows:
+        if label := next(
+            (each for each in row if re.fullmatch(r"(?i)(sub|grand )?total:?", each)), None
+        ):
+            raise InputError(f"{name} has a row {label!r} among its entries. Remove or rename it.")
+    return Table(table.columns, rows, (*table.assumptions, *notes))
+
+
+def _ungrouped(cells: Sequence[str]) -> Sequence[str]:
+    """Without marks between thousands, where some cell shows beyond doubt which mark that is."""
+    cells = [re.sub(r"(?<=[0-9])[\s'’_](?=[0-9]{3}(?![0-9]))", "", cell) for cell in cells]
+    for mark, point in (",", "."), (".", ","):
+        group, rest = rf"\{mark}[0-9]{{3}}", rf"(\{point}[0-9]*)"
+        start = r"[-+−]?[1-9][0-9]{0,2}"
+        marked = [cell for cell in cells if mark in cell]
+        is_certain = any(
+            re.fullmatch(rf"{start}({group})+({group}|{rest})", each) for each in marked
+        )
+        if is_certain and all(re.fullmatch(rf"{start}({group})+{rest}?", each) for each in marked):
+            return [cell.replace(mark, "") for cell in cells]
+    return cells
+
+
 def numbers_in(cells: Sequence[str], where: str) -> list[float]:
     """One column, with a decimal point or a decimal comma. Missing cells are NaN."""
+    cells = _ungrouped(cells)
     has_points = any("." in cell for cell in cells)
     values = []
     for position, cell in enumerate(cells, 1):
@@ -137,6 +181,13 @@ def numbers_in(cells: Sequence[str], where: str) -> list[float]:
                 "one kind of decimal mark and no grouping of thousands."
             )
         values.append(value)
+    marked = [cell for cell in cells if "," in cell]
+    whole = [cell for cell in cells if re.fullmatch(r"[-+−]?[1-9][0-9]{1,2}", cell)]
+    if marked and whole and all(re.fullmatch(r"[-+−]?[1-9][0-9]{0,2},[0-9]{3}", c) for c in marked):
+        raise InputError(
+            f"In {where}, {marked[0]!r} may have a decimal comma or grouped thousands. Save the "
+            "numbers without grouping."
+        )
     return values
 
 

@@ -19,7 +19,8 @@ from recon.data.geometry import Geometry
 
 @dataclass(frozen=True, eq=False)
 class NoisySeries:
-    """All that the tests and maps need. `mask` marks the object."""
+    """All that the tests and maps need. `mask` marks the object, and `empty` lists the frames
+    without signal."""
 
     noise: NoiseModel
     series: Series
@@ -28,6 +29,7 @@ class NoisySeries:
     geometry: Geometry
     signal_path: SignalPath | None = None
     distant: Distant | None = None
+    empty: tuple[int, ...] = ()
 
     @cached_property
     def space(self) -> Space:

@@ -58,15 +58,17 @@ class PseudoReplicas:
         )
         if 8.0 * count * scan.image_space.size > _MOST_REPLICA_BYTES:
             raise InputError(f"{count} replicas of {scan.name} exceed 8 GB. Lower `replicas`.")
-        frames = Counter(scan.patterns).most_common()
-        ends = np.round(np.cumsum([n for _, n in frames]) * count / scan.frames).astype(int)
+        frames = Counter(scan.patterns[at] for at in scan.signal_frames).most_common()
+        ends = np.round(np.cumsum([n for _, n in frames]) * count / len(scan.signal_frames)).astype(
+            int
+        )
         self._counts = dict(
             zip((p for p, _ in frames), np.diff(ends, prepend=0).tolist(), strict=True)
         )
         means = {
             pattern: np.zeros(scan.frame_space(pattern).shape, complex) for pattern, _ in frames
         }
-        for pattern, block in scan.blocks():
+        for pattern, block in scan.blocks(scan.signal_frames):
             means[pattern] += block.sum(axis=0, dtype=complex)
         draws = np.empty((count, *scan.image_space.shape), np.complex64)
         done = 0

@@ -15,7 +15,7 @@ from analysis.timeseries.cleaning import Cleaning
 from analysis.timeseries.confounds import Confounds
 from recon.files.detection import reading
 
-PIPELINE_FORMAT_VERSION = 1
+PIPELINE_FORMAT_VERSION = 2
 MATRICES = ("observed", "induced", "corrected", "p", "q")
 _PLAIN = [each.name for each in fields(Cleaning) if each.name not in ("confounds", "global_course")]
 
@@ -59,5 +59,8 @@ def read_pipeline(path: Path) -> tuple[Cleaning, int | None]:
                 f"{PIPELINE_FORMAT_VERSION}. Upgrade AMMUST."
             )
         confounds = Confounds(tuple(stored["confound_names"]), np.array(stored["confounds"], float))
-        cleaning = Cleaning(confounds=confounds, **{name: stored[name] for name in _PLAIN})
+        # Version 1 lacks the fields that have defaults.
+        plain = {name: stored[name] for name in _PLAIN if name in stored}
+        plain |= {name: tuple(each) for name, each in plain.items() if isinstance(each, list)}
+        cleaning = Cleaning(confounds=confounds, **plain)
         return cleaning, stored["noise_samples"]

@@ -23,7 +23,7 @@ from recon.data.limits import check_loadable
 from recon.files.detection import reading
 
 FORMAT = "ammust-model"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write_model(path: Path, noisy: NoisySeries, replicas: Callable[[], NoiseModel | None]) -> None:
@@ -45,6 +45,7 @@ def write_model(path: Path, noisy: NoisySeries, replicas: Callable[[], NoiseMode
             "mask": noisy.mask,
             "frames": noisy.series.frames,
             "voxel_size": noisy.geometry.voxel_size,
+            "empty": noisy.empty,
             "affine": noisy.geometry.affine,
         }
     )
@@ -109,4 +110,5 @@ def read_model(
             content["mask"],
             Geometry(size and tuple(size), content["affine"]),
             SignalPath(**content["signal_path"]) if "signal_path" in content else None,
+            empty=tuple(content.get("empty", ())),
         )

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import nibabel as nib
@@ -15,16 +15,19 @@ from scipy import ndimage, sparse
 
 from ammust import InputError, Space
 from ammust.arrays import Array
-from analysis.files.images import TEMPLATE_CODES, UNREADABLE
+from analysis.files.images import TEMPLATE_CODES, UNREADABLE, template_grid, template_named
 from analysis.files.tables import listed
 from analysis.regions.tables import Spheres, read_names, read_spheres
-from analysis.settings.declaring import values_of
 from analysis.settings.groups import RegionSettings
 from recon.data.geometry import Geometry
 from recon.data.limits import check_loadable
 
 # Headers hold affines in single precision, and scaled integers come back a little off.
 _ROUNDING = 1e-3
+_RESAMPLED = "The atlas is resampled to the image's grid by nearest neighbour."
+_REMEDY = (
+    "Register them to this run. If they are in its coordinates already, add `regions_aligned=True`."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,9 @@ class Regions:
     weights: sparse.csr_array
     warnings: tuple[str, ...] = ()
     assumptions: tuple[str, ...] = ()
+    # Why they seem to lie in a template's space; and whether only coordinates placed them.
+    template_sign: str | None = None
+    by_position: bool = False
 
 
 def from_atlas(
@@ -50,15 +56,9 @@ def from_atlas(
     warnings = []
     if names is not None and (nameless := [str(each) for each in labels if each not in named]):
         warnings.append(f"These labels have no name, and go by their number: {listed(nameless)}.")
-    if (
-        isinstance(image.header, nib.Nifti1Header)
-        and int(image.header["sform_code"]) in TEMPLATE_CODES
-    ):
-        warnings.append(
-            f"{title} is marked as lying in a template's space, but the run is in the scanner's. "
-            "Unless the atlas has been registered to this run, its regions are misplaced."
-        )
     placed, how = _on_grid(image, volume, space.shape[::-1], geometry, title)
+    by_position = _RESAMPLED in how
+    sign = _template_sign(image, title) if by_position else None
     flat = placed.T.ravel()
     if not flat.any():
         raise InputError(
@@ -69,7 +69,28 @@ def from_atlas(
     starts, ends = (np.searchsorted(flat[order], labels, side) for side in ("left", "right"))
     members = [order[start:end] for start, end in zip(starts, ends, strict=True)]
     titles = _distinct([named.get(label, str(label)) for label in labels], labels)
-    return _regions(titles, members, space, warnings, assumptions + how)
+    regions = _regions(titles, members, space, warnings, assumptions + how)
+    return replace(regions, template_sign=sign, by_position=by_position)
+
+
+def _template_sign(image: SpatialImage, title: str) -> str | None:
+    if word := template_named(Path(image.get_filename() or title).name):
+        return f"the name of {title} says {word}"
+    if isinstance(header := image.header, nib.Nifti1Header):
+        for code in {int(header["sform_code"]), int(header["qform_code"])} & set(TEMPLATE_CODES):
+            return f"the header of {title} says {TEMPLATE_CODES[code]}"
+    grid = template_grid(image.shape[:3], image.affine) if image.ndim > 2 else None
+    return grid and f"the grid of {title} is that of {grid}"
+
+
+def check_overlap(regions: Regions, mask: Array) -> None:
+    """Regions in another space, whatever their file says, largely miss the head."""
+    inside = regions.weights @ mask.ravel() > 0.25
+    if regions.by_position and inside.mean() < 0.5:
+        raise InputError(
+            f"{(~inside).sum()} of {len(inside)} regions lie outside the head, so they seem to be "
+            f"in another space, such as a template's. {_REMEDY}"
+        )
 
 
 def from_spheres(
@@ -107,7 +128,8 @@ def from_spheres(
             "(RAS, mm), not a template's."
         )
     names = _distinct(spheres.names, range(1, len(members) + 1))
-    return _regions(names, members, space, [], spheres.assumptions)
+    regions = _regions(names, members, space, [], spheres.assumptions)
+    return replace(regions, template_sign=spheres.template_sign, by_position=True)
 
 
 def _given(centres: Mapping[str, ArrayLike] | ArrayLike) -> Spheres:
@@ -174,7 +196,7 @@ def _on_grid(
     last = np.array(volume.shape) - 1
     margin = np.where(last, _ROUNDING, 0.5)
     placed[((places < -margin) | (places > last + margin)).any(axis=-1)] = 0
-    return placed, ("The atlas is resampled to the image's grid by nearest neighbour.",)
+    return placed, (_RESAMPLED,)
 
 
 def _as_written(affine: Array) -> Array:
@@ -214,13 +236,27 @@ def _regions(
 
 
 def chosen_regions(settings: RegionSettings, space: Space, geometry: Geometry) -> Regions | None:
-    atlas, names, spheres, radius = values_of(RegionSettings, settings).values()
+    atlas, names = settings.atlas, settings.atlas_names
+    spheres, radius = settings.spheres, settings.radius
     if atlas is not None and spheres is not None:
         raise InputError("Give regions as either `atlas` or `spheres`, not both.")
     if names is not None and atlas is None:
         raise InputError("`atlas_names` names the labels of an atlas. Give one with `atlas`.")
     if radius is not None and spheres is None:
         raise InputError("`radius` is that of spheres. Give their centres with `spheres`.")
-    if atlas is not None:
-        return from_atlas(atlas, names, space, geometry)
-    return None if spheres is None else from_spheres(spheres, radius, space, geometry)
+    if atlas is None and spheres is None:
+        return None
+    regions = (
+        from_spheres(spheres, radius, space, geometry)
+        if atlas is None
+        else from_atlas(atlas, names, space, geometry)
+    )
+    if settings.regions_aligned:
+        note = "The regions are taken to lie in this run's coordinates, on the user's word."
+        return replace(regions, assumptions=(*regions.assumptions, note), by_position=False)
+    if regions.template_sign:
+        raise InputError(
+            f"The regions seem to lie in a template's space: {regions.template_sign}. The run is "
+            f"in the scanner's, so they would be the wrong tissue. {_REMEDY}"
+        )
+    return regions

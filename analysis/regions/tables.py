@@ -1,14 +1,17 @@
 """The tables that describe regions: the names of an atlas's labels, and the centres of spheres."""
 
+import json
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 
 from ammust import InputError
 from ammust.arrays import Array
+from analysis.files.images import template_named
 from analysis.files.tables import (
     Table,
     is_missing,
@@ -17,10 +20,22 @@ from analysis.files.tables import (
     read_table,
     read_text,
     split_rows,
+    without_totals,
 )
 
-_NAME_HEADINGS = ("name", "names", "region", "roi_name", "label_name", "label", "labels", "roi")
-_INDEX_HEADINGS = ("index", "id", "number", "value", "roi_id", "label", "roi")
+_NAME_HEADINGS = (
+    "name",
+    "names",
+    "region",
+    "roi_name",
+    "roi name",
+    "region name",
+    "label_name",
+    "label",
+    "labels",
+    "roi",
+)
+_INDEX_HEADINGS = ("index", "id", "number", "value", "roi_id", "roi label", "label", "roi")
 _BACKGROUND_NAMES = ("background", "unknown", "none", "???")
 # A label, its name, and perhaps a colour or a code: FreeSurfer, FSLeyes, ITK-SNAP and AAL.
 _LOOKUP_LINES = (
@@ -37,6 +52,7 @@ class Spheres:
     centres: Array
     radii: Array
     assumptions: tuple[str, ...] = ()
+    template_sign: str | None = None
 
 
 def read_names(path: Path, labels: Sequence[int]) -> tuple[dict[int, str], tuple[str, ...]]:
@@ -44,16 +60,22 @@ def read_names(path: Path, labels: Sequence[int]) -> tuple[dict[int, str], tuple
     text, assumptions = read_text(path)
     lines = [line.strip() for line in text.splitlines()]
     lines = [line for line in lines if line.strip(",;\t ") and not line.startswith("#")]
-    if not lines or lines[0].startswith(("<?xml", "<atlas", "{")):
-        raise InputError(
-            f"{path.name} is not a list or table of names. Give one name on each line, or a table "
-            "with the columns index and name."
-        )
-    rows = split_rows(text, path.name)
-    table = Table(tuple(rows[0]), [row + [""] * len(rows[0]) for row in rows[1:]])
-    pairs = _from_headed(table) or _from_lookup(lines) or _from_headless(lines, path.name)
+    if not lines:
+        raise InputError(f"{path.name} is empty. Give one name on each line, or a table.")
+    pairs: list[tuple[int, str]] | None = None
+    if lines[0].startswith("<"):
+        pairs = _from_xml(text, path.name)
+    elif re.match(r'\s*(\{|\[\s*["{])', text):
+        pairs, names = _from_json(text, path.name)
+    else:
+        rows = split_rows(text, path.name)
+        table = Table(tuple(rows[0]), [row + [""] * len(rows[0]) for row in rows[1:]])
+        table = without_totals(table, path.name)
+        assumptions += table.assumptions
+        lines = lines[: len(lines) - len(table.assumptions)]
+        pairs = _from_headed(table) or _from_lookup(lines) or _from_headless(lines, path.name)
+        names = _plain_list(table, lines) if pairs is None else []
     if pairs is None:
-        names = _plain_list(table, lines)
         pairs = _in_order(names, labels, path.name)
         assumptions += (f"The names in {path.name} are taken in the order of the labels.",)
     named: dict[int, str] = {}
@@ -67,14 +89,73 @@ def read_names(path: Path, labels: Sequence[int]) -> tuple[dict[int, str], tuple
     return {label: name for label, name in named.items() if not is_missing(name)}, assumptions
 
 
+def _from_xml(text: str, file: str) -> list[tuple[int, str]]:
+    """FSL's atlases, whose probabilistic kind counts volumes from 0 and labels from 1; and those
+    of SPM and AAL, which have the index and name as elements."""
+    try:
+        root = ElementTree.fromstring(re.sub(r"^\s*<\?xml.*?\?>", "", text))
+    except ElementTree.ParseError as error:
+        raise InputError(f"{file} is not valid XML ({error}). Mend it.") from error
+    first = (
+        root.findtext("header/type", "").strip().lower().startswith("probab")
+        and root.find("data/label[@index]") is not None
+    )
+    entries = [
+        (each.get("index") or each.findtext("index", ""), each.findtext("name") or each.text or "")
+        for each in root.iter("label")
+    ]
+    if not (pairs := _pairs([[index.strip(), name.strip()] for index, name in entries], 0, 1)):
+        raise InputError(f"{file} has no labels with an index. Give the XML file of an FSL atlas.")
+    return [(label + first, name) for label, name in pairs]
+
+
+def _from_json(text: str, file: str) -> tuple[list[tuple[int, str]] | None, list[str]]:
+    """Labels mapped to names or the reverse, or records with both; or else a list of names."""
+    try:
+        content = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{file} is not valid JSON ({error}). Mend it.") from error
+    if isinstance(content, dict):
+        inner = (
+            each
+            for key, each in content.items()
+            if key.lower() in ("labels", "names", "rois", "regions")
+        )
+        content = next(inner, content)
+    if isinstance(content, list) and content and all(isinstance(each, str) for each in content):
+        return None, content
+
+    def field(record: object, headings: tuple[str, ...]) -> str:
+        if not isinstance(record, dict):
+            return str(record)
+        known = {key.lower(): value for key, value in record.items()}
+        return next((str(known[each]) for each in headings if each in known), "")
+
+    rows = []
+    if isinstance(content, dict):
+        rows = [[key, field(each, _NAME_HEADINGS)] for key, each in content.items()]
+    elif isinstance(content, list):
+        rows = [[field(each, _INDEX_HEADINGS), field(each, _NAME_HEADINGS)] for each in content]
+    if pairs := _pairs(rows, 0, 1) or _pairs(rows, 1, 0):
+        return pairs, []
+    raise InputError(f'{file} does not name labels. Write it as {{"1": "name", "2": "name"}}.')
+
+
 def read_spheres(path: Path) -> Spheres:
-    table = read_table(path, spaces=True)
-    headings = tuple(re.sub(r"(?i)^mni[ _.]?|[ _]?[(\[]?mm[)\]]?$", "", c) for c in table.columns)
+    table = without_totals(read_table(path, spaces=True), path.name)
+    word = template_named(path.name) or template_named(
+        " ".join(each for each in table.columns if re.match(r"(?i)([xyz][ _.]?)?(mni|tal)", each))
+    )
+    headings = tuple(
+        re.sub(r"(?i)^(mni|tal)[ _.]?|[ _.]?(mni|tal)$|[ _]?[(\[]?mm[)\]]?$", "", c)
+        for c in table.columns
+    )
     table = Table(headings, table.rows, table.assumptions)
     kinds = "".join("n" if is_number(cell) else "t" for cell in table.columns)
     if layout := {"nnn": "x y z", "tnnn": "name x y z", "nnnt": "x y z name"}.get(kinds):
         table = Table(tuple(layout.split()), [list(table.columns), *table.rows], table.assumptions)
-    axes = [index for axis in "xyz" if (index := table.find(axis)) is not None]
+    letters = "xyz" if table.find("x") is not None else "ras"
+    axes = [index for axis in letters if (index := table.find(axis)) is not None]
     if len(axes) < 3 or not table.rows:
         raise InputError(
             f"{path.name} does not give centres of spheres. Give a table with the headings x, y "
@@ -94,7 +175,7 @@ def read_spheres(path: Path) -> Spheres:
         for number, row in enumerate(table.rows, 1)
     ]
     radii = np.full(len(names), np.nan) if radius is None else np.array(column(radius))
-    return Spheres(names, centres, radii, table.assumptions)
+    return Spheres(names, centres, radii, table.assumptions, word and f"{path.name} says {word}")
 
 
 def _label(cell: str) -> int | None:

@@ -66,8 +66,7 @@ def _flattened(options: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
         elif is_dataclass(value):
             values = ((each, getattr(value, each.name)) for each in fields(value))
             own = {f.name: v for f, v in values if type(v) is not type(f.default) or v != f.default}
-            if "regrid" in own:
-                own["no_regrid"] = not own.pop("regrid")
+            own |= {f"no_{key}": not own.pop(key) for key in ("regrid", "shot_gains") if key in own}
             if name == "method":
                 yield name, value.name  # type: ignore[union-attr]
                 shared = ("noise", "sensitivities", "sensitivity_axes")

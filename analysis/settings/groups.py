@@ -19,6 +19,11 @@ class RegionSettings:
         None, "FILE", "A table of regions' centres: x, y, z (RAS mm), name.", kind=Path
     )
     radius: float | None = setting(None, "MM", "The radius of the spheres.")
+    regions_aligned: bool = setting(
+        False,
+        "",
+        "Insist that the regions lie in this run's coordinates, whatever their file suggests.",
+    )
 
 
 @group
@@ -98,8 +103,8 @@ class MethodSettings:
     noise: Any = setting(
         None,
         "FILE|NAME",
-        "Noise samples or a covariance, or auto (default), scan, background, series, eq23, "
-        "corners, white.",
+        "Noise samples or a covariance, or auto (default), scan, empty-frames, background, "
+        "series, eq23, corners, white.",
         kind=str,
     )
     method_settings: Sequence[str] = setting(
@@ -132,9 +137,8 @@ class CorrectionSettings:
     partial_fourier: str = setting(
         "zero-fill", "zero-fill|homodyne", "What to do about lines missing on one side of k-space."
     )
-    drift: bool = setting(
-        False, "", "Hold the global phase of each slice and shot still over time."
-    )
+    drift: bool = setting(False, "", "Correct the drift of phase and frequency over the run.")
+    no_shot_gains: bool = setting(False, "", "Multi-shot EPI: leave changes from shot to shot in.")
     virtual_coils: int | None = setting(None, "N", "Compress to N coils.")
     field_map: Any = setting(
         None, "FILE", "EPI: a NIfTI map of the field offset, in Hz.", kind=Path
@@ -204,6 +208,12 @@ class LayoutSettings:
         "EPI: the readout gradient and its sampling in µs, as numbers or variables.",
     )
     echo_spacing: float | None = setting(None, "SECONDS", "EPI: time from line to line.")
+    shifted_reference: bool | None = setting(
+        None,
+        "",
+        "Multiband: whether the reference carries the CAIPI shift; by default the data decide.",
+        "--shifted-reference/--unshifted-reference",
+    )
     echo_time: float | None = setting(None, "SECONDS", "Echo time.")
 
 

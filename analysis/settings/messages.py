@@ -14,6 +14,7 @@ _FLAGS = {name: each.long_flag for name, each in declared(*_OF_COMMANDS, *groups
     "acceleration": "--accelerate",
     "caipi_shifts": "--caipi-shift",
     "regrid=False": "--no-regrid",
+    "shot_gains=False": "--no-shot-gains",
     "flipped=True": "--flipped",
     "flipped=False": "--not-flipped",
 }

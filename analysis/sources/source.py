@@ -25,6 +25,11 @@ class Source(ABC):
     noise_samples: int | None = None
 
     @property
+    def energies(self) -> list[float]:
+        """The sum of squares of each frame."""
+        return self.series.energies
+
+    @property
     def operator(self) -> Operator | None:
         """The reconstruction of one frame, if it is known."""
         return None

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
 from ammust import InputError
-from analysis.files.tables import MISSING, listed, read_table
+from analysis.files.tables import MISSING, listed, read_table, without_totals
 from analysis.output.names import stem_of
 from analysis.settings.audit import BY_FLAG, declared_as
 from analysis.studies.discovery import find_runs
@@ -67,7 +67,7 @@ def _from_folder(folder: Path, common: Values) -> Listing:
 
 
 def _from_table(path: Path, common: Values) -> Listing:
-    table, base = read_table(path), path.parent
+    table, base = without_totals(read_table(path), path.name), path.parent
     own = [table.find(*each) for each in (_INPUT_HEADINGS, ["name"], _SUBJECT_HEADINGS)]
     if own[0] is None or not table.rows:
         raise InputError(

@@ -20,6 +20,7 @@ from ammust.threads import thread_count
 
 REFUSAL = "Refused: "
 _BYTES_PER_WORKER = 4e9
+_KILLED = 9
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,9 @@ def _in_child(task: Task, lifeline: IO[bytes], threads: int) -> str | None:
     lines = ended.stdout.decode(errors="replace").strip().splitlines() or ["no message"]
     if refusals := [line for line in lines if line.startswith(REFUSAL)]:
         return json.loads(refusals[-1].removeprefix(REFUSAL))
-    if number := -status if status < 0 else max(status - 128, 0):
-        hint = "If memory ran out, use fewer workers." if number == signal.SIGKILL else "Try again."
+    # Only POSIX reports a signal, as a negative status or as 128 more from our own handler.
+    number = -status if status < 0 else status - 128
+    if os.name == "posix" and number in signal.valid_signals():
+        hint = "If memory ran out, use fewer workers." if number == _KILLED else "Try again."
         return f"Its process was ended by signal {number} ({signal.strsignal(number)}). {hint}"
-    return f"Its process crashed ({lines[-1][:300]}). `ammust audit` on this file shows more."
+    return f"Its process crashed with status {status} ({lines[-1][:300]}). `ammust audit` on this file shows more."

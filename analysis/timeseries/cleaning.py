@@ -20,7 +20,8 @@ VANISHED = 1e-9
 class Cleaning:
     """Courses are real, with time last. `aligned` drops frames and corrects slice timing; `cleaned`
     does the rest. `delays` are those of SliceTiming. Where `global_signal` is set, the caller
-    gives that signal to `with_global_signal`."""
+    gives that signal to `with_global_signal`. Frames that are `empty` or `censored` are cut off
+    at the ends of the run, and become zero within it."""
 
     frames: int
     repetition_time: float | None
@@ -32,31 +33,58 @@ class Cleaning:
     confounds: Confounds
     global_signal: bool
     global_course: Array | None = None
+    empty: tuple[int, ...] = ()
+    censored: tuple[int, ...] = ()
+    filter_style: str = "nilearn"
 
     def __post_init__(self) -> None:
-        if self.kept < FEWEST_FRAMES:
-            dropped = f", less {self.drop} dropped" if self.drop else ""
+        if len(self.used) < FEWEST_FRAMES:
+            lost = self.frames - len(self.used)
+            dropped = f", less {lost} dropped" if lost else ""
             raise InputError(
                 f"Testing connections needs at least {FEWEST_FRAMES} frames, and the run has "
                 f"{self.frames}{dropped}. Use a longer run, or leave out the regions and pipeline."
             )
         self.operator  # noqa: B018 (refuses an impossible filter now)
 
+    @cached_property
+    def used(self) -> Array:
+        """The frames that count."""
+        return np.setdiff1d(np.arange(self.drop, self.frames), [*self.empty, *self.censored])
+
+    @cached_property
+    def window(self) -> Array:
+        """The frames from the first that counts to the last. XCP-D keeps censored ends."""
+        span = self.used
+        if self.filter_style == "xcp-d":
+            span = np.setdiff1d(np.arange(self.drop, self.frames), self.empty)
+        return np.arange(span[0], span[-1] + 1)
+
     @property
     def kept(self) -> int:
-        return self.frames - self.drop
+        return len(self.window)
+
+    @cached_property
+    def gaps(self) -> Array:
+        """The places in the window that do not count."""
+        return np.flatnonzero(~np.isin(self.window, self.used))
+
+    def _filling(self, space: Space) -> list[Operator]:
+        """Slice timing would spread an empty frame over its neighbours."""
+        inside = np.flatnonzero(np.isin(self.window, self.empty))
+        return [am.FrameInterpolation(space, inside)] if len(inside) else []
 
     def with_global_signal(self, aligned_course: Array) -> "Cleaning":
         return replace(self, global_course=aligned_course)
 
     def aligned(self, courses: Array, slices: Array) -> Array:
         """`courses` is (course, frame), and `slices` says where each was acquired."""
-        kept = np.asarray(courses[:, self.drop :], float)
+        kept = np.asarray(courses[:, self.window[0] : self.window[-1] + 1], float)
         return kept if self.delays is None else self.slice_timing(slices).apply(kept).real
 
     def slice_timing(self, slices: Array) -> Operator:
-        delays = np.take(self.delays or (), slices)
-        return am.SliceTiming(Space(slice=len(slices), time=self.kept), delays)
+        space, delays = Space(slice=len(slices), time=self.kept), np.take(self.delays or (), slices)
+        return am.Composition([*self._filling(space), am.SliceTiming(space, delays)])
 
     def cleaned(self, aligned: Array) -> Array:
         return apply_to_real(self.operator, aligned)
@@ -64,8 +92,10 @@ class Cleaning:
     def aligning(self, image: Space) -> list[Operator]:
         """The steps of `aligned`, on a whole series."""
         whole, kept = (Space(time=count, **image) for count in (self.frames, self.kept))
-        dropping = [am.Sampling(whole, "time", np.arange(self.drop, self.frames))] * bool(self.drop)
-        return dropping + ([] if self.delays is None else [am.SliceTiming(kept, self.delays)])
+        steps: list[Operator] = [am.Sampling(whole, "time", self.window)] if kept != whole else []
+        if self.delays is not None:
+            steps += [*self._filling(kept), am.SliceTiming(kept, self.delays)]
+        return steps
 
     @cached_property
     def operator(self) -> Operator:
@@ -84,19 +114,27 @@ class Cleaning:
     def on(self, space: Space, filtered: bool = True) -> Operator:
         """T along the time dimension of any space."""
 
+        is_filtered = bool(filtered and self._filters)
+
         def filters(space: Space) -> Operator:
             trend = am.Detrend(space, int(self.detrend))
-            if not (filtered and self._filters and self.repetition_time):
+            if not (is_filtered and self.repetition_time):
                 return trend
-            return am.BandPass(space, self.repetition_time, self.high_pass, self.low_pass) @ trend
+            band = am.BandPass(space, self.repetition_time, self.high_pass, self.low_pass) @ trend
+            return band @ am.FrameInterpolation(space, self.gaps) if len(self.gaps) else band
 
         # The confounds pass through the same filters, so that they bring no frequency back.
-        given = self.confounds.values[self.drop :].T
+        given = self.confounds.values[self.window].T
         if self.global_course is not None:
             given = np.vstack([given, self.global_course])
+        # A regressor for each gap makes it zero, and fits the others to the frames that count.
+        spikes = (self.gaps[:, None] == np.arange(self.kept)).astype(float)
+        if len(spikes) and not is_filtered:
+            trend = [np.arange(self.kept)] * self.detrend
+            return am.ConfoundRegression(space, np.vstack([given, spikes, *trend]).T)
         passed = apply_to_real(filters(Space(time=self.kept)), given)
         left = np.linalg.norm(passed, axis=1) > VANISHED * np.linalg.norm(given, axis=1)
-        return am.ConfoundRegression(space, passed[left].T) @ filters(space)
+        return am.ConfoundRegression(space, np.vstack([passed[left], spikes]).T) @ filters(space)
 
     def settings(self) -> dict[str, Any]:
         return {
@@ -107,7 +145,7 @@ class Cleaning:
             "low_pass_hz": self.low_pass,
             "confounds": list(self.confounds.names),
             "global_signal": self.global_signal,
-        }
+        } | {name: list(each) for name in ("empty", "censored") if (each := getattr(self, name))}
 
 
 def apply_to_real(operator: Operator, courses: Array) -> Array:

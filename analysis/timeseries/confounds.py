@@ -10,7 +10,15 @@ import numpy as np
 
 from ammust import InputError
 from ammust.arrays import Array
-from analysis.files.tables import Table, is_missing, is_number, listed, numbers_in, read_table
+from analysis.files.tables import (
+    Table,
+    is_missing,
+    listed,
+    looks_numeric,
+    numbers_in,
+    read_table,
+    without_totals,
+)
 
 # Motion, then tissue means, as fMRIPrep names them now and as it did before version 1.2.
 _FMRIPREP_DEFAULTS = (
@@ -28,24 +36,35 @@ class Confounds:
     assumptions: tuple[str, ...] = ()
 
 
-def read_confounds(path: Path | str, columns: Sequence[str], frames: int) -> Confounds:
+def read_confounds(
+    path: Path | str, columns: Sequence[str], frames: int, empty_frames: Sequence[int] = ()
+) -> Confounds:
     """`columns` are names or patterns such as `trans_*`; without a heading, numbers from 1.
 
     With none, an fMRIPrep table gives its six motion parameters, white matter and CSF, and any
     other table every column of numbers. Each frame has a row, even one that is dropped.
     """
-    name, table = Path(path).name, _with_headings(read_table(path, spaces=True))
+    name, table = (
+        Path(path).name,
+        without_totals(_with_headings(read_table(path, spaces=True)), Path(path).name),
+    )
+    assumptions = list(table.assumptions)
+    if len(table.rows) == frames - len(empty_frames):
+        # The table was made after the frames without signal were removed.
+        nearest = np.cumsum(~np.isin(np.arange(frames), empty_frames)).clip(1) - 1
+        table = Table(table.columns, [table.rows[at] for at in nearest])
     if len(table.rows) != frames:
         raise InputError(
             f"{name} has {len(table.rows)} rows of values, but the run has {frames} frames. Give "
             "the table of this run, with one row for each frame, including any that are dropped."
         )
-    assumptions = list(table.assumptions)
     patterns = [columns] if isinstance(columns, str) else columns
     chosen = _matching(table, patterns, name) if patterns else _default(table)
     if not patterns:
         given = listed([table.columns[index] for index in chosen])
         assumptions.append(f"No confound columns were chosen, so {name} gives these: {given}.")
+        others = [each for at, each in enumerate(table.columns) if each and at not in chosen]
+        assumptions += [f"Its other columns are not used: {listed(others)}."] * bool(others)
     names, courses, filled, empty = [], [], [], []
     for index in chosen:
         column = table.columns[index]
@@ -73,7 +92,7 @@ def read_confounds(path: Path | str, columns: Sequence[str], frames: int) -> Con
 
 def _with_headings(table: Table) -> Table:
     """Motion files of SPM, FSL and AFNI begin with their first row of values."""
-    if not all(is_number(cell) or is_missing(cell) for cell in table.columns):
+    if not all(looks_numeric(cell) or is_missing(cell) for cell in table.columns):
         return table
     numbered = tuple(str(number + 1) for number in range(len(table.columns)))
     return Table(numbered, [list(table.columns), *table.rows], table.assumptions)
@@ -87,7 +106,7 @@ def _default(table: Table) -> list[int]:
     return [
         index
         for index, column in enumerate(table.columns)
-        if column and any(is_number(row[index]) for row in table.rows)
+        if column and any(looks_numeric(row[index]) for row in table.rows)
     ]
 
 

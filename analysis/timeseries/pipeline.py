@@ -37,6 +37,7 @@ class Pipeline(PipelineSettings):
         frames: int,
         repetition_time: float | None,
         slice_times: Sequence[float] | None = None,
+        empty: Sequence[int] = (),
     ) -> Cleaning:
         """Raises InputError where the steps do not fit the run."""
         filters = self.high_pass is not None or self.low_pass is not None
@@ -53,7 +54,7 @@ class Pipeline(PipelineSettings):
                 )
             middle = (min(slice_times) + max(slice_times)) / 2
             delays = tuple((each - middle) / repetition_time for each in slice_times)
-        confounds = self._confounds(frames)
+        confounds = self._confounds(frames, empty)
         return Cleaning(
             frames=frames,
             repetition_time=repetition_time,
@@ -64,13 +65,14 @@ class Pipeline(PipelineSettings):
             low_pass=self.low_pass,
             confounds=confounds,
             global_signal=self.global_signal,
+            empty=tuple(empty),
         )
 
-    def _confounds(self, frames: int) -> Confounds:
+    def _confounds(self, frames: int, empty: Sequence[int]) -> Confounds:
         if self.confounds is None:
             return Confounds((), np.zeros((frames, 0)))
         if isinstance(self.confounds, str | Path):
-            return read_confounds(self.confounds, self.confound_columns, frames)
+            return read_confounds(self.confounds, self.confound_columns, frames, empty)
         values = require_finite(self.confounds, "Confounds").astype(float)
         if values.ndim not in (1, 2) or len(values) != frames:
             raise InputError(

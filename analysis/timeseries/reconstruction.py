@@ -92,7 +92,7 @@ class Reconstruction:
                 progress(len(block))
 
     def summary(self) -> dict[str, Any]:
-        scan, model = self.scan, self.model
+        scan, model, misfit = self.scan, self.model, self.model.misfit
         return {
             "format_version": SUMMARY_FORMAT_VERSION,
             "ammust_version": ammust.__version__,
@@ -101,6 +101,7 @@ class Reconstruction:
             "settings": model.method.settings(),
             "corrections": scan.preparation.record() if scan.preparation else {},
             "fitted": model.fitted,
+            "unexplained": misfit and misfit.record(),
             "smoothing": asdict(self.smoothing) | {"fwhm": float(self.smoothing.fwhm)},
             "noise": {
                 "source": model.noise.source,

@@ -3,7 +3,7 @@
 import os
 import tempfile
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Protocol
@@ -24,6 +24,15 @@ class Series(Protocol):
 
     def blocks(self) -> Iterator[Array]:
         """All frames in order, a few at a time, as complex (time, slice, y, x)."""
+
+
+def with_signal(series: Series, empty: Sequence[int]) -> Iterator[Array]:
+    done = 0
+    for block in series.blocks():
+        counts = ~np.isin(done + np.arange(len(block)), empty)
+        done += len(block)
+        if counts.any():
+            yield block if counts.all() else block[counts]
 
 
 def frames_per_block(space: Space) -> int:
@@ -54,10 +63,14 @@ def spool_folder() -> str:
 
 
 class SpooledSeries:
-    """Frames kept in a temporary file, with their mean and the spread of their magnitude."""
+    """Frames kept in a temporary file, with their mean and the spread of their magnitude.
 
-    def __init__(self, space: Space, dtype: type = np.complex64) -> None:
+    `empty` frames are kept, and stay out of those figures.
+    """
+
+    def __init__(self, space: Space, dtype: type = np.complex64, empty: Sequence[int] = ()) -> None:
         self.space, self.frames, self._dtype = space, 0, np.dtype(dtype)
+        self.empty, self._counted, self.energies = tuple(empty), 0, list[float]()
         self._folder = spool_folder()
         self._room = _MOST_BYTES_IN_MEMORY if _is_memory(self._folder) else np.inf
         # The file has no name, so not even a kill leaves it behind.
@@ -81,13 +94,18 @@ class SpooledSeries:
                 f"The series does not fit in {self._folder}: {error.strerror}. "
                 "Set TMPDIR to a folder with more space."
             ) from error
-        if not self.frames:
+        counts = ~np.isin(self.frames + np.arange(len(block)), self.empty)
+        self.frames += len(block)
+        self.energies += np.vecdot(*[block.reshape(len(block), -1)] * 2).real.tolist()
+        if not len(block := block if counts.all() else block[counts]):
+            return
+        if not self._counted:
             self._first = np.abs(block[0]).astype(float)
         change = np.abs(block) - self._first
         self._total += block.sum(axis=0, dtype=complex)
         self._change += change.sum(axis=0)
         self._squares += (change**2).sum(axis=0)
-        self.frames += len(block)
+        self._counted += len(block)
 
     def blocks(self) -> Iterator[Array]:
         step, size = frames_per_block(self.space), self._dtype.itemsize * self.space.size
@@ -99,13 +117,13 @@ class SpooledSeries:
 
     @property
     def mean(self) -> Array:
-        return self._total / self.frames
+        return self._total / self._counted
 
     @property
     def mean_magnitude(self) -> Array:
-        return self._first + self._change / self.frames
+        return self._first + self._change / self._counted
 
     @property
     def magnitude_std(self) -> Array:
-        spread = self._squares - self._change**2 / self.frames
-        return np.sqrt(spread.clip(0) / max(self.frames - 1, 1))
+        spread = self._squares - self._change**2 / self._counted
+        return np.sqrt(spread.clip(0) / max(self._counted - 1, 1))

@@ -18,7 +18,7 @@ from recon.calibration.noise_estimators import (
 from recon.data.scan import Scan
 from recon.files.array_files import open_auxiliary
 from recon.files.detection import detect_format, reading
-from recon.readers.mrd.ismrmrd_file import AcquisitionFile
+from recon.readers.mrd.opening import open_mrd
 
 NoiseSource = str | Path | CoilCovariance | ArrayLike
 # A channel this far below the others, in power, carries nothing.
@@ -40,15 +40,43 @@ def _prepared(scan: Scan, estimate: NoiseEstimate) -> NoiseEstimate:
 def _estimate(scan: Scan, source: NoiseSource) -> NoiseEstimate:
     if not isinstance(source, str) or source not in ("auto", *ESTIMATORS):
         return _checked(scan, _given(scan, source, ("auto", *ESTIMATORS)))
-    names = ("scan", "background", "series", "corners", "white") if source == "auto" else (source,)
-    for name in names:
-        estimate = ESTIMATORS[name][0](scan)
-        if estimate is not None and estimate.covariance.rank:
-            return _checked(scan, estimate)
+    estimate = _best(scan) if source == "auto" else _usable(scan, source)
+    if estimate is not None:
+        return _checked(scan, estimate)
     raise InputError(
         f"The noise cannot be taken from {source!r}, which needs {ESTIMATORS[source][1]}. "
         "Use `noise=auto`, or give a file."
     )
+
+
+def _usable(scan: Scan, name: str) -> NoiseEstimate | None:
+    estimate = ESTIMATORS[name][0](scan)
+    return estimate if estimate is not None and estimate.covariance.rank else None
+
+
+def _best(scan: Scan) -> NoiseEstimate | None:
+    """The purest source, unless it is short or rough and a later one finds no more noise in more
+    samples. More noise than the purest source has would be signal."""
+
+    def level(estimate: NoiseEstimate) -> float:
+        return float(np.trace(estimate.covariance.matrix).real)
+
+    def worth(estimate: NoiseEstimate) -> tuple[bool, float]:
+        return not estimate.is_rough, min(
+            (estimate.samples or 0) / scan.coils, AMPLE_SAMPLES_PER_COIL
+        )
+
+    best, ceiling = None, np.inf
+    for name in ("scan", "empty-frames", "background", "series"):
+        if (found := _usable(scan, name)) is None or level(found) > ceiling:
+            continue
+        if best is None:
+            ceiling = level(found) * (1.1 + 3 / np.sqrt((found.samples or 1) * scan.coils))
+        if best is None or worth(found) > worth(best):
+            best = found
+        if worth(best) == (True, AMPLE_SAMPLES_PER_COIL):
+            break
+    return best or _usable(scan, "corners") or _usable(scan, "white")
 
 
 def given_noise(scan: Scan, source: NoiseSource, names: tuple[str, ...]) -> NoiseEstimate:
@@ -88,8 +116,8 @@ def _given(scan: Scan, source: NoiseSource, names: tuple[str, ...]) -> NoiseEsti
 
 def _read_file(scan: Scan, path: Path, names: tuple[str, ...]) -> Array:
     with reading(path):
-        if path.is_file() and detect_format(path) == "ISMRMRD":
-            samples = AcquisitionFile(path).noise_samples(scan.coils, scan.dwell_time_us)
+        if path.is_file() and detect_format(path).startswith("ISMRMRD"):
+            samples = open_mrd(path).noise_samples(scan.coils, scan.dwell_time_us)
             if samples is None:
                 raise InputError(f"{path.name} has no noise scan of {scan.coils} coils. Check it.")
             return samples
@@ -99,7 +127,7 @@ def _read_file(scan: Scan, path: Path, names: tuple[str, ...]) -> Array:
 def _checked(scan: Scan, estimate: NoiseEstimate) -> NoiseEstimate:
     """Take dead channels out of the covariance, and warn of what weakens the estimate."""
     covariance, warnings = estimate.covariance, list(estimate.warnings)
-    power = (np.abs(scan.kspace(0).values).astype(float) ** 2).sum(axis=(0, 2, 3))
+    power = (np.abs(scan.kspace(scan.typical_frame).values).astype(float) ** 2).sum(axis=(0, 2, 3))
     variances = np.diag(covariance.matrix).real
     alive = (power > _DEAD * np.median(power)) & (variances > _DEAD * np.median(variances))
     if not alive.any():

@@ -11,6 +11,7 @@ from scipy import linalg
 from ammust import CoilCovariance
 from ammust.arrays import Array, hermitian, multiply_axis
 from ammust.operators.fourier import centred_fft
+from ammust.operators.sampling import central_indices
 from recon.data.sampling import Pattern
 from recon.data.scan import Scan
 
@@ -74,7 +75,7 @@ def _by_coil(data: Array) -> Array:
 
 def _commonest(scan: Scan) -> tuple[Pattern, list[int]]:
     pattern = Counter(scan.patterns).most_common(1)[0][0]
-    return pattern, [frame for frame, each in enumerate(scan.patterns) if each == pattern]
+    return pattern, [frame for frame in scan.signal_frames if scan.patterns[frame] == pattern]
 
 
 def _some_frames(scan: Scan, most: int) -> tuple[Array, Array]:
@@ -99,6 +100,25 @@ def _forwards(data: Array, pattern: Pattern) -> Array:
 
 def _from_noise_scan(scan: Scan) -> NoiseEstimate | None:
     return None if scan.noise_samples is None else from_samples(scan.noise_samples, "noise scan")
+
+
+def _from_empty_frames(scan: Scan) -> NoiseEstimate | None:
+    """Their outer lines, since a remnant of signal would be in the central ones."""
+    frames = scan.references.empty_frames
+    if not frames or scan.patterns[0].mask is not None:
+        return None
+    parts = []
+    for frame in frames[: 1 + _WORKING_SAMPLES // scan.frame_space(scan.patterns[0]).size]:
+        distances = np.abs(scan.patterns[frame].indices - scan.grid.rows // 2)
+        profiles = centred_fft(scan.frame(frame), [-1], inverse=True)
+        # The receiver's filter lowers the noise at the ends of an oversampled readout.
+        inside = central_indices(
+            scan.grid.samples * scan.grid.image_columns // scan.grid.columns, scan.grid.samples
+        )
+        power = (np.abs(profiles).astype(float) ** 2).sum(axis=(0, 1, 3))
+        if 0 < power[distances.argmin()] < 3 * np.median(power):
+            parts.append(_by_coil(profiles[:, :, distances > distances.max() / 8][..., inside]))
+    return from_samples(np.concatenate(parts, axis=1), "frames without signal") if parts else None
 
 
 def _from_background(scan: Scan) -> NoiseEstimate | None:
@@ -216,6 +236,7 @@ def _white(scan: Scan) -> NoiseEstimate:
 
 ESTIMATORS: dict[str, tuple[Callable[[Scan], NoiseEstimate | None], str]] = {
     "scan": (_from_noise_scan, "a noise scan in the file"),
+    "empty-frames": (_from_empty_frames, "frames acquired without excitation"),
     "background": (_from_background, "noisy readout positions beside the object"),
     "series": (_from_series, f"at least {_FEWEST_FRAMES} noisy frames"),
     "eq23": (_from_equation_23, "at least 2 noisy frames"),

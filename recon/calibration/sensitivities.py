@@ -98,6 +98,10 @@ def _estimate_all(scan: Scan, estimator: str, noise: CoilCovariance) -> Array:
     return maps
 
 
+def espirit_of_slice(scan: Scan, noise: CoilCovariance, index: int) -> Array:
+    return _estimate(scan, scan.calibration, "espirit", noise, index)
+
+
 def _estimate(
     scan: Scan, calibration: Calibration, estimator: str, noise: CoilCovariance, index: int
 ) -> Array:

@@ -26,7 +26,7 @@ class Compression:
                 f"{rank}."
             )
         whitener = noise.weighting.whitener()[0] * np.sqrt(noise.white.matrix.real.max())
-        grams = np.stack([_gram(each) for each in raw.frame(0)])
+        grams = np.stack([_gram(each) for each in raw.frame(raw.typical_frame)])
         values, vectors = np.linalg.eigh(whitener @ grams @ hermitian(whitener))
         self.matrices = hermitian(vectors[..., ::-1][..., :count]) @ whitener
         # The weakest live component holds about the noise that each of them has.

@@ -87,12 +87,14 @@ class NavigatorFit:
     """
 
     def __init__(
-        self, name: str, navigators: Navigators, profiles: Array, frames: int, shots: int
+        self, name: str, navigators: Navigators, profiles: Array, frames: Sequence[int], shots: int
     ) -> None:
         self._name, self._navigators, self._shots = name, navigators, shots
         self._profiles = profiles.astype(np.complex64)
         self._weights = _averaging_weights(navigators, shots)
-        chosen = np.unique(np.linspace(0, frames - 1, _MEAN_FRAMES).astype(int)).tolist()
+        chosen = np.unique(
+            np.take(frames, np.linspace(0, len(frames) - 1, _MEAN_FRAMES).astype(int))
+        ).tolist()
         first = self._measured(chosen[:1])[0]
         products = _products(first) + sum(_products(self._measured([f])[0]) for f in chosen[1:])
         common, own = fit_line(products.sum(axis=0)), fit_line(products)

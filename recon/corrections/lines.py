@@ -60,17 +60,12 @@ class LineCorrection:
         self.ghost = self._navigators_error = Ghost.none(raw.excitations, self._shot_count)
         if train.navigators and has_navigators and self.source != "none":
             fit = NavigatorFit(
-                raw.name, train.navigators, self._profiles, raw.frames, self._shot_count
+                raw.name, train.navigators, self._profiles, raw.signal_frames, self._shot_count
             )
             self._navigators, self.ghost = fit, fit.mean
             self._note_weak_navigators(fit.usable)
         if self.source == "data":
             self._fit_to_data(reference)
-        if self._shot_count > 1 and raw.frames > 1:
-            self.assumptions.append(
-                f"The {self._shot_count} shots are taken to see the same object. Where they "
-                "fluctuate, they add variance and alias correlations that are not thermal."
-            )
         if self._ramp:
             self.assumptions.append("Ramp samples were regridded by least squares.")
         elif train.ramp:
@@ -132,7 +127,7 @@ class LineCorrection:
     def _fit_to_data(self, reference: Callable[[], Calibration] | None) -> None:
         """Any navigators give the start, and then only the changes from frame to frame."""
         raw, pattern = self._raw, self._raw.patterns[0]
-        frames = [at for at, each in enumerate(raw.patterns) if each == pattern]
+        frames = [at for at in raw.signal_frames if raw.patterns[at] == pattern]
         # Shots would not add up over frames in which their phases differ.
         frames = frames[: _AVERAGED_FRAMES if self._shot_count == 1 else 1]
         total = np.sum([block.sum(axis=0) for _, block in raw.blocks(frames)], axis=0)

@@ -13,11 +13,12 @@ from ammust.arrays import Array
 from ammust.threads import parallel_map, thread_count
 from recon.chains import ChainBuilder
 from recon.corrections.compression import Compression
-from recon.corrections.drift import Drift
+from recon.corrections.drift import Drift, drift_warnings, measure_drift
 from recon.corrections.finishing import Finishing
 from recon.corrections.ghost import Ghost
-from recon.corrections.lines import LineCorrection, is_epi
+from recon.corrections.lines import LineCorrection, is_epi, shots_of
 from recon.corrections.reference import Reference
+from recon.corrections.shots import ShotGains
 from recon.data.sampling import Pattern
 from recon.data.scan import Calibration, Scan
 
@@ -36,6 +37,7 @@ class Preparation:
         ghost: str,
         regrid: bool,
         drift: bool,
+        shot_gains: bool,
     ) -> None:
         self.raw, self.finishing = raw, finishing
         self.reference, self.compression = reference, compression
@@ -48,6 +50,9 @@ class Preparation:
                 "or name the lines with `reversed_lines`."
             )
         self.drift = Drift(raw, self._before_drift) if drift else None
+        has_shots = shot_gains and shots_of(raw).any() and len(raw.signal_frames) > 1
+        self.shot_gains = ShotGains(raw, self._before_gains) if has_shots else None
+        self._measured_drift = measure_drift(raw)
         self._operators: dict[Pattern, Operator | None] = {}
         # By their id: one method may hand its maps to another, which must not prepare them again.
         self.made_maps: WeakValueDictionary[int, Array] = WeakValueDictionary()
@@ -64,7 +69,14 @@ class Preparation:
         parts = [each for each in every if each]
         assumptions = [text for each in parts for text in each.assumptions]
         if self.drift:
-            assumptions.append("The global phase of each slice and shot is held at its first.")
+            assumptions.append(
+                "Each slice and shot keeps the phase and frequency of its first frame."
+            )
+        if self.shot_gains:
+            assumptions.append(
+                "Changes of gain and phase from shot to shot were fitted and removed."
+            )
+        warnings = [] if self.drift else drift_warnings(self._measured_drift)
         forward = {each: replace(each, reversed_lines=()) for each in set(raw.patterns)}
         return raw.changed(
             grid=self.lines.grid if self.lines else raw.grid,
@@ -75,7 +87,11 @@ class Preparation:
             load_calibration=self._uncompressed and self._calibration,
             preparation=self,
             assumptions=(*raw.assumptions, *assumptions),
-            warnings=(*raw.warnings, *(text for each in parts for text in each.warnings)),
+            warnings=(
+                *raw.warnings,
+                *(text for each in parts for text in each.warnings),
+                *warnings,
+            ),
         )
 
     def operator(self, pattern: Pattern) -> Operator | None:
@@ -118,16 +134,20 @@ class Preparation:
     def _before_drift(self, frame: int) -> Array:
         return self._corrected_lines([frame], self.raw.patterns[frame].indices)[0]
 
+    def _before_gains(self, frame: int) -> Array:
+        whole = self._before_drift(frame)
+        return self.drift.operator(frame, whole).apply(whole) if self.drift else whole
+
     def _load(self, frames: Sequence[int], lines: Array) -> Array:
         raw, scan = self.raw, self.scan
         shape = (len(frames), raw.excitations, scan.coils, len(lines), scan.grid.samples)
         result = np.zeros(shape, np.complex64)
-        if self.drift:
+        if self.drift or self.shot_gains:
             # A frame's phase comes from all its lines, whichever are asked for.
             for at, frame in enumerate(frames):
-                whole, acquired = self._before_drift(frame), raw.patterns[frame].indices
+                whole, acquired = self._before_gains(frame), raw.patterns[frame].indices
                 _, wanted, held = np.intersect1d(lines, acquired, return_indices=True)
-                turned = self.drift.operator(frame, whole).apply(whole)
+                turned = self.shot_gains.corrected(frame, whole) if self.shot_gains else whole
                 result[at][:, :, wanted] = turned[:, :, held]
             return result
         size = 8 * raw.frame_space(raw.patterns[0]).size
@@ -168,7 +188,9 @@ class Preparation:
     def record(self) -> dict[str, Any]:
         """What was corrected, and the fitted values, as plain data."""
         record = (self.lines.record() if self.lines else {}) | self.finishing.record()
-        record["drift"] = self.drift is not None
+        record |= {"drift": self.drift is not None, **self._measured_drift}
+        if self.shot_gains:
+            record["shot_gains"] = True
         if self.compression:
             record["virtual_coils"] = self.scan.coils
             record["signal_kept"] = round(self.compression.signal_kept, 5)

@@ -21,7 +21,8 @@ class Corrections:
     `ghost` is measured by the "navigators" of each frame, by their mean over the run
     ("mean-navigators"), or from the "data"; "auto" takes the navigators where there are any.
 
-    `partial_fourier` is "zero-fill" or "homodyne". `drift` removes each frame's global phase.
+    `partial_fourier` is "zero-fill" or "homodyne". `drift` removes each frame's change of phase
+    and frequency, and `shot_gains` the changes from shot to shot of multi-shot EPI.
     `virtual_coils` compresses the coils, whitened by the `noise` (as for a method).
 
     `field_map` (Hz) and `t2star_map` (s) adjust the Fourier encoding of EPI. Each is an array
@@ -36,6 +37,7 @@ class Corrections:
     noise: NoiseSource = "auto"
     field_map: VoxelMap | None = None
     t2star_map: VoxelMap | None = None
+    shot_gains: bool = True
 
     def __post_init__(self) -> None:
         if self.ghost not in GHOST_SOURCES:
@@ -58,11 +60,20 @@ class Corrections:
             scan, self.partial_fourier == "homodyne", self.field_map, self.t2star_map
         )
         # A reference is corrected from its own navigators or lines, and keeps its physical coils.
-        own = Corrections(ghost="none" if self.ghost == "none" else "auto", regrid=self.regrid)
+        own = Corrections(
+            ghost="none" if self.ghost == "none" else "auto", regrid=self.regrid, shot_gains=False
+        )
         reference = Reference(own.applied_to(scan.reference), scan) if scan.reference else None
         count = self.virtual_coils
         compression = Compression(scan, int(count), self.noise) if count else None
         preparation = Preparation(
-            scan, finishing, reference, compression, self.ghost, self.regrid, self.drift
+            scan,
+            finishing,
+            reference,
+            compression,
+            self.ghost,
+            self.regrid,
+            self.drift,
+            self.shot_gains,
         )
         return preparation.scan if preparation.is_needed else scan

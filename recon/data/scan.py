@@ -70,13 +70,14 @@ class References:
 
     `noise_samples` is (coil, sample), scaled to the data's bandwidth. The calibration has each
     slice by itself, without its multiband shift. A separate reference scan that needs corrections
-    of its own is `reference`.
+    of its own is `reference`. `empty_frames` are those of the run that hold no signal.
     """
 
     calibration_lines: tuple[int, ...] = ()
     load_calibration: Callable[[], Calibration] | None = None
     noise_samples: Array | None = None
     reference: "Scan | None" = None
+    empty_frames: tuple[int, ...] = ()
 
 
 class Prepared(Protocol):
@@ -182,6 +183,16 @@ class Scan:
         if self.repetition_time is not None and not 0 < self.repetition_time < np.inf:
             raise InputError(f"The repetition time must be above 0 s, not {self.repetition_time}.")
 
+    @cached_property
+    def signal_frames(self) -> list[int]:
+        """The frames that hold signal, and so not those acquired without excitation."""
+        return sorted(set(range(self.frames)) - set(self.references.empty_frames))
+
+    @property
+    def typical_frame(self) -> int:
+        """The first frame that holds signal."""
+        return self.signal_frames[0]
+
     def changed(self, **values: Any) -> "Scan":
         """A copy with other parts, or other fields of them."""
         return replace(self, **values)
@@ -239,6 +250,12 @@ class Scan:
         """One frame in the `frame_space` of its pattern."""
         return next(self.blocks([index]))[1][0]
 
+    def first_frame(self, pattern: Pattern | None = None) -> Array:
+        """The first frame with signal that has `pattern`; by default, that of frame 0."""
+        pattern = pattern or self.patterns[0]
+        own = (at for at in self.signal_frames if self.patterns[at] == pattern)
+        return self.frame(next(own, self.patterns.index(pattern)))
+
     def lines_of(self, frames: Sequence[int]) -> Array:
         return np.unique(
             np.concatenate([each.lines for each in {self.patterns[f] for f in frames}])
@@ -284,7 +301,7 @@ class Scan:
         """Calibration data from the frames themselves, zero but for the chosen samples."""
         total = np.zeros((self.slices, self.coils, len(lines), self.grid.samples), np.complex64)
         counts = np.zeros(len(lines), np.float32)
-        for frame in range(min(self.frames, _CALIBRATION_FRAMES) if len(lines) else 0):
+        for frame in self.signal_frames[: _CALIBRATION_FRAMES if len(lines) else 0]:
             held = np.flatnonzero(np.isin(lines, self.patterns[frame].lines))
             if len(held):
                 total[:, :, held] += self.checked_load([frame], lines[held])[0]

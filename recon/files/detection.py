@@ -8,6 +8,7 @@ from pathlib import Path
 import h5py
 
 from ammust import InputError
+from recon.files.foreign import foreign_format
 
 _SUPPORTED = (
     "Give a Siemens .dat, an ISMRMRD or fastMRI .h5, a NumPy .npy or .npz, a MATLAB .mat or a "
@@ -47,6 +48,8 @@ def detect_format(path: Path) -> str:
     if cfl_paths(path)[0].is_file() and (path.suffix in (".cfl", ".hdr") or not path.exists()):
         return "BART"
     if not path.is_file():
+        if path.is_dir():
+            _refuse_foreign(path)
         problem = "is not a file" if path.exists() else "does not exist"
         raise InputError(f"{path} {problem}. Check the name. {_SUPPORTED}")
     with path.open("rb") as file:
@@ -61,11 +64,26 @@ def detect_format(path: Path) -> str:
         return "MATLAB v7.3" if start.startswith(b"MATLAB") else _hdf5_format(path)
     if start.startswith(b"MATLAB") or start[124:] in (b"\x00\x01IM", b"\x01\x00MI"):
         return "MATLAB v5"
+    if _is_mrd_stream(start):
+        return "ISMRMRD stream"
     if path.suffix.lower() == ".dat" or _is_twix(start):
         return "Siemens twix"
-    if path.name.lower().endswith((".nii", ".nii.gz", ".dcm", ".ima")):
+    _refuse_foreign(path)
+    if path.name.lower().endswith((".nii", ".nii.gz")):
         raise InputError(f"{path.name} holds finished images, not raw coil data. {_SUPPORTED}")
     raise InputError(f"{path.name} is not in a known format. {_SUPPORTED}")
+
+
+def _refuse_foreign(path: Path) -> None:
+    if what := foreign_format(path):
+        raise InputError(f"{path.name} {what}")
+
+
+def _is_mrd_stream(start: bytes) -> bool:
+    """It opens with its XML header, or with the name or text of a configuration."""
+    kind, name = int.from_bytes(start[:2], "little"), start[2:].rstrip(b"\0")
+    is_name = kind == 1 and len(name) > 2 and name.isascii() and name.decode().isprintable()
+    return is_name or (kind in (2, 3, 5) and start[6:].lstrip()[:1] in (b"<", b"{"))
 
 
 def _is_twix(start: bytes) -> bool:
@@ -79,4 +97,5 @@ def _hdf5_format(path: Path) -> str:
             return "fastMRI"
         if any(isinstance(group, h5py.Group) and "xml" in group for group in file.values()):
             return "ISMRMRD"
+    _refuse_foreign(path)
     raise InputError(f"{path.name} is HDF5, but has no ISMRMRD header. {_SUPPORTED}")

@@ -93,6 +93,7 @@ class Grappa(WithSensitivities):
 
 class GrappaModel(Model):
     method: Grappa
+    unfolds_by_sensitivities = False
 
     def __init__(self, method: Grappa, scan: Scan, noise: NoiseEstimate) -> None:
         super().__init__(method, scan, noise)

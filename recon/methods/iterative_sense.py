@@ -87,8 +87,8 @@ class IterativeSenseModel(Model):
         scan, pattern, least = self.scan, self.scan.patterns[0], self._wiener_weight()
         if pattern.is_regular:
             return least
-        index = int(np.argmax(np.linalg.norm(scan.frame(0).reshape(scan.slices, -1), axis=1)))
-        maps, frame = (each[index : index + 1] for each in (self.sensitivities, scan.frame(0)))
+        index = int(np.argmax(np.linalg.norm(scan.first_frame().reshape(scan.slices, -1), axis=1)))
+        maps, frame = (each[index : index + 1] for each in (self.sensitivities, scan.first_frame()))
         count = int(np.log(_LARGEST_TRIED / least) / np.log(_WEIGHT_RATIO))
         weights = least * _WEIGHT_RATIO ** np.arange(count, -1, -1)
         images = (self._solver(pattern, maps, weight).apply(frame) for weight in weights)
@@ -102,7 +102,7 @@ class IterativeSenseModel(Model):
         """The noise over the mean power of the image, where the maps reach."""
         scan, pattern = self.scan, self.scan.patterns[0]
         whitener, _ = scaled_weighting(scan, self.noise).whitener()
-        power = np.abs(multiply_axis(whitener, scan.frame(0), 1)) ** 2
+        power = np.abs(multiply_axis(whitener, scan.first_frame(), 1)) ** 2
         share = pattern.sample_count(scan.grid.samples) / (scan.grid.rows * scan.grid.columns)
         # Most of the energy is at the centre, so the density there says how much a frame misses.
         held = held_samples(scan.grid, pattern)

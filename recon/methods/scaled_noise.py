@@ -17,7 +17,7 @@ def scaled_weighting(scan: Scan, noise: NoiseEstimate) -> CoilCovariance:
         return noise.weighting
     measured = estimate_noise(scan)
     if measured.source == "white":
-        variance = _NOMINAL_SHARE * np.mean(np.abs(scan.frame(0)).astype(float) ** 2)
+        variance = _NOMINAL_SHARE * np.mean(np.abs(scan.first_frame()).astype(float) ** 2)
     else:
         variance = measured.white.matrix.real.max()
     return CoilCovariance(noise.weighting.matrix * variance)

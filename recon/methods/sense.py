@@ -179,7 +179,7 @@ class SenseModel(Model):
             return middle
         if len(lines) == len(pattern.lines) and pattern in scan.patterns:
             index = scan.excitations // 2
-            frame = scan.frame(scan.patterns.index(pattern))[[index]]
+            frame = scan.first_frame(pattern)[[index]]
             filled = self._filling(pattern, index).apply(frame)
             energy = (np.abs(filled).astype(float) ** 2).sum(axis=(0, 1, 3))
             if energy[middle[0]] < 2 * energy[lines[[0, -1]]].max():

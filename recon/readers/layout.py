@@ -27,7 +27,8 @@ class Layout:
     For EPI, `reversed_lines` is "odd", "even", "none" or a variable of the file, and `flipped`
     says whether those lines have been turned round already. `shots` is a count or a variable,
     and `navigators` a variable. `ramp` is the rise time, flat top, sampling delay and sampling
-    duration in µs. `echo_spacing` and `echo_time` are in seconds.
+    duration in µs. `echo_spacing` and `echo_time` are in seconds. `shifted_reference` says whether
+    a multiband reference carries the CAIPI shift already.
     """
 
     multiband: int | None = None
@@ -43,6 +44,7 @@ class Layout:
     ramp: str | Sequence[float] | None = None
     echo_spacing: float | None = None
     echo_time: float | None = None
+    shifted_reference: bool | None = None
 
     def __post_init__(self) -> None:
         for name in ("multiband", "echo", "measurement"):

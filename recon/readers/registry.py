@@ -16,7 +16,7 @@ from recon.readers.assembly.series import scan_from_lines
 from recon.readers.contract import Reader, Request
 from recon.readers.layout import Layout
 from recon.readers.mrd.fastmri import read_fastmri
-from recon.readers.mrd.ismrmrd_file import AcquisitionFile
+from recon.readers.mrd.opening import open_mrd
 from recon.readers.siemens.twix import scan_from_twix
 
 
@@ -25,12 +25,12 @@ class _Ismrmrd(Reader):
     assemble = staticmethod(scan_from_lines)
 
     def accepts(self, path: Path) -> bool:
-        return detect_format(path) == self.kind
+        return detect_format(path).startswith(self.kind)
 
     def open(self, request: Request) -> LineFile:
         reason = f"{request.path.name} is ISMRMRD, whose datasets `variable` picks."
         request.layout.refuse(["measurement"], reason)
-        return AcquisitionFile(request.path, request.variable)
+        return open_mrd(request.path, request.variable)
 
     def _lines(self, request: Request) -> LineFile:
         relabel(file := self.open(request), request.layout)

@@ -21,6 +21,7 @@ from analysis.sources.images.residuals import Residuals
 from analysis.timeseries.cleaning import FEWEST_FRAMES, VANISHED
 from analysis.timeseries.image_file import ImageFile
 from analysis.timeseries.pipeline import Pipeline
+from recon.data.levels import empty_frames, empty_frames_warning
 
 _OBTAINED = {"obtained": "estimated"}
 
@@ -50,11 +51,12 @@ class AliasTest:
                 f"{image.name} leaves {max(image.frames - pipeline.drop, 0)}. Give the whole run."
             )
         self.image, self.protocol, self.regions = image, protocol, regions
-        self.cleaning = pipeline.for_run(
-            image.frames, repetition_time or image.repetition_time, protocol.slice_times
-        )
+        timing = image.frames, repetition_time or image.repetition_time, protocol.slice_times
         self.warnings: list[str] = []
         with spooled(image, protocol.order, progress) as columns:
+            self.energies, empty = columns.energies, empty_frames(np.array(columns.energies))
+            self.cleaning = pipeline.for_run(*timing, empty)
+            self.warnings += [empty_frames_warning(empty)] * bool(empty)
             weights = sparse.csr_array((0, image.space.size))
             if regions is not None:
                 voxels = columns.turned(np.arange(image.space.size).reshape(image.space.shape))

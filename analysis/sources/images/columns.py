@@ -24,6 +24,7 @@ class Columns:
         self._file, self._order, self.frames = file, order, image.frames
         self.shape = tuple(image.space.shape[axis] for axis in order)
         self._frame_bytes = 4 * self.shape[1] * self.shape[2]
+        self.energies: list[float] = []
         self._squares, self.usable = np.zeros(self.shape), np.ones(self.shape, bool)
 
     def fill(self, blocks: Iterator[Array], progress: Callable[[int], None] | None) -> None:
@@ -33,7 +34,9 @@ class Columns:
             finite = np.isfinite(turned)
             turned = np.where(finite, turned, np.float32(0))
             self.usable &= finite.all(axis=1)
-            self._squares += np.square(turned, dtype=float).sum(axis=1)
+            squares = np.square(turned, dtype=float)
+            self._squares += squares.sum(axis=1)
+            self.energies += squares.sum(axis=(0, 2, 3)).tolist()
             for index, frames in enumerate(turned):
                 self.write(index, frames, done)
             done += len(block)

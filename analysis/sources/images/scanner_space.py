@@ -1,21 +1,10 @@
 """Whether a series still lies on the grid on which it was reconstructed."""
 
-import numpy as np
-
 from ammust import InputError
-from analysis.files.images import TEMPLATE_CODES
+from analysis.files.images import TEMPLATE_CODES, template_grid
 from analysis.timeseries.image_file import ImageFile
 
 _SCANNER_SPACES = ("orig", "scanner", "native")
-# From the first voxel's centre to the last, in mm, along x, y and z.
-_TEMPLATE_SPANS = {
-    "MNI152 as FSL and AFNI have it": (180, 216, 180),
-    "MNI152 2009a": (196, 232, 188),
-    "MNI152 2009c": (192, 228, 192),
-    "SPM's bounding box": (156, 188, 155),
-    "SPM8's bounding box": (156, 188, 135),
-    "AFNI's Talairach box": (160, 190, 150),
-}
 
 
 def check_scanner_space(image: ImageFile) -> None:
@@ -37,21 +26,9 @@ def _sign_of_resampling(image: ImageFile) -> str | None:
         return f"its name says space-{space}"
     shape = image.space.shape[::-1]
     grid = " × ".join(map(str, shape))
-    if template := _template_of(shape, image):
+    if template := template_grid(shape, image.geometry.affine):
         return f"its grid of {grid} voxels is that of {template}"
     # Some versions of dcm2niix give the size of the other in-plane axis.
     if (rows := image.number("ReconMatrixPE")) and rows not in shape:
         return f"its grid is {grid}, but its sidecar says that it had {rows:g} phase-encoded rows"
     return None
-
-
-def _template_of(shape: tuple[int, ...], image: ImageFile) -> str | None:
-    if (affine := image.geometry.affine) is None:
-        return None
-    steps = np.abs(affine[:3, :3])
-    if not np.allclose(steps.max(axis=0), steps.sum(axis=0), atol=1e-4):
-        return None
-    span, voxel = steps @ (np.array(shape) - 1), steps.max(axis=1)
-    misses = {name: (abs(span - known) / voxel).max() for name, known in _TEMPLATE_SPANS.items()}
-    nearest = min(misses, key=misses.__getitem__)
-    return nearest if misses[nearest] <= 1 else None

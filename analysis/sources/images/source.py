@@ -24,7 +24,7 @@ class ImageSource(Source):
     def __init__(self, test: AliasTest, noise: str | None) -> None:
         self.test, image = test, test.image
         self.stem, self.owned = image.stem, names.owned_by(image.stem, series=False)
-        self.series, self.noisy = SpooledSeries(image.space, np.float32), None
+        self.series, self.noisy = SpooledSeries(image.space, np.float32, test.cleaning.empty), None
         load_plugins()
         if noise is None:
             return
@@ -36,7 +36,13 @@ class ImageSource(Source):
         for block in image.blocks():
             self.series.append(np.nan_to_num(block, posinf=0, neginf=0))
         model = NOISE_SOURCES[noise](self.series, test.mask)
-        self.noisy = NoisySeries(model, self.series, self.series.mean, test.mask, image.geometry)
+        self.noisy = NoisySeries(
+            model, self.series, self.series.mean, test.mask, image.geometry, empty=self.series.empty
+        )
+
+    @property
+    def energies(self) -> list[float]:
+        return self.test.energies
 
     def summarise(self) -> dict[str, Any]:
         figures = map_figures(self.noisy, self.series, None, 0) if self.noisy else {}

@@ -32,7 +32,8 @@ def corrections_of(settings: Settings) -> recon.Corrections:
         if isinstance(values[name], str | Path):
             values[name] = partial(_voxel_map, Path(values[name]), units)
     noise = "auto" if settings.noise is None else settings.noise
-    return recon.Corrections(regrid=not values.pop("no_regrid"), noise=noise, **values)
+    values |= {name: not values.pop(f"no_{name}") for name in ("regrid", "shot_gains")}
+    return recon.Corrections(noise=noise, **values)
 
 
 def _voxel_map(path: Path, units: dict[str, float], scan: recon.Scan) -> Array:

@@ -8,6 +8,9 @@ from ammust.arrays import Array, divide_or_zero
 from analysis.audits.figures import LOW_SNR, map_figures, rounded
 from analysis.sources.raw.propagation import PropagatedRun
 
+# Physiological noise is 1 to 2% of the signal in grey matter, and less in white.
+_MOST_PHYSIOLOGY = 0.025
+
 
 def summarise(run: PropagatedRun) -> dict[str, Any]:
     # The figures come first: working them out can add to the model's warnings.
@@ -80,6 +83,12 @@ def _warnings(run: PropagatedRun, figures: dict[str, Any]) -> list[str]:
             "which should be the floor. The noise covariance is too large: check its source and "
             "scale."
         )
+    elif ratio > 2 and (excess := _excess_over_signal(run)) > _MOST_PHYSIOLOGY:
+        warnings.append(
+            f"The series varies {ratio:.1f} times as much as its predicted thermal noise, and by "
+            f"{excess:.0%} of its signal, which is far more than physiology explains. Suspect "
+            "motion, drift (`drift=True`), unsteady shots or spikes, and look at the series."
+        )
     elif ratio > 1.15:
         warnings.append(
             f"The series varies {ratio:.2f} times as much as its predicted thermal noise. "
@@ -127,8 +136,14 @@ def _warnings(run: PropagatedRun, figures: dict[str, Any]) -> list[str]:
     return warnings
 
 
+def _excess_over_signal(run: PropagatedRun) -> float:
+    excess = np.sqrt((run.series.magnitude_std**2 - run.noisy.noise.variance).clip(0))
+    return float(np.median(divide_or_zero(excess, run.series.mean_magnitude)[run.noisy.mask]))
+
+
 def _lost_to_phase(run: PropagatedRun) -> float:
     coherent: Array = np.abs(run.reconstruction.smooth(np.abs(run.unsmoothed_mean)))
+    coherent *= run.scan.frames / len(run.scan.signal_frames)
     inside = coherent > 0.3 * np.percentile(coherent, 99)
     return (
         float(np.mean(np.abs(run.noisy.mean[inside]) < 0.9 * coherent[inside]))

@@ -31,7 +31,7 @@ class PropagatedRun:
     ) -> None:
         self.reconstruction, self.plan = reconstruction, plan
         self.scan, self.model = scan, model = reconstruction.scan, reconstruction.model
-        self.series = SpooledSeries(scan.image_space)
+        self.series = SpooledSeries(scan.image_space, empty=scan.references.empty_frames)
         self.unsmoothed_mean = np.zeros(scan.image_space.shape, complex)
         for before, after in reconstruction.blocks(progress):
             self.unsmoothed_mean += before.sum(axis=0, dtype=complex) / scan.frames
@@ -48,11 +48,13 @@ class PropagatedRun:
         self.moments, groups = noise.moments, scan.multiband.groups if scan.multiband else ()
         self.distant = Distant(self.distance, scan.grid.rows, self.slice_distance, groups)
         mask, path = self._mask(self.moments), self._signal_path()
-        self.noisy = NoisySeries(noise, self.series, mean, mask, scan.geometry, path, self.distant)
+        self.noisy = NoisySeries(
+            noise, self.series, mean, mask, scan.geometry, path, self.distant, self.series.empty
+        )
 
     def _linearised(self, pattern: Pattern) -> Operator:
         # At a real frame, not the mean: a threshold acts on the noise as well as the signal.
-        frame = self.scan.frame(self.scan.patterns.index(pattern))
+        frame = self.scan.first_frame(pattern)
         return self.model.linearise(pattern, frame)
 
     def _whole(self, pattern: Pattern, method: Operator) -> Operator:

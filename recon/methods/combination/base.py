@@ -49,7 +49,7 @@ class CombinationModel(Model):
         self.mixing = weighting.whitener()[0] if method.whiten else np.diag(variances > 0) / level
         chain = ChainBuilder(scan.frame_space(scan.patterns[0]))
         add_coil_images(chain, scan, scan.grid.rows, scan.patterns[0].indices)
-        self._raw = chain.build().apply(scan.frame(0).astype(complex))
+        self._raw = chain.build().apply(scan.first_frame().astype(complex))
         self._raw *= (variances > 0)[:, None, None]
         self.first_images = multiply_axis(self.mixing, self._raw, 1)
         # Whitening shades the image. This fixed gain restores the root sum of squares' intensity.

@@ -193,7 +193,7 @@ class MlSenseModel(Model):
         pattern, columns = self.scan.patterns[0], []
         units = self._unfolding(pattern).sets.unit
         for unit, (likelihood, optimum) in zip(
-            units, self._optimum(pattern, self.scan.frame(0)), strict=True
+            units, self._optimum(pattern, self.scan.first_frame()), strict=True
         ):
             gain = np.add(*map(power, likelihood.jacobian(optimum)))
             from_maps = (gain * likelihood.map_noise(optimum)[:, None]).sum(axis=0)

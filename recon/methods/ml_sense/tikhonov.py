@@ -82,7 +82,7 @@ class TikhonovSenseModel(SenseModel):
     @cached_property
     def l_curve(self) -> LCurve:
         sets = AliasSets(self.scan, self.scan.patterns[0], self.sensitivities, self.assumed_noise)
-        return LCurve.of_frame(sets, self.scan.frame(0))
+        return LCurve.of_frame(sets, self.scan.first_frame())
 
     @cached_property
     def weight(self) -> float:

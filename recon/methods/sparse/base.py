@@ -130,11 +130,13 @@ class SparseModel(Model):
             self.assume(f"The noise level that sets λ comes from the {measured.source}.")
             return float(measured.white.matrix.real.max())
         self.assume(f"For λ, the noise is taken as {_GUESSED_NOISE:.0%} of the typical sample.")
-        return float(np.square(_GUESSED_NOISE * np.abs(self.scan.frame(0)), dtype=float).mean())
+        return float(
+            np.square(_GUESSED_NOISE * np.abs(self.scan.first_frame()), dtype=float).mean()
+        )
 
     def _fit_solver(self) -> Solver:
         method, problem = self.method, self.problem(self.scan.patterns[0])
-        start = problem.before.apply(self.scan.frame(0))
+        start = problem.before.apply(self.scan.first_frame())
         solver = Solver(
             method.penalty,
             float(method.weight),

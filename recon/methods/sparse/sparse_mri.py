@@ -57,7 +57,7 @@ class SparseMriModel(SparseModel):
     @cached_property
     def sensitivities(self) -> Array:
         """The first frame's coil images over their sum of squares."""
-        return self._directions(self.scan.patterns[0], self.scan.frame(0))
+        return self._directions(self.scan.patterns[0], self.scan.first_frame())
 
     def apply(self, pattern: Pattern, frames: Array) -> Array:
         coil_images, grid = super().apply(pattern, frames), self.scan.grid

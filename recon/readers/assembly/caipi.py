@@ -12,9 +12,7 @@ from recon.data.scan import Scan
 from recon.readers.assembly.header import Bands
 from recon.readers.layout import Layout
 
-_CENTRAL_LINES, _CENTRAL_SAMPLES, _MOST_GROUPS, _LONGEST_CYCLE = 24, 32, 4, 8
-# A shift that leaves this share of what another leaves unexplained is clearly the better one.
-_CLEARLY_LESS = 0.5
+_CENTRAL_LINES, _CENTRAL_SAMPLES, _MOST_GROUPS = 24, 32, 4
 
 
 def stated_shift(scan: Scan, bands: Bands, layout: Layout) -> float:
@@ -42,7 +40,7 @@ def with_checked_shift(scan: Scan, reference: Scan | None, is_exact: bool) -> Sc
     summed, single = (_centre(each, rows, columns) for each in (scan, reference))
     if not summed.any():
         return scan
-    multiband, step = scan.multiband, scan.acceleration
+    multiband = scan.multiband
     groups = np.argsort(-np.abs(summed).sum(axis=(1, 2, 3)))[:_MOST_GROUPS]
     summed, single = summed[groups], single[np.array(multiband.groups)[groups]]
     polarities = np.isin(rows, scan.patterns[0].reversed_lines)
@@ -57,22 +55,15 @@ def with_checked_shift(scan: Scan, reference: Scan | None, is_exact: bool) -> Sc
             if part.any()
         )
 
-    shift, notes, warnings = multiband.shift, [], []
+    shift, notes = multiband.shift, []
     if not is_exact and misfit(-shift) < 0.99 * misfit(shift):
         shift = -shift
     if not is_exact:
-        notes.append(f"The CAIPI shift is {_text(shift)}, with the sign that fits the reference.")
-    others = [0.0] + [sign / (n * step) for n in range(2, _LONGEST_CYCLE + 1) for sign in (1, -1)]
-    best = min(others, key=misfit)
-    if misfit(best) + 1e-3 * np.sum(np.abs(summed) ** 2) < _CLEARLY_LESS * misfit(shift):
-        warnings.append(
-            f"A CAIPI shift of {_text(best)} fits the reference scan far better than "
-            f"{_text(shift)}. If the slices do not separate, give `caipi_shift={_text(best)}`."
+        notes.append(
+            f"The CAIPI shift is {shift_text(shift)}, with the sign that fits the reference."
         )
     return scan.changed(
-        multiband=replace(multiband, shift=shift),
-        assumptions=(*scan.assumptions, *notes),
-        warnings=(*scan.warnings, *warnings),
+        multiband=replace(multiband, shift=shift), assumptions=(*scan.assumptions, *notes)
     )
 
 
@@ -91,5 +82,5 @@ def _unexplained(summed: Array, bands: Array) -> float:
     return float(np.sum(np.abs(summed.ravel() - design @ weights) ** 2))
 
 
-def _text(shift: float) -> str:
+def shift_text(shift: float) -> str:
     return str(Fraction(shift).limit_denominator(64))

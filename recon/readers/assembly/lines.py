@@ -57,6 +57,10 @@ class LineFile(ABC):
     def poses(self, numbers: Array) -> tuple[Array, Array]:
         """The slice centres of some lines, and their (read, phase, slice) directions, in LPS."""
 
+    def trajectory(self, numbers: Array) -> Array | None:
+        """The stored place in k-space of some lines' samples, as (line, sample, axis)."""
+        return None
+
     def readout_offset(self, number: int) -> float:
         """How far a line's field of view is off centre along its read direction, in mm."""
         positions, directions = self.poses(np.array([number]))

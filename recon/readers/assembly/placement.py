@@ -6,7 +6,7 @@ from ammust import InputError
 from ammust.arrays import Array
 from recon.data.sampling import Grid
 from recon.readers.assembly.header import Encoding
-from recon.readers.assembly.lines import LineFile
+from recon.readers.assembly.lines import REVERSED, LineFile
 
 
 def encoding_of(file: LineFile, numbers: Array) -> Encoding:
@@ -21,10 +21,13 @@ def kept_samples(file: LineFile, numbers: Array) -> tuple[int, int | None]:
     length, before, after = (
         file.shared(numbers, field) for field in ("samples", "discard_pre", "discard_post")
     )
-    # Reversed lines may count the centre from their own start, so the first line decides.
+    # The centre counts samples as they are stored, so a reversed line has it mirrored.
+    line = file.table[numbers[np.argmin(file.table["role"][numbers] & REVERSED)]]
+    count, centre = length - before - after, int(line["centre_sample"]) - before
+    if line["role"] & REVERSED and not file.is_flipped and abs(centre - count // 2) > 1:
+        centre = count - 1 - centre
     # Writers leave an unknown centre at 0.
-    centre = int(file.table["centre_sample"][numbers[0]])
-    return length - before - after, centre - before if centre else None
+    return count, centre if line["centre_sample"] else None
 
 
 def grid_of(file: LineFile, numbers: Array, encoding: Encoding) -> Grid:

@@ -22,8 +22,3 @@ def agreement(first: Array, second: Array) -> bool | None:
             return None
     correlation = parts[0] @ parts[1] / np.linalg.norm(parts[0]) / np.linalg.norm(parts[1])
     return bool(correlation > 0) if abs(correlation) > _DECISIVE else None
-
-
-def alternates(lines: Array) -> bool:
-    """Whether every other line of (coil, line, sample) runs backwards."""
-    return lines.shape[1] >= 8 and agreement(lines[:, ::2], lines[:, 1::2]) is False

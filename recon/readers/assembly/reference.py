@@ -11,6 +11,7 @@ from recon.data.acquisition import Ramp
 from recon.data.limits import check_size
 from recon.data.sampling import Grid, Pattern
 from recon.data.scan import Scan
+from recon.readers.assembly.echo_peak import echo_peak, is_far
 from recon.readers.assembly.echo_trains import echo_train
 from recon.readers.assembly.header import Encoding, Extent
 from recon.readers.assembly.lines import (
@@ -77,7 +78,14 @@ def reference_scan(
     own_grid, kept = _grid(scan, file, numbers, encoding, imaging, is_epi)
     rows = rows_of(file, numbers, encoding) - encoding.y.grid // 2 + grid.rows // 2
     slices = slice_of[table["slice"][numbers]].astype(int)
-    if not rows.min() <= grid.rows // 2 <= rows.max():
+    peak = echo_peak(file, own)
+    row = int(rows[0]) + peak.line - int(table["line"][numbers[0]]) if peak else grid.rows // 2
+    if rows.min() <= grid.rows // 2 <= rows.max() and is_far(grid.rows // 2, row, grid.rows, 2):
+        rows += grid.rows // 2 - row
+        file.assumptions.append(
+            "The calibration lines are centred on their echo, against the header."
+        )
+    elif not rows.min() <= grid.rows // 2 <= rows.max():
         # A separate scan may count its lines from zero under the images' own limits.
         rows += grid.rows // 2 - (rows.min() + rows.max() + 1) // 2
     elif is_embedded and is_epi == bool(scan.echo_train) and (np.diff(np.unique(rows)) > 1).any():

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ammust import InputError
-from ammust.arrays import Array
-from recon.readers.assembly.lines import IMAGE, NAVIGATOR, REVERSED, LineFile
+from recon.readers.assembly.directions import mark_reversed
+from recon.readers.assembly.lines import IMAGE, NAVIGATOR, LineFile
 from recon.readers.axes import parse_axes
 from recon.readers.layout import FRAME_COUNTERS, Layout
 
@@ -22,7 +22,7 @@ def relabel(file: LineFile, layout: Layout) -> None:
     else:
         layout.refuse(["navigators"], f"Without `line_order`, {name} marks its own navigators.")
     if layout.reversed_lines:
-        _mark_reversed(file, layout.reversed_lines)
+        mark_reversed(file, layout.reversed_lines)
 
 
 def _loops(text: str) -> dict[str, int]:
@@ -65,24 +65,3 @@ def _count_lines(file: LineFile, order: str, navigators: str) -> None:
     table["role"][imaging[is_navigator]] ^= IMAGE | NAVIGATOR
     table["line"][imaging[~is_navigator]] -= min(extra, 2**16 - 1)
     file.assumptions.append(f"The lines follow the loops {order}, with rows in ascending order.")
-
-
-def _mark_reversed(file: LineFile, which: str) -> None:
-    if which not in ("odd", "even", "none"):
-        raise InputError(f"For a raw file, `reversed_lines` is odd, even or none, not {which!r}.")
-    table = file.table
-    table["role"] &= ~np.uint8(REVERSED)
-    numbers = np.flatnonzero(file.having(IMAGE | NAVIGATOR))
-    if which == "none" or not len(numbers):
-        return
-    echoes = _echo_numbers(table[numbers])
-    table["role"][numbers[echoes % 2 == (which == "odd")]] |= REVERSED
-
-
-def _echo_numbers(lines: Array) -> Array:
-    """Each line's place in its train, from 0 at the first imaging line."""
-    loops, is_navigator = lines[["slice", "repetition", "echo"]], lines["role"] & NAVIGATOR > 0
-    starts = np.r_[True, (loops[1:] != loops[:-1]) | (is_navigator[1:] & ~is_navigator[:-1])]
-    train = np.cumsum(starts) - 1
-    first = np.flatnonzero(starts) + np.bincount(train, is_navigator).astype(int)
-    return np.arange(len(lines)) - first[train]

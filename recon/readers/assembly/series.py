@@ -11,8 +11,9 @@ from recon.data.acquisition import Multiband, Timing
 from recon.data.limits import check_size
 from recon.data.sampling import Grid, Pattern
 from recon.data.scan import Scan
-from recon.readers.assembly import selection, timing
+from recon.readers.assembly import claims, selection, timing
 from recon.readers.assembly.caipi import stated_shift, with_checked_shift
+from recon.readers.assembly.directions import check_directions
 from recon.readers.assembly.echo_trains import echo_train
 from recon.readers.assembly.frames import with_frames
 from recon.readers.assembly.header import Encoding, positive
@@ -52,11 +53,20 @@ def scan_from_lines(file: LineFile, layout: Layout) -> Scan:
     elif layout.multiband is None:
         refuse_unnamed_multiband(file)
     imaging, references = np.flatnonzero(file.having(IMAGE)), reference_lines(file)
-    encoding, coils = encoding_of(file, imaging), file.shared(imaging, "coils")
+    coils = file.shared(imaging, "coils")
+    claims.check_trajectory(file, imaging)
+    encoding = encoding_of(file, imaging)
     selection.refuse_unsupported(file, imaging, encoding, layout)
     check_size(name, encoding.y.grid, encoding.x.grid, coils, 1)
+    check_directions(file, imaging, layout)
+    claims.check_matrix(file, imaging)
+    peak, encoding = claims.check_centre(file, imaging), encoding_of(file, imaging)
     grid, rows = grid_of(file, imaging, encoding), rows_of(file, imaging, encoding)
     _check_filling(name, grid, int(np.ptp(rows)) + 1)
+    if peak:
+        row = int(rows[0]) + peak.line - int(table["line"][imaging[0]])
+        column = grid.first_sample + peak.sample
+        claims.warn_if_off_centre(file, row, grid.rows, column, grid.columns, peak.step)
     slices = slices_of(file, imaging, references, factor, encoding, grid)
     frames = selection.frames_of(file, imaging, layout)
     shape = (int(frames.max()) + 1, len(slices.groups), grid.rows)

@@ -1,7 +1,6 @@
 """The acquisitions of an ISMRMRD file as a table of lines."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -9,34 +8,16 @@ import numpy as np
 
 from ammust import InputError
 from ammust.arrays import Array
-from ammust.errors import describe_bytes
 from recon.files import hdf5_heap
-from recon.files.raw_bytes import records_at
-from recon.readers.assembly.lines import IMAGE, LINE, LineFile, roles
+from recon.files.raw_bytes import gather, records_at
 from recon.readers.mrd.ismrmrd_header import parse_header
+from recon.readers.mrd.lines import MrdLines
 
-NOISE, CALIBRATION, CALIBRATION_AND_IMAGING, REVERSED = 19, 20, 21, 22
-PHASE_CORRECTION, DUMMY = 24, 27
-_FEEDBACK = (23, 26, 28)
-# Surface-coil correction and phase stabilisation.
-_UNUSED = (DUMMY, 29, 30, 31)
-_COMPRESSED = (53, 54, 55, 56)
-_FIELDS = {
-    "time": "acquisition_time_stamp", "samples": "number_of_samples", "coils": "active_channels",
-    "discard_pre": "discard_pre", "discard_post": "discard_post", "centre_sample": "center_sample",
-    "encoding": "encoding_space_ref", "dwell_us": "sample_time_us",
-}  # fmt: skip
-_COUNTERS = {
-    "line": "kspace_encode_step_1", "partition": "kspace_encode_step_2", "echo": "contrast",
-    **{name: name for name in ("average", "slice", "phase", "repetition", "set", "segment")},
-}  # fmt: skip
 # How many acquisitions are read at a time: whole, and as headers alone.
 _BLOCK, _HEADS = 1024, 16384
 
 
-class AcquisitionFile(LineFile):
-    format = "ISMRMRD"
-
+class AcquisitionFile(MrdLines):
     def __init__(self, path: Path, group: str | None = None) -> None:
         super().__init__(path)
         with h5py.File(path, "r") as file:
@@ -60,14 +41,7 @@ class AcquisitionFile(LineFile):
             self.table = np.concatenate([self._lines(*each) for each in self._blocks(dataset)])
             self.is_cut_short = len(self.table) < len(dataset)
         self._check_claim(8 * (self.table["samples"].astype(float) * self.table["coils"]).sum())
-        self._fit_readouts_of_epi()
-
-    def _check_claim(self, claimed: float) -> None:
-        if claimed > (size := self.path.stat().st_size):
-            raise InputError(
-                f"The headers of {self.path.name} claim {describe_bytes(claimed)} of data, but the "
-                f"file has {describe_bytes(size)}. Copy or export it again."
-            )
+        self._interpret()
 
     def _blocks(self, dataset: h5py.Dataset) -> Iterator[tuple[Array, Array, Array | int]]:
         """The headers of some acquisitions, how many numbers each holds, and at which byte."""
@@ -80,9 +54,9 @@ class AcquisitionFile(LineFile):
         fields = dataset.dtype.fields
         self._record = np.dtype(
             {
-                "names": ["head", "data"],
-                "formats": [fields["head"][0], hdf5_heap.REFERENCE],
-                "offsets": [fields["head"][1], fields["data"][1]],
+                "names": ["head", "traj", "data"],
+                "formats": [fields["head"][0], hdf5_heap.REFERENCE, hdf5_heap.REFERENCE],
+                "offsets": [fields[each][1] for each in ("head", "traj", "data")],
                 "itemsize": dataset.id.get_type().get_size(),
             }
         )
@@ -93,65 +67,19 @@ class AcquisitionFile(LineFile):
             offsets[lengths > 0] = hdf5_heap.heap_offsets(self.path, block["data"][lengths > 0], 4)
             yield block["head"], lengths, offsets
 
-    def _lines(self, heads: Array, lengths: Array, offsets: Array | int) -> Array:
-        flags = heads["flags"].copy()
-
-        def flagged(*numbers: int) -> Array:
-            return flags & np.uint64(sum(1 << (each - 1) for each in numbers)) != 0
-
-        if flagged(*_COMPRESSED).any():
-            raise InputError(f"{self.path.name} holds compressed readouts. Export it uncompressed.")
-        table = np.zeros(len(heads), LINE)
-        for ours, theirs in _FIELDS.items():
-            table[ours] = heads[theirs]
-        for ours, theirs in _COUNTERS.items():
-            table[ours] = heads["idx"][theirs]
-        table["offset"] = offsets
-        table["role"] = roles(
-            noise=flagged(NOISE),
-            navigator=flagged(PHASE_CORRECTION),
-            calibration=flagged(CALIBRATION),
-            calibration_and_image=flagged(CALIBRATION_AND_IMAGING),
-            single_band=False,
-            is_reversed=flagged(REVERSED),
-            feedback=flagged(*_FEEDBACK),
-            unused=flagged(*_UNUSED) | (lengths == 0),
-        )
-        wrong = np.flatnonzero(2 * table["coils"].astype(int) * table["samples"] != lengths)
-        if len(wrong):
-            line = table[wrong[0]]
-            raise InputError(
-                f"An acquisition of {self.path.name} claims {line['coils']} coils of "
-                f"{line['samples']} samples, but holds {lengths[wrong[0]] // 2} in all. Export it "
-                "again."
-            )
-        return table
-
-    def _fit_readouts_of_epi(self) -> None:
-        """An EPI header may give the matrix after regridding, which the samples oversample."""
-        encodings = list(self.header.encodings)
-        for index, encoding in enumerate(encodings):
-            if encoding.trajectory != "epi":
-                continue
-            own = self.table["encoding"] == index
-            line = self.table[
-                np.argmax(own & self.having(IMAGE) if self.having(IMAGE).any() else own)
-            ]
-            samples = int(line["samples"]) - int(line["discard_pre"]) - int(line["discard_post"])
-            if samples > (x := encoding.x).encoded:
-                wider = x.encoded_fov * samples / x.encoded
-                x = replace(x, encoded=samples, encoded_fov=wider, recon=x.recon or x.encoded)
-                encodings[index] = replace(encoding, x=x)
-        self.header = replace(self.header, encodings=tuple(encodings))
-
-    def poses(self, numbers: Array) -> tuple[Array, Array]:
+    def _heads(self, numbers: Array) -> Array:
         if self._is_plain:
-            heads = records_at(self.path, self._starts[numbers], self._record)["head"]
-        else:
-            with h5py.File(self.path, "r") as file:
-                heads = np.array([file[self.group]["data"][n]["head"] for n in numbers.tolist()])
-        directions = [heads[f"{each}_dir"] for each in ("read", "phase", "slice")]
-        return heads["position"], np.stack(directions, 1)
+            return records_at(self.path, self._starts[numbers], self._record)["head"]
+        with h5py.File(self.path, "r") as file:
+            return np.array([file[self.group]["data"][n]["head"] for n in numbers.tolist()])
+
+    def _trajectories(self, numbers: Array, length: int) -> Array:
+        if self._is_plain:
+            places = records_at(self.path, self._starts[numbers], self._record)["traj"]
+            offsets = hdf5_heap.heap_offsets(self.path, places, 4)
+            return gather(self.path, offsets, 4 * length).view("<f4")
+        with h5py.File(self.path, "r") as file:
+            return np.array([file[self.group]["data"][n]["traj"] for n in numbers.tolist()])
 
     def _read(self, numbers: Array, coils: int, length: int, first: int, count: int) -> Array:
         if self._is_plain:

@@ -9,7 +9,6 @@ from ammust import InputError
 from ammust.arrays import Array
 from recon.data.scan import Scan
 from recon.readers.arrays.bare import check_kspace
-from recon.readers.assembly.polarity import alternates
 from recon.readers.layout import Layout
 
 _FEWEST_ROWS = 16
@@ -25,11 +24,6 @@ def check_plain(scan: Scan, layout: Layout) -> list[str]:
     lines = frame[np.argmax(np.abs(frame).max(axis=(1, 2, 3)))][:, pattern.indices]
     if not lines.any():
         raise InputError(f"{name} holds only zeros. Check the file.")
-    if not layout.reversed_lines and not scan.echo_train and alternates(lines):
-        raise InputError(
-            f"Every other line of {name} runs backwards, as in EPI, but none is marked so. Give "
-            "`reversed_lines=odd` or even, and `ramp` if the ramps were sampled."
-        )
     count = len(pattern.lines)
     if not layout.line_order:
         remedy = f"If they are one image in ascending order, give `line_order=y={count}`."

@@ -35,9 +35,6 @@ def scan_from_twix(file: LineFile, layout: Layout) -> Scan:
     fits = samples <= stated.x.grid and span <= stated.y.encoded + _SPARE_LINES
     if file.header.is_pulseq or not (fits and stated.voxel_size and stated.x.recon):
         return _by_lines_alone(file, layout, np.unique(lines), samples)
-    if span > stated.y.grid:
-        taller = replace(stated, y=replace(stated.y, encoded=span))
-        file.header = replace(file.header, encodings=(taller,))
     return scan_from_lines(file, layout)
 
 

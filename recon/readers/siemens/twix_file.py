@@ -139,6 +139,12 @@ class TwixFile(LineFile):
             feedback=flagged("RTFEEDBACK", "HPFEEDBACK"),
             unused=flagged(*_UNUSED, "SLICE_ACCEL_PHASCOR"),
         )
+        gained = flagged("RAWDATACORRECTION")[table["role"] & IMAGE > 0]
+        if gained.any() and not gained.all():
+            self.warnings.append(
+                "Some lines ask for a gain for each coil (raw-data correction), which is not "
+                "applied. Look at the image."
+            )
         return table
 
     def _set_dwell_times(self) -> None:
