@@ -58,10 +58,10 @@ def measure(name: str, slices: int, folder: Path) -> float:
     def kept(*arguments):
         return cost.setdefault("viewer", make_viewer(*arguments))
 
-    scan, render = recon.read(path), page.render_report
+    scan, render = recon.read(path), page.noise_sections
     atlas = atlas_of(truth) if has_atlas else None
     audit = analysis.audit(scan, recon.Sense().fit(scan), fwhm=fwhm, atlas=atlas)
-    with mock.patch.multiple(page, render_report=measured, make_viewer=kept):
+    with mock.patch.multiple(page, noise_sections=measured, make_viewer=kept):
         size = audit.save(folder).stat().st_size / 1e6
     viewer = cost["viewer"]
     print(

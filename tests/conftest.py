@@ -14,6 +14,15 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
+def pytest_addoption(parser):
+    parser.addoption("--mutations", type=int, default=5, help="damaged copies of each kind of file")
+
+
+@pytest.fixture(scope="session")
+def mutations(request):
+    return request.config.getoption("--mutations")
+
+
 def missing(what):
     """CI must run everything; elsewhere a test may lack its data or its peer."""
     (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{what} is missing")

@@ -96,7 +96,8 @@ def audit_image(
     settings = Settings(
         atlas=atlas, atlas_names=atlas_names, spheres=spheres, radius=radius, tr=repetition_time,
         phase_encoding=phase_encoding, multiband=multiband,
-    ).changed(pipeline=pipeline, caipi_shift=caipi_shift, accelerate=acceleration, **options)  # fmt: skip
+    ).changed(caipi_shift=caipi_shift, accelerate=acceleration)  # fmt: skip
+    settings = settings.changed(pipeline=pipeline, **options)
     return ImageAudit(
         *image_inputs(Path(path), settings, acceleration), repetition_time, None, settings
     )

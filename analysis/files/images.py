@@ -36,11 +36,9 @@ def template_grid(shape: tuple[int, ...], affine: Array | None) -> str | None:
 
 def template_named(text: str) -> str | None:
     """The word in a file's name or heading that points to a template's space."""
-    if re.search(
-        r"(?i)(?<![a-z])(space-(t1w|t2w|anat|orig|scanner|native|func|bold)|native|in[-_]?(func|bold|epi|t1))",
-        text,
-    ):
+    own = r"space-(t1w|t2w|anat|orig|scanner|func|bold)|native|in[-_]?(func|bold|epi|t1)"
+    if re.search(rf"(?i)(?<![a-z])({own})", text):
         return None
-    pattern = r"(tpl|space)-[a-z0-9]+|(fsl)?mni[a-z0-9]*|icbm[a-z0-9]*|tal(airach)?(?![a-z])|tlrc|fsaverage"
+    pattern = r"(tpl|space)-[a-z0-9]+|(fsl)?mni[a-z0-9]*|icbm|tal(airach)?(?![a-z])|tlrc"
     found = re.search(rf"(?i)(?<![a-z])({pattern})", text)
     return found[0] if found else None

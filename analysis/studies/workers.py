@@ -125,4 +125,7 @@ def _in_child(task: Task, lifeline: IO[bytes], threads: int) -> str | None:
     if os.name == "posix" and number in signal.valid_signals():
         hint = "If memory ran out, use fewer workers." if number == _KILLED else "Try again."
         return f"Its process was ended by signal {number} ({signal.strsignal(number)}). {hint}"
-    return f"Its process crashed with status {status} ({lines[-1][:300]}). `ammust audit` on this file shows more."
+    return (
+        f"Its process crashed with status {status} ({lines[-1][:300]}). `ammust audit` on this "
+        "file shows more."
+    )

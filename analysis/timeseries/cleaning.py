@@ -130,7 +130,9 @@ class Cleaning:
         # A regressor for each gap makes it zero, and fits the others to the frames that count.
         spikes = (self.gaps[:, None] == np.arange(self.kept)).astype(float)
         if len(spikes) and not is_filtered:
-            trend = [np.arange(self.kept)] * self.detrend
+            # nilearn closes the gaps before it detrends.
+            times = np.arange(self.kept) - (self.filter_style == "nilearn") * spikes.sum(0).cumsum()
+            trend = [times] * self.detrend
             return am.ConfoundRegression(space, np.vstack([given, spikes, *trend]).T)
         passed = apply_to_real(filters(Space(time=self.kept)), given)
         left = np.linalg.norm(passed, axis=1) > VANISHED * np.linalg.norm(given, axis=1)

@@ -18,8 +18,8 @@ from recon.data.scan import Scan, without_oversampling
 _COLUMNS, _RIDGE = 12, 1e-4
 # With less than this share of the samples to spare, almost anything can be explained.
 _LEAST_SPARE = 0.15
-# Of the signal's amplitude. The real files of the manual stay below two thirds of each.
-TOLERATED, _TOLERATED_WHERE_FOLDED = 0.15, 0.04
+# Of the signal's amplitude. The real files of the manual stay below 0.05.
+TOLERATED, _TOLERATED_WHERE_FOLDED = 0.1, 0.03
 
 
 @dataclass(frozen=True)

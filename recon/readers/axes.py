@@ -37,7 +37,8 @@ class NamedArray:
         if given is None:
             raise InputError(
                 f"The axes of {name} are ambiguous: its shape is {stored.shape}. Name them in "
-                f"order with {option}, for example {option} {_guess(stored.shape)} ({_MEANING})."
+                f"order with {option}, for example {option[:-1]}={_guess(stored.shape)}` "
+                f"({_MEANING})."
             )
         names = parse_axes(given)
         if len(names) not in (len(stored.shape), len(long)):

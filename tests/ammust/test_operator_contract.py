@@ -83,6 +83,7 @@ OPERATORS = {
     "per frame": am.PerFrame(am.SenseUnfolding(MAPS[:, :4], 2, 0, NON_CIRCULAR), 2),
     "magnitude": am.LinearisedMagnitude(SERIES, random_complex(RNG, 3, 2)),
     "detrend": am.Detrend(SERIES, 2),
+    "frame interpolation": am.FrameInterpolation(SERIES, [0, 3, 4]),
     "confounds": am.ConfoundRegression(am.Space(x=2, time=7), RNG.random((7, 2))),
     "band pass": am.BandPass(am.Space(time=35, x=2), 2.0, 0.02, 0.1),
     "slice timing": am.SliceTiming(SERIES, [-0.3, 0.4, 0.0]),

@@ -217,7 +217,7 @@ def test_a_full_disk_leaves_the_earlier_results(cli, folder, monkeypatch):
 
 def test_a_newer_model_asks_for_an_upgrade(cli, folder):
     with h5py.File("out/run_model.nc", "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] += 1
     assert "Upgrade" in cli("seed", "out", "--seed-voxel", "12,15,0", status=2).stderr
 
 

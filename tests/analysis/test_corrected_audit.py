@@ -40,14 +40,14 @@ def exact(model):
 
 def test_structured_rows_and_leakage_equal_passes_through_the_operators(model, exact):
     field, seed = exact._noisy, exact.seed()
-    assert isinstance(field.moments.parts[0]._entries, Structured)
+    assert isinstance(field.noise.moments.parts[0]._entries, Structured)
     assert exact.gfactor.attrs["obtained"] == "exact"
     chain, unit = exact.operator, np.zeros(field.mean.shape, complex)
     unit[seed.voxel[::-1]] = 1
     row = chain.apply(model.noise.covariance.apply(chain.input_space, chain.T.apply(unit)))
-    assert_close(field.moments.covariance(seed.voxel[::-1], "ri").values, row.imag)
+    assert_close(field.noise.moments.covariance(seed.voxel[::-1], "ri").values, row.imag)
     assert_close(
-        field.moments.variance("real").values[seed.voxel[::-1]], row[seed.voxel[::-1]].real
+        field.noise.moments.variance("real").values[seed.voxel[::-1]], row[seed.voxel[::-1]].real
     )
     [response] = field.signal_path.responses
     assert response._patch_steps

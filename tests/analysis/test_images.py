@@ -11,7 +11,7 @@ from ammust import InputError
 from analysis.files.tables import read_table
 from analysis.sources.images.correlogram import Correlogram
 from analysis.sources.images.detection import detect
-from analysis.sources.images.protocol import Protocol, read_protocol
+from analysis.sources.images.protocol import ImageProtocol, read_protocol
 from analysis.timeseries.image_file import ImageFile
 from tests.support import assert_close
 
@@ -152,7 +152,7 @@ def test_pipeline_broken_voxels_and_constant_regions(tmp_path):
 @pytest.mark.parametrize("blur", [0, 0.8])
 def test_p_is_uniform_without_aliasing(blur):
     rng, rows, values = np.random.default_rng(1), 60, []
-    protocol = Protocol(1, 2, rows, 8, rows, 3, 1, 8, None, None)
+    protocol = ImageProtocol(1, 2, rows, 8, rows, 3, 1, 8, None, None)
     for _ in range(400):
         courses = ndimage.gaussian_filter(rng.standard_normal((8, rows, 12)), (blur, blur, 0))
         correlogram = Correlogram(rows, [])

@@ -38,7 +38,7 @@ def test_no_output_holds_a_patient_detail(tmp_path, cli, capfd, caplog, name):
 @pytest.mark.parametrize(
     "header",
     [
-        mrd.encoding((12, 16), trajectory=NAME),
+        mrd.encoding((12, 16), trajectory=NAME, z=2),
         mrd.encoding((12, 16), z=NAME),
         mrd.encoding((12, 16)) + f"<sequenceParameters><TE>{NAME}</TE></sequenceParameters>",
         mrd.encoding((12, 16)) + f"&{MARKERS[1]};",

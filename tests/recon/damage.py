@@ -1,5 +1,12 @@
 """A small sound file of every format, and seeded ways to damage it."""
 
+import faulthandler
+import resource
+import signal
+import struct
+from contextlib import contextmanager
+from pathlib import Path
+
 import h5py
 import numpy as np
 from scipy import io
@@ -42,6 +49,19 @@ def _ismrmrd(path):
     mrd.write(path, PEOPLE + mrd.encoding((12, 16)), lines)
 
 
+def _stream(path):
+    _ismrmrd(path)
+    with h5py.File(path, "r") as file:
+        text, records = file["dataset/xml"][0], file["dataset/data"][:]
+    lines = (
+        struct.pack("<H", 1008) + each["head"].tobytes() + each["data"].tobytes()
+        for each in records
+    )
+    path.write_bytes(
+        struct.pack("<HI", 3, len(text)) + text + b"".join(lines) + struct.pack("<H", 4)
+    )
+
+
 def _fastmri(path):
     mrd.write_fastmri(path, PEOPLE + mrd.encoding((12, 16)), SERIES.swapaxes(2, 3))
     with h5py.File(path, "r+") as file:
@@ -66,6 +86,7 @@ FILES = {
     "vb.dat": (lambda path: _twix(path, True), {}),
     "vd.dat": (lambda path: _twix(path, False), {}),
     "ismrmrd.h5": (_ismrmrd, {}),
+    "stream.mrd": (_stream, {}),
     "fastmri.h5": (_fastmri, {}),
     "array.npy": (lambda path: np.save(path, SERIES), _AXES),
     "epi.npz": (lambda path: np.savez(path, k=SERIES, reversed_line=np.arange(16) % 2), _AXES),
@@ -93,3 +114,20 @@ def damaged(content, seed):
         patch = (rng.bytes(size), b"\xff" * size, bytes(size), b"\x7f" * size, b"9" * size)
         result[at : at + size] = patch[rng.integers(len(patch))][: len(content) - at]
     return bytes(result)
+
+
+@contextmanager
+def bounded():
+    """A hang, even inside a library, ends the process; a gigabyte more is a MemoryError."""
+    limits = resource.getrlimit(resource.RLIMIT_AS)
+    if (usage := Path("/proc/self/statm")).exists():
+        held = int(usage.read_text().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (held + 2**30, limits[1]))
+    faulthandler.register(signal.SIGVTALRM, file=2, chain=True)
+    signal.setitimer(signal.ITIMER_VIRTUAL, 120)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        faulthandler.unregister(signal.SIGVTALRM)
+        resource.setrlimit(resource.RLIMIT_AS, limits)

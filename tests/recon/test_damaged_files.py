@@ -1,36 +1,14 @@
 """Whatever is wrong with a file, the result is a reconstruction or a clear error."""
 
-import faulthandler
-import resource
-import signal
 import traceback
-from contextlib import contextmanager
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import recon
 from ammust import InputError
-from tests.recon.damage import FILES, damaged
+from tests.recon.damage import FILES, bounded, damaged
 from tests.twix import MARKERS
-
-
-@contextmanager
-def bounded():
-    """A hang, even inside a library, ends the process; a gigabyte more is a MemoryError."""
-    limits = resource.getrlimit(resource.RLIMIT_AS)
-    if (usage := Path("/proc/self/statm")).exists():
-        held = int(usage.read_text().split()[0]) * resource.getpagesize()
-        resource.setrlimit(resource.RLIMIT_AS, (held + 2**30, limits[1]))
-    faulthandler.register(signal.SIGVTALRM, file=2, chain=True)
-    signal.setitimer(signal.ITIMER_VIRTUAL, 120)
-    try:
-        yield
-    finally:
-        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
-        faulthandler.unregister(signal.SIGVTALRM)
-        resource.setrlimit(resource.RLIMIT_AS, limits)
 
 
 def outcome(path, options):
@@ -46,15 +24,15 @@ def outcome(path, options):
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(5), pytest.param(range(5, 150), marks=pytest.mark.slow)], ids=["few", "many"]
+    "seeds", [(0, 1), pytest.param((1, 30), marks=pytest.mark.slow)], ids=["few", "many"]
 )
 @pytest.mark.parametrize("name", FILES)
-def test_damage_gives_a_reconstruction_or_a_clear_error(tmp_path, capfd, name, seeds):
+def test_damage_gives_a_reconstruction_or_a_clear_error(tmp_path, capfd, name, seeds, mutations):
     (write, options), path = FILES[name], tmp_path / name
     write(path)
     assert outcome(path, options)[0]
     content, refusals = path.read_bytes(), 0
-    for seed in seeds:
+    for seed in range(seeds[0] * mutations, seeds[1] * mutations):
         path.write_bytes(damaged(content, seed))
         with bounded():
             is_reconstructed, told = outcome(path, options)

@@ -91,5 +91,5 @@ def test_refusals_name_their_remedy():
         recon.SliceGrappa().fit(scan)
     with pytest.raises(am.InputError, match="odd number"):
         recon.SliceGrappa(slice_kernel=4)
-    with pytest.raises(am.InputError, match="sense or slice-grappa"):
+    with pytest.raises(am.InputError, match="sense` or slice-grappa"):
         recon.Grappa().fit(fitted(24, 2, 1 / 4)[0].scan)

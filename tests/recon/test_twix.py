@@ -223,11 +223,11 @@ def test_multiband_separates_with_its_single_band_reference(read, shift, flags, 
 
 def test_a_missing_or_wrong_caipi_shift_is_reported(read):
     run, _ = multiband_run(1 / 4, ["single band"], {})
-    with pytest.raises(InputError, match="--caipi-shift"):
+    with pytest.raises(InputError, match="`caipi_shift"):
         read(run, multiband=2)
-    assert "--caipi-shift=1/4" in read(run, multiband=2, caipi_shift="1/2").warnings[0]
+    assert "`caipi_shift=1/4`" in read(run, multiband=2, caipi_shift="1/2").warnings[0]
     for each in (run, multiband_run(1 / 4, [], {})[0]):
-        with pytest.raises(InputError, match="--multiband 2"):
+        with pytest.raises(InputError, match="`multiband=2`"):
             read(each)
 
 
@@ -235,7 +235,7 @@ def test_each_echo_is_a_series_and_a_reversed_one_is_turned_round(read, tmp_path
     second = twix.lines(0.5 * KSPACE[..., ::-1], flags=["reversed"], counters={"echo": 1})
     lines = [line for pair in zip(frames(1), second, strict=True) for line in pair]
     run = (twix.protocol(settings={"lContrasts": 2, "alTE[1]": 45000}), lines)
-    with pytest.raises(InputError, match="2 echoes .* --echo"):
+    with pytest.raises(InputError, match="2 echoes .* `echo`"):
         read(run)
     assert echoes_of(tmp_path / "run.dat") == 2
     scan = read(run, echo=2)
@@ -252,7 +252,7 @@ def test_each_echo_is_a_series_and_a_reversed_one_is_turned_round(read, tmp_path
 @pytest.mark.parametrize("counter", ["average", "phase", "set"])
 def test_other_counters_are_refused_by_name_or_become_frames(read, counter):
     run = (PLAIN, frames(1) + twix.lines(2 * KSPACE, counters={counter: 1}))
-    with pytest.raises(InputError, match=f"several {counter}s.* --as-frames {counter}"):
+    with pytest.raises(InputError, match=f"several {counter}s.* `as_frames={counter}`"):
         read(run)
     assert_close(read(run, as_frames=counter).kspace().values[:, 0], [KSPACE, 2 * KSPACE], 1e-6)
 
@@ -263,7 +263,7 @@ def test_other_counters_are_refused_by_name_or_become_frames(read, counter):
         (twix.protocol(settings={"sKSpace.ucDimension": 4, "sKSpace.lPartitions": 8}), "3D"),
         (twix.protocol(settings={"sKSpace.ucTrajectory": "0x4"}), "spiral"),
         (twix.protocol(derived={"alRegridMode": 4}), "sinusoidal"),
-        (twix.protocol(derived=RAMP | {"aflRegridADCDuration": 900}), "--ramp"),
+        (twix.protocol(derived=RAMP | {"aflRegridADCDuration": 900}), "`ramp"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -337,7 +337,7 @@ def test_unlabelled_slices_need_their_loops(read, counts, order):
         64, 8, 48
     )
     run = (PULSEQ, unlabelled(arrays, counts))
-    with pytest.raises(InputError, match="--line-order"):
+    with pytest.raises(InputError, match="`line_order"):
         read(run)
     assert_close(read(run, line_order=order).frame(0), kspace, 1e-6)
     with pytest.raises(InputError, match="does not fit the 64 lines"):
@@ -352,12 +352,12 @@ def test_unlabelled_bipolar_echoes_are_told_by_their_profiles(read):
 
 def test_unlabelled_epi_needs_its_polarity(read):
     arrays = [line.data for line in twix.navigators(KSPACE) + frames(1, epi=True)]
-    with pytest.raises(InputError, match="--reversed-lines"):
+    with pytest.raises(InputError, match="`reversed_lines"):
         read((PULSEQ, unlabelled(arrays[3:], counts=True)))
     layout = {"line_order": "time,y=32", "navigators": "3", "reversed_lines": "odd"}
     scan = read((PULSEQ, unlabelled(arrays * 2)), **layout)
     assert scan.raw.echo_train.navigators.is_reversed == (True, False, True)
-    assert "--ramp" in scan.warnings[0]
+    assert "`ramp`" in scan.warnings[0]
     assert_close(scan.frame(1)[0], KSPACE, 1e-4)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from ammust.arrays import Array, divide_or_zero
 from analysis.audits.figures import LOW_SNR, map_figures, rounded
 from analysis.sources.raw.propagation import PropagatedRun
+from recon.corrections.lines import shots_of
 
 # Physiological noise is 1 to 2% of the signal in grey matter, and less in white.
 _MOST_PHYSIOLOGY = 0.025
@@ -94,6 +95,8 @@ def _warnings(run: PropagatedRun, figures: dict[str, Any]) -> list[str]:
             f"The series varies {ratio:.2f} times as much as its predicted thermal noise. "
             "Physiology, motion or drift would dilute the induced correlations; or the noise is "
             "underestimated."
+            + " Its shots may differ: leave out `shot_gains=False`."
+            * _has_raw_shots(run)
         )
     if figures["share_below_snr_3"] > 0.05:
         warnings.append(
@@ -134,6 +137,13 @@ def _warnings(run: PropagatedRun, figures: dict[str, Any]) -> list[str]:
             "the image's phase varies there. Use sensitivities that carry the object's phase."
         )
     return warnings
+
+
+def _has_raw_shots(run: PropagatedRun) -> bool:
+    preparation = run.scan.preparation
+    return bool(
+        preparation and shots_of(run.scan).any() and "shot_gains" not in preparation.record()
+    )
 
 
 def _excess_over_signal(run: PropagatedRun) -> float:

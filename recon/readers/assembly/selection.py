@@ -25,7 +25,7 @@ def check_echo(name: str, count: int, echo: int | None) -> None:
     if echo is None and count > 1:
         raise InputError(
             f"{name} holds {count} echoes (contrasts), and each is a series of its own. Choose one "
-            f"with `echo` in Python, from 1 to {count}."
+            f"with `echo`, from 1 to {count}."
         )
     if echo is not None and echo > count:
         raise InputError(f"{name} has no echo {echo}: it holds {count}. Check `echo`.")

@@ -137,6 +137,9 @@ class MrdLines(LineFile):
             samples = int(line["samples"]) - int(line["discard_pre"]) - int(line["discard_post"])
             if samples > (x := encoding.x).encoded:
                 wider = x.encoded_fov * samples / x.encoded
+                # Unless the image's own voxels show that the field of view is that of the samples.
+                if x.has_fov and round(x.recon * x.encoded_fov / x.recon_fov) == samples:
+                    wider = x.encoded_fov
                 x = replace(x, encoded=samples, encoded_fov=wider, recon=x.recon or x.encoded)
                 encodings[index] = replace(encoding, x=x)
         self.header = replace(self.header, encodings=tuple(encodings))
