@@ -130,7 +130,7 @@ class AliasPairs:
 
 def series(folder):
     name = "epi_8ch_10frames.npz"
-    scan = recon.read(folder / name, **FILES[name])
+    scan = recon.read(folder / name, corrections=recon.Corrections(shot_gains=False), **FILES[name])
     frames, shots = scan.kspace().values.astype(complex), scan.echo_train.shots
     inside = object_of(root_sum_of_squares(frames.mean(axis=0)[0]))
     steps = [AliasPairs(scan, step, inside) for step in (2, 4)]
@@ -141,7 +141,7 @@ def series(folder):
         medians = np.median(np.abs(each.predicted[each.both])), np.median(each.variance[inside])
         row(each.both.sum(), *medians)
     print("fluctuation over signal", np.linalg.norm(fluctuations) / np.linalg.norm(frames))
-    held = recon.Corrections(drift=True).applied_to(scan.raw).kspace().values
+    held = recon.Corrections(drift=True, shot_gains=False).applied_to(scan.raw).kspace().values
     far = np.abs(np.arange(scan.grid.samples) - scan.grid.samples // 2) >= 20
     cases = {
         "the mean": about_mean(frames),

@@ -95,6 +95,8 @@ def read_text(path: Path) -> tuple[str, tuple[str, ...]]:
             "If its letters look wrong, save it as UTF-8.",
         )
     text = text.replace("\ufeff", "").rstrip("\x1a")
+    # A table that was copied from a web page or a chat.
+    text = re.sub(r"(?m)^```\w*\s*$", "", text).replace("\xa0", " ")
     if len(data) > _MOST_BYTES or re.search(r"[\x00-\x08]", text):
         raise InputError(f"{path.name} is not a table of text. Save it as CSV or TSV.")
     return text, assumptions
@@ -181,12 +183,16 @@ def numbers_in(cells: Sequence[str], where: str) -> list[float]:
                 "one kind of decimal mark and no grouping of thousands."
             )
         values.append(value)
-    marked = [cell for cell in cells if "," in cell]
-    whole = [cell for cell in cells if re.fullmatch(r"[-+−]?[1-9][0-9]{1,2}", cell)]
-    if marked and whole and all(re.fullmatch(r"[-+−]?[1-9][0-9]{0,2},[0-9]{3}", c) for c in marked):
+    marked = [cell for cell in cells if re.search("[.,]", cell)]
+    has_hundreds = any(re.fullmatch(r"[-+−]?[1-9][0-9]{2}", cell) for cell in cells)
+    if (
+        marked
+        and has_hundreds
+        and all(re.fullmatch(r"[-+−]?[1-9][0-9]?[.,][0-9]{3}", c) for c in marked)
+    ):
         raise InputError(
-            f"In {where}, {marked[0]!r} may have a decimal comma or grouped thousands. Save the "
-            "numbers without grouping."
+            f"In {where}, {marked[0]!r} may have decimals or grouped thousands. Save the numbers "
+            "without grouping."
         )
     return values
 

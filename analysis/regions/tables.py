@@ -63,7 +63,7 @@ def read_names(path: Path, labels: Sequence[int]) -> tuple[dict[int, str], tuple
     if not lines:
         raise InputError(f"{path.name} is empty. Give one name on each line, or a table.")
     pairs: list[tuple[int, str]] | None = None
-    if lines[0].startswith("<"):
+    if re.match(r"(?i)<(\?xml|atlas|!--)", lines[0]):
         pairs = _from_xml(text, path.name)
     elif re.match(r'\s*(\{|\[\s*["{])', text):
         pairs, names = _from_json(text, path.name)

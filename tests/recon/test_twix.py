@@ -357,7 +357,7 @@ def test_unlabelled_epi_needs_its_polarity(read):
     layout = {"line_order": "time,y=32", "navigators": "3", "reversed_lines": "odd"}
     scan = read((PULSEQ, unlabelled(arrays * 2)), **layout)
     assert scan.raw.echo_train.navigators.is_reversed == (True, False, True)
-    assert "`ramp`" in scan.warnings[0]
+    assert "`ramp`" in scan.warnings[-1]
     assert_close(scan.frame(1)[0], KSPACE, 1e-4)
 
 

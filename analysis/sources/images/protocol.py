@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple
@@ -172,6 +173,8 @@ def _axis(direction: object, kind: str, image: ImageFile) -> int:
 def _slice_times(image: ImageFile, slices: int, warnings: list[str]) -> tuple[float, ...] | None:
     if (stated := image.sidecar.get("SliceTiming")) is None:
         return None
+    with suppress(TypeError, ValueError):
+        stated = [float(each) for each in stated] if isinstance(stated, list) else stated
     is_list = isinstance(stated, list) and len(stated) == slices
     if not is_list or not all(isinstance(t, int | float) and math.isfinite(t) for t in stated):
         warnings.append(
