@@ -13,11 +13,13 @@ from numpy.typing import ArrayLike
 from ammust import Composition, InputError, LinearisedMagnitude, Operator, PerFrame
 from analysis.api.seeds import SeedMaps, write_seed
 from analysis.audits.cleaned_run import CleanedRun
+from analysis.audits.effect_size import effect_size
 from analysis.audits.findings import with_connections
 from analysis.audits.plan import Plan
 from analysis.audits.region_pairs import RegionSeries, judge_regions
 from analysis.audits.seed_maps import Voxel, locate_seed
 from analysis.audits.seed_voxels import SeedTests
+from analysis.audits.slice_signal import SliceSignal
 from analysis.noise.maps import typical_seed
 from analysis.noise.noisy_series import NoisySeries
 from analysis.noise.pseudo_replicas import ReplicaPlan
@@ -30,7 +32,7 @@ from analysis.output.staging import staged
 from analysis.regions.placement import check_overlap
 from analysis.settings.audit import Settings
 from analysis.settings.declaring import declared
-from analysis.settings.groups import PipelineSettings, RegionSettings
+from analysis.settings.groups import PipelineSettings, RegionSettings, SliceSignalSettings
 from analysis.sources.raw.propagation import PropagatedRun
 from analysis.sources.raw.source import RawSource
 from analysis.sources.source import Source
@@ -57,6 +59,11 @@ class Audit:
         if self._source.noisy is None:
             raise InputError("This audit has no noise figures. Its summary's warnings say why.")
         return self._source.noisy
+
+    @property
+    def has_noise(self) -> bool:
+        """False where the noise of a series could not be estimated, and nothing is corrected."""
+        return self._source.noisy is not None
 
     @property
     def settings(self) -> Settings:
@@ -131,19 +138,27 @@ class Audit:
 
         `observed` less `induced` is `corrected`, which `p` and `q` test.
         """
-        return (
-            judge_regions(self._cleaned, self._regions) if self._cleaned and self._regions else None
+        if not (self._cleaned and self._regions):
+            return None
+        slices = self._slices if self._slices and self._slices.is_present() else None
+        return judge_regions(
+            self._cleaned, self._regions, slices, self.settings.remove_slice_signal
         )
+
+    @cached_property
+    def _slices(self) -> SliceSignal | None:
+        distant = self._noisy.distant if self._cleaned else None
+        return SliceSignal.of(self._cleaned, distant.groups) if self._cleaned and distant else None
 
     @cached_property
     def summary(self) -> dict[str, Any]:
         """The finding, figures, settings, assumptions and warnings, as plain values."""
+        summary = self._source.summarise() | {
+            "slice_signal": self._slices and self._slices.test(),
+            "effect_size": self._cleaned and effect_size(self._cleaned, self.connectivity),
+        }
         return with_connections(
-            self._source.summarise(),
-            self._cleaned,
-            self._plan,
-            self._source.energies,
-            self.connectivity,
+            summary, self._cleaned, self._plan, self._source.energies, self.connectivity
         )
 
     def seed(
@@ -199,7 +214,9 @@ class Audit:
         for suffix, result in maps.items():
             if result is not None:
                 write_result(stage, f"{stem}_{suffix}", result, "standard_error", noisy.geometry)
-        write_model(stage / f"{stem}_{names.MODEL}", noisy, source.sampled_noise)
+        write_model(
+            stage / f"{stem}_{names.MODEL}", noisy, source.sampled_noise, source.series_path
+        )
         described, pictures = [], []
         for number, seed in enumerate(list(self._seeds.values()) or [self.seed()], 1):
             described.append(write_seed(stage, stem, number, seed, noisy))
@@ -241,7 +258,9 @@ def audit(
     pseudo-replicas check a nonlinear method's linearisation, and give the maps where it fails or
     `sampled` is set.
     """
-    for name in options.keys() - declared(RegionSettings, PipelineSettings).keys():
+    for name in (
+        options.keys() - declared(RegionSettings, PipelineSettings, SliceSignalSettings).keys()
+    ):
         raise InputError(f"`audit` takes no `{name}`. To read and fit as well, use `audit_run`.")
     settings = Settings(
         atlas=atlas, atlas_names=atlas_names, spheres=spheres, radius=radius, fwhm=fwhm,

@@ -1,19 +1,22 @@
 """The audit of a finished series."""
 
+import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
+from scipy import sparse
 
+from ammust import InputError
 from ammust.arrays import Array
 from analysis.api.auditing import Audit
 from analysis.audits.plan import Plan
 from analysis.regions.placement import Regions, chosen_regions
 from analysis.settings.audit import Settings
 from analysis.settings.declaring import values_of
-from analysis.sources.images.alias_test import AliasTest
 from analysis.sources.images.protocol import ImageProtocol, read_protocol
 from analysis.sources.images.scanner_space import check_scanner_space
 from analysis.sources.images.source import ImageSource
@@ -43,10 +46,24 @@ class ImageAudit(Audit):
         settings: Settings | None = None,
     ) -> None:
         settings = settings or Settings()
-        self._test = test = AliasTest(image, protocol, pipeline, regions, repetition_time, progress)
-        super().__init__(ImageSource(test, settings.noise), Plan(test.cleaning, regions, settings))
-        self.image, self.protocol, self.regions = image, protocol, regions
-        self.cleaning, self.warnings, self.findings = test.cleaning, test.warnings, test.findings
+        if repetition_time is not None and not 0 < repetition_time < math.inf:
+            raise InputError(f"The repetition time must be above 0 s, not {repetition_time}.")
+        timing = image.frames, repetition_time or image.repetition_time, protocol.slice_times
+        source = ImageSource(
+            image,
+            protocol,
+            lambda series: pipeline.for_run(*timing, series.empty),
+            settings.noise,
+            progress,
+        )
+        self._test = test = source.test_stated_offsets(regions)
+        if regions and not source.series.usable.all():
+            regions = replace(
+                regions, weights=sparse.csr_array(regions.weights * source.series.usable.ravel())
+            )
+        super().__init__(source, Plan(test.cleaning, regions, settings))
+        self.image, self.protocol, self.regions = image, source.protocol, regions
+        self.cleaning, self.warnings, self.findings = test.cleaning, source.warnings, test.findings
         self.correlogram, self.components = test.correlogram, test.components
         self.alias_correlation, self.pairs = test.alias_correlation, test.pairs
 

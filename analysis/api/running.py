@@ -45,7 +45,7 @@ class PreparedAudit:
     def run(self, bar: ProgressBar = _no_bar) -> Audit:
         with bar("Reading the frames", self.frames) as progress:
             result = self.work(progress)
-        for each in self.seeds:
+        for each in self.seeds if result.has_noise else ():
             result.seed(**each)
         return result
 

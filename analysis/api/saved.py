@@ -16,6 +16,8 @@ from analysis.output.model_file import read_model
 from analysis.output.nifti import NiftiSeries
 from analysis.output.staging import staged
 from analysis.settings.audit import Settings
+from analysis.timeseries.image_series import AuditedImage
+from analysis.timeseries.series import Series
 from recon.files.detection import reading
 
 _MODEL_SUFFIX = f"_{names.MODEL}"
@@ -40,7 +42,11 @@ class SavedAudit:
             stored = json.loads(path.read_text("utf-8")).get("audit_settings")
         return None if stored is None else Settings(**stored)
 
-    def _open_series(self, space: Space, frames: int) -> NiftiSeries:
+    def _open_series(self, space: Space, frames: int, image: str | None) -> Series:
+        if image is not None:
+            return AuditedImage(
+                [Path(image), self._folder / Path(image).name], lambda: self._noisy.mean, frames
+            )
         paths = [self._folder / names.series_name(self._stem, part) for part in ("mag", "phase")]
         return NiftiSeries(paths[0], paths[1], space, frames)
 

@@ -130,7 +130,10 @@ def write_seed(
     if (tests := seed.connectivity) is not None:
         for name, label in _TEST_MAPS.items():
             write_map(
-                folder / f"{prefix}_stat-{label}_connectivity.nii.gz", tests[name].values, geometry
+                folder / f"{prefix}_stat-{label}_connectivity.nii.gz",
+                tests[name].values,
+                geometry,
+                tests[name].attrs["obtained"],
             )
         description["connectivity"] = counts(tests)
     write_json(folder / f"{prefix}.json", {"format_version": SEED_FORMAT_VERSION, **description})

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from analysis.audits.cleaned_run import CleanedRun
+from analysis.audits.effect_size import NEGLIGIBLE
 from analysis.audits.figures import LOW_SNR
 from analysis.audits.plan import Plan
 from analysis.audits.significance import LEVEL
@@ -44,9 +45,14 @@ def with_connections(
     if regions is not None:
         summary["assumptions"] += regions.assumptions
         summary["warnings"] += regions.warnings
+    summary["warnings"] += _slice_warnings(
+        summary["slice_signal"], tests, plan.settings.remove_slice_signal
+    )
     if run and regions is not None and tests is not None:
         summary["connectivity"] = _summarise_regions(run, tests)
-        summary["finding"] = f"{_verdict(summary['connectivity'])} {summary['finding']}"
+        summary["headline"] = _headline(summary, plan.settings.remove_slice_signal)
+        sentences = summary["headline"][:2], [_verdict(summary["connectivity"]), summary["finding"]]
+        summary["finding"] = " ".join(each for part in sentences for each in part)
         summary["warnings"] += _region_warnings(run, regions, tests)
     return summary
 
@@ -86,8 +92,62 @@ def _summarise_regions(run: CleanedRun, tests: xr.Dataset) -> dict[str, Any]:
         "largest_induced": round(float(np.abs(tests.induced.values[upper]).max()), 4),
         "thermal_share_median": round(float(np.median(tests.thermal_share)), 4),
         "degrees_of_freedom": round(run.spectra.degrees, 1),
-        "method": _method(run.cleaning),
+        "method": _method(run.cleaning, run.noisy.is_estimated),
     }
+
+
+def _headline(summary: dict[str, Any], removes: bool) -> list[str]:
+    """Is there a problem, how large is it, and what to do."""
+    size, slices = summary["effect_size"], summary["slice_signal"]
+    regions = f"these regions (median {_counted(size['region_voxels'], 'voxel')})"
+    if size["induced"] >= NEGLIGIBLE:
+        first = (
+            f"The reconstruction adds false correlation between {regions}: {size['induced']:.2f} "
+            f"for the typical region's worst pair, and {size['induced_p95']:.2f} or more for one "
+            "region in twenty."
+        )
+    else:
+        voxels = size["matters_up_to_voxels"]
+        limit = (
+            f"it would matter for regions of up to {_counted(voxels, 'voxel')}"
+            if voxels
+            else "nor would it matter for single voxels"
+        )
+        first = (
+            f"The correlation that the reconstruction adds is negligible for {regions}: "
+            f"{size['induced']:.3f} for the typical region's worst pair; {limit}."
+        )
+    second = (
+        f"Thermal noise shrinks the typical connection by {size['attenuation']:.0%}, and one in "
+        f"twenty by {size['attenuation_p95']:.0%} or more."
+    )
+    third = (
+        "Use the column “corrected” to test connections, and “disattenuated” to compare their sizes"
+    )
+    if slices and slices["p"] < LEVEL and not removes:
+        third += "; and add `remove_slice_signal=True`, because simultaneous slices share a signal"
+    return [first, second, f"{third}."]
+
+
+def _slice_warnings(
+    test: dict[str, Any] | None, tests: xr.Dataset | None, removes: bool
+) -> list[str]:
+    if test is None or test["p"] >= LEVEL:
+        why = (
+            "the run has no groups of simultaneous slices to test"
+            if test is None
+            else "none was found"
+        )
+        return [f"No slice signal was removed, because {why}."] * removes
+    if removes and tests is not None:
+        return []
+    pairs = 0 if tests is None else int(np.triu(tests.slice_signal_could_explain.values, 1).sum())
+    return [
+        "Slices that were excited together share a signal (excess correlation "
+        f"{test['excess']:.2f}, p = {max(test['p'], 1e-4):.1g})"
+        + f", which could explain {_counted(pairs, 'connection')}" * bool(pairs)
+        + ". Add `remove_slice_signal=True` to take it out of the regions' connectivity."
+    ]
 
 
 def _verdict(summary: dict[str, Any]) -> str:
@@ -136,7 +196,7 @@ def _region_warnings(run: CleanedRun, regions: Regions, tests: xr.Dataset) -> li
             "These regions vary less than their predicted thermal noise, so the noise model is "
             f"wrong and they are over-corrected: {listed(tests.region_a.values[quiet].tolist())}."
         )
-    if run.noisy.signal_path is None:
+    if run.noisy.signal_path is None and not run.noisy.is_estimated:
         warnings.append("Without sensitivities, no connection can be checked for leakage.")
     return warnings
 
@@ -160,7 +220,7 @@ def _counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
-def _method(cleaning: Cleaning) -> str:
+def _method(cleaning: Cleaning, is_estimated: bool) -> str:
     edges = [
         f"{side} {edge:g} Hz"
         for side, edge in (("above", cleaning.high_pass), ("below", cleaning.low_pass))
@@ -180,7 +240,8 @@ def _method(cleaning: Cleaning) -> str:
     cleaned = f" and cleaned by {', then '.join(done)}" if done else ""
     return (
         f"Magnitudes were averaged over each region{cleaned}. The covariance that thermal noise "
-        "induces between regions was propagated through the reconstruction and these steps, and "
+        "induces between regions was propagated through "
+        f"{'the reconstruction and ' * (not is_estimated)}these steps, and "
         "subtracted from the observed covariance. The difference was tested by a likelihood ratio "
         "whose degrees of freedom allow for each region's spectrum, the cleaning and the error of "
         f"the noise estimate. The false-discovery rate was held at {LEVEL} (Benjamini–Hochberg)."

@@ -6,8 +6,10 @@ from scipy import sparse
 
 from ammust import Composition, GlobalSignalRegression, InputError, Operator, Sampling, Space
 from ammust.arrays import Array, divide_or_zero
+from analysis.audits.attenuation import disattenuated
 from analysis.audits.cleaned_run import CleanedRun
-from analysis.audits.significance import Covariances, judge
+from analysis.audits.significance import SLICE_SIGNAL_ERROR, Covariances, judge
+from analysis.audits.slice_signal import SliceSignal
 from analysis.files.tables import listed
 from analysis.noise.model import NoiseModel
 from analysis.regions.placement import Regions
@@ -48,15 +50,20 @@ class RegionSeries:
         return Composition([*steps, Sampling(space, "region", self._kept)])
 
 
-def judge_regions(run: CleanedRun, series: RegionSeries) -> xr.Dataset:
-    """Matrices over pairs, and figures of each region."""
+def judge_regions(
+    run: CleanedRun, series: RegionSeries, slices: SliceSignal | None = None, remove: bool = False
+) -> xr.Dataset:
+    """Matrices over pairs, and figures of each region. `remove` takes the slices' signal out."""
     weights, courses = series.weights, series.shapes
     cleaned = series.values.T / np.sqrt(run.spectra.gain)
     mixing = series.mixing(Space(region=series.stacked.shape[0]))
 
-    def thermal_by(model: NoiseModel) -> Array:
-        matrix = mixing.apply(mixing.apply(run.thermal.covariance(series.stacked, model)).T).real
+    def mixed(matrix: Array) -> Array:
+        matrix = mixing.apply(mixing.apply(matrix).T).real
         return (matrix + matrix.T) / 2
+
+    def thermal_by(model: NoiseModel) -> Array:
+        return mixed(run.thermal.covariance(series.stacked, model))
 
     induced = thermal_by(run.noisy.noise)
     thermal = np.diag(induced).clip(0)
@@ -65,13 +72,21 @@ def judge_regions(run: CleanedRun, series: RegionSeries) -> xr.Dataset:
     )
     leaked = _leaked(run, weights, (courses.variance - thermal).clip(0))
     upper = np.triu(np.ones(induced.shape, bool), 1)
-    columns = judge(
-        run.spectra,
-        courses,
-        courses,
-        Covariances(cleaned @ cleaned.T, induced, error, leaked),
-        upper,
-    )
+    observed, shared = cleaned @ cleaned.T, None
+    if slices is not None:
+        shared = mixed(slices.covariance(series.stacked))
+        # A region cannot hold more of it than it has variance to spare.
+        room = divide_or_zero(0.9 * (courses.variance - thermal).clip(0), np.diag(shared)).clip(
+            0, 1
+        )
+        shared *= np.sqrt(np.outer(room, room))
+    covariances = Covariances(observed, induced, error, leaked, shared, remove)
+    columns = judge(run.spectra, courses, courses, covariances, upper)
+    if shared is not None and remove:
+        induced, error = induced + shared, error + (SLICE_SIGNAL_ERROR * shared) ** 2
+    overlap = run.spectra.scatter(courses, courses, np.zeros(induced.shape))
+    of_slices = {name: columns.pop(name) for name in list(columns) if name.startswith("slice")}
+    columns |= disattenuated(observed, induced, error, overlap, run.spectra.degrees) | of_slices
     # Reported as the cleaned series has them, which is less than before for white noise.
     passed = run.spectra.gain / (len(run.cleaning.used) - 1)
     own = {
@@ -84,7 +99,7 @@ def judge_regions(run: CleanedRun, series: RegionSeries) -> xr.Dataset:
         {name: (PAIR, np.where(upper, each, each.T)) for name, each in columns.items()}
         | {name: (PAIR[:1], each) for name, each in own.items()},
         dict.fromkeys(PAIR, series.names),
-        {"left_out": series.left_out},
+        {"left_out": series.left_out, "obtained": run.noisy.noise.obtained},
     )
 
 

@@ -111,4 +111,6 @@ class SeedTests:
     def _image(self, values: Array, outside: int) -> xr.DataArray:
         image = np.full(self._shape, outside, values.dtype)
         image[self.run.noisy.mask] = np.nan_to_num(values, nan=outside)
-        return self.run.noisy.image(image, None, "sampled")
+        return self.run.noisy.image(
+            image, None, "estimated" if self.run.noisy.is_estimated else "sampled"
+        )

@@ -11,17 +11,23 @@ from analysis.timeseries.spectra import Spectra, SpectralShapes
 LEVEL = 0.05
 # Leakage is blamed only where it would make up at least this share of a connection.
 _LEAST_LEAKED_SHARE = 0.25
+SLICE_SIGNAL_ERROR = 0.2
 _NEARLY_ONE = 1 - 1e-12
 
 
 @dataclass(frozen=True)
 class Covariances:
-    """Between two lists of courses. `induced_error` is a variance, that of `induced`."""
+    """Between two lists of courses. `induced_error` is a variance, that of `induced`.
+
+    `slice_signal` is square, and its diagonal holds its part of the variances.
+    """
 
     observed: Array
     induced: Array
     induced_error: Array
     leaked: Array | None
+    slice_signal: Array | None = None
+    removes_slice_signal: bool = False
 
 
 def judge(
@@ -43,13 +49,28 @@ def judge(
         return p
 
     zero, corrected = np.zeros(observed.shape), observed - induced
-    p, plain = tested(induced, scatter), tested(zero, spectra.scatter(first, second, zero))
+    expected, of_slices = induced, {}
+    if covariances.slice_signal is not None:
+        shared = covariances.slice_signal * scale
+        wider = (
+            spectra.scatter(first, second, induced + shared) + covariances.induced_error * scale**2
+        )
+        wider += (SLICE_SIGNAL_ERROR * shared) ** 2
+        is_gone = tested(induced + shared, wider) >= LEVEL
+        is_gone &= _false_discovery(tested(induced, scatter), family) < LEVEL
+        is_gone &= divide_or_zero(shared, corrected) >= _LEAST_LEAKED_SHARE
+        of_slices = {"slice_signal": shared, "slice_signal_could_explain": is_gone}
+        if covariances.removes_slice_signal:
+            left = 1 - np.diag(shared)
+            expected, scatter = induced + shared, wider
+            corrected = (observed - expected) / np.sqrt(np.outer(left, left))
+    p, plain = tested(expected, scatter), tested(zero, spectra.scatter(first, second, zero))
     q, plain_q = _false_discovery(p, family), _false_discovery(plain, family)
     leakage, is_suspect = np.full(observed.shape, np.nan), np.zeros(observed.shape, bool)
     if covariances.leaked is not None:
         leakage = covariances.leaked * scale
-        share = divide_or_zero(leakage, corrected).clip(0, 1)
-        unexplained = tested(induced + share * corrected, scatter) < LEVEL
+        share = divide_or_zero(leakage, observed - expected).clip(0, 1)
+        unexplained = tested(expected + share * (observed - expected), scatter) < LEVEL
         is_suspect = (q < LEVEL) & (share >= _LEAST_LEAKED_SHARE) & ~unexplained
     return {
         "observed": observed,
@@ -62,6 +83,7 @@ def judge(
         "leakage": leakage,
         "only_uncorrected": (plain_q < LEVEL) & (q >= LEVEL),
         "leakage_could_explain": is_suspect,
+        **of_slices,
     }
 
 

@@ -4,12 +4,21 @@ import re
 import zlib
 
 import numpy as np
+from isal import isal_zlib
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 
 from ammust.arrays import Array
 
-UNREADABLE = (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError)
+UNREADABLE = (
+    OSError,
+    EOFError,
+    ValueError,
+    zlib.error,
+    isal_zlib.error,
+    ImageFileError,
+    HeaderDataError,
+)
 TEMPLATE_CODES = {3: "Talairach space", 4: "MNI space", 5: "a template's space"}
 # From the first voxel's centre to the last, in mm, along x, y and z.
 _TEMPLATE_SPANS = {

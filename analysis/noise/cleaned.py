@@ -44,15 +44,10 @@ class CleanedNoise:
     @cached_property
     def _slice_factors(self) -> Array:
         """Rows whose outer products sum to the slices' overlap, wherever slices are coupled."""
-        overlap, own, moments = (
-            self.slice_overlap,
-            np.sqrt(self._own_share[None]),
-            self.noise.moments,
-        )
+        overlap, own = self.slice_overlap, np.sqrt(self._own_share[None])
         if overlap is None:
             return own
-        coupled = moments.coupled_indices("slice") if moments else ...
-        if np.abs(own.T * own - overlap)[coupled].max() < 1e-4:
+        if np.abs(own.T * own - overlap)[self.noise.coupled_slices()].max() < 1e-4:
             return own
         values, vectors = np.linalg.eigh(overlap)
         kept = values > 1e-4 * values[-1]

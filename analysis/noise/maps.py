@@ -48,8 +48,8 @@ def typical_seed(partners: Partners | None, mask: Array) -> tuple[int, int, int]
     depths = np.stack(
         [ndimage.distance_transform_edt(np.pad(each, 1))[1:-1, 1:-1] for each in mask]
     )
-    depth, columns = depths[index], np.arange(mask.shape[2])
+    depth = depths[index]
     if partners and coupled.any():
-        depth = np.minimum(depth, depths[partners.slice[index], partners.row[index], columns])
+        depth = np.minimum(depth, depths[*(each[index] for each in partners.place())])
     row, column = np.unravel_index(np.argmax(depth * candidates[index]), depth.shape)
     return index, int(row), int(column)

@@ -10,6 +10,7 @@ from scipy import sparse
 from ammust import GaussianSmoothing
 from ammust.arrays import Array, divide_or_zero
 from ammust.statistics.moments import Estimate, Moments
+from analysis.noise.partners import Distant, Partners, strongest_partners
 
 _WORKING_VOXELS = 600_000
 
@@ -25,7 +26,7 @@ class NoiseModel(ABC):
     obtained : str
         "exact", "linearised", "sampled" or "estimated".
     moments : Moments or None
-        Σ entry by entry. The strongest-correlation map and the report's viewer need it.
+        Σ entry by entry, from which the strongest-correlation map and the viewer follow.
     draws : int or None
         The number of random draws, where Σ is sampled.
     """
@@ -58,6 +59,9 @@ class NoiseModel(ABC):
     ) -> Array:
         """The variance of the error in covariances of weighted sums. It enters every test.
 
+        A model that is fitted to the tested frames subtracts twice the error's covariance with the
+        observed value.
+
         Parameters
         ----------
         compute : callable
@@ -85,6 +89,19 @@ class NoiseModel(ABC):
                 divide_or_zero(self.rows(unit)[0], scale).clip(-1, 1), self.obtained, None
             )
         }
+
+    def partners(self, mean: Array, mask: Array, distant: Distant) -> Partners | None:
+        """Each voxel's strongest correlation with a `distant` one, for a series with this `mean`
+        whose object is `mask`."""
+        return self.moments and strongest_partners(self.moments, mean, mask, distant)
+
+    def coupled_slices(self) -> Array:
+        """A square table of the slices whose noise may correlate."""
+        return (
+            self.moments.coupled_indices("slice")
+            if self.moments
+            else np.ones((len(self.variance),) * 2, bool)
+        )
 
     def unsmoothed(self) -> tuple[Moments, GaussianSmoothing] | None:
         """If Σ ends in a smoothing, what comes before it, which the viewer stores in less space."""

@@ -12,7 +12,7 @@ from ammust.statistics.moments import Estimate
 from analysis.noise.leakage import SignalPath
 from analysis.noise.maps import square_root
 from analysis.noise.model import NoiseModel
-from analysis.noise.partners import Distant, Partners, strongest_partners
+from analysis.noise.partners import Distant, Partners
 from analysis.timeseries.series import Series
 from recon.data.geometry import Geometry
 
@@ -50,18 +50,22 @@ class NoisySeries:
 
     @cached_property
     def partners(self) -> Partners | None:
-        if self.noise.moments is None or self.distant is None:
-            return None
-        return strongest_partners(self.noise.moments, self.mean, self.mask, self.distant)
+        return self.distant and self.noise.partners(self.mean, self.mask, self.distant)
 
     @cached_property
     def strongest(self) -> xr.DataArray | None:
-        if self.noise.moments is None or self.partners is None:
+        if self.partners is None:
             return None
+        if self.noise.moments is None:
+            return self.image(self.partners.modulus, "strongest", self.noise.obtained)
         variance, error = self.noise.moments.variance(), None
         if "standard_error" in variance.coords:
             error = divide_or_zero(variance.standard_error.values, variance.values) / np.sqrt(2)
         return self.image(self.partners.modulus, "strongest", variance.attrs["obtained"], error)
+
+    @property
+    def is_estimated(self) -> bool:
+        return self.noise.obtained == "estimated"
 
     def labelled(self, maps: dict[str, Estimate]) -> xr.Dataset:
         """One variable for each kind of seed map."""

@@ -29,6 +29,12 @@ class Partners:
     magnitude: Array
     slice: Array
     row: Array
+    # Only where the phase encoding runs along x.
+    column: Array | None = None
+
+    def place(self) -> tuple[Array, Array, Array]:
+        own = np.broadcast_to(np.arange(self.row.shape[2]), self.row.shape)
+        return self.slice, self.row, own if self.column is None else self.column
 
 
 @dataclass(frozen=True)

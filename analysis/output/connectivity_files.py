@@ -25,10 +25,18 @@ def write_connectivity(folder: Path, stem: str, tests: xr.Dataset) -> None:
     first, second = np.triu_indices(len(names), 1)
     pairs = {str(name): each.values for name, each in tests.items() if each.dims == PAIR}
     columns = [names[first], names[second], *(each[first, second] for each in pairs.values())]
-    _write(folder / f"{stem}_connectivity.tsv", [*PAIR, *pairs], columns)
+    # Tables from raw data have no such column: their summary says how each map was obtained.
+    note = (
+        {"obtained": np.full(len(first) + len(names), "estimated")}
+        if tests.attrs["obtained"] == "estimated"
+        else {}
+    )
+    columns += [each[: len(first)] for each in note.values()]
+    _write(folder / f"{stem}_connectivity.tsv", [*PAIR, *pairs, *note], columns)
     own = {str(name): each.values for name, each in tests.items() if each.ndim == 1}
+    own |= {name: each[: len(names)] for name, each in note.items()}
     _write(folder / f"{stem}_regions.tsv", ["region", *own], [names, *own.values()])
-    for name in MATRICES:
+    for name in (*MATRICES, "disattenuated"):
         path = folder / f"{stem}_stat-{name}_relmat.tsv"
         _write(path, ["region", *names.tolist()], [names, *pairs[name].T])
 

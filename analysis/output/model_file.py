@@ -13,6 +13,7 @@ from ammust import InputError, Space, TooLargeError
 from ammust.arrays import Array
 from ammust.records import from_record, to_record
 from ammust.statistics.replicas import Replicas
+from analysis.noise.estimated import EstimatedNoise
 from analysis.noise.leakage import SignalPath
 from analysis.noise.model import NoiseModel
 from analysis.noise.noisy_series import NoisySeries
@@ -26,8 +27,16 @@ FORMAT = "ammust-model"
 FORMAT_VERSION = 2
 
 
-def write_model(path: Path, noisy: NoisySeries, replicas: Callable[[], NoiseModel | None]) -> None:
-    """Where a chain cannot be stored, replicas stand in for it, and leakage is left out."""
+def write_model(
+    path: Path,
+    noisy: NoisySeries,
+    replicas: Callable[[], NoiseModel | None],
+    series: Path | None = None,
+) -> None:
+    """Where a chain cannot be stored, replicas stand in for it, and leakage is left out.
+
+    `series` is the audited file, where the folder holds no copy of it.
+    """
     arrays: list[Array] = []
 
     def storable(content: dict[str, Any]) -> dict[str, Any]:
@@ -46,6 +55,7 @@ def write_model(path: Path, noisy: NoisySeries, replicas: Callable[[], NoiseMode
             "frames": noisy.series.frames,
             "voxel_size": noisy.geometry.voxel_size,
             "empty": noisy.empty,
+            "series": series and str(series.absolute()),
             "affine": noisy.geometry.affine,
         }
     )
@@ -83,7 +93,7 @@ def _array(variable: xr.DataArray) -> Array:
 
 
 def read_model(
-    path: Path, open_series: Callable[[Space, int], Series], samples: int | None = None
+    path: Path, open_series: Callable[[Space, int, str | None], Series], samples: int | None = None
 ) -> NoisySeries:
     with reading(path):
         with xr.open_dataset(path, engine="h5netcdf", phony_dims="sort") as stored:
@@ -102,13 +112,19 @@ def read_model(
         mean, size = content["mean"], content["voxel_size"]
         space = Space(dict(zip(("slice", "y", "x"), mean.shape, strict=True)))
         return NoisySeries(
-            SampledNoise(Replicas(space, content["replicas"]), samples)
-            if "replicas" in content
-            else PropagatedNoise.restored(content, samples),
-            open_series(space, content["frames"]),
+            _noise(content, space, samples),
+            open_series(space, content["frames"], content.get("series")),
             mean,
             content["mask"],
             Geometry(size and tuple(size), content["affine"]),
             SignalPath(**content["signal_path"]) if "signal_path" in content else None,
             empty=tuple(content.get("empty", ())),
         )
+
+
+def _noise(content: dict[str, Any], space: Space, samples: int | None) -> NoiseModel:
+    if "estimated" in content:
+        return EstimatedNoise(**content["estimated"])
+    if "replicas" in content:
+        return SampledNoise(Replicas(space, content["replicas"]), samples)
+    return PropagatedNoise.restored(content, samples)

@@ -47,11 +47,13 @@ class NiftiStream:
         dtype: np.dtype,
         geometry: Geometry,
         repetition_time: float | None = None,
+        description: str = "",
     ) -> None:
         self._file, self._dtype = file, dtype
         # On noisy numbers, ISA-L is four times as fast as zlib's fastest setting, at the same size.
         self._compressor = isal_zlib.compressobj(2, isal_zlib.DEFLATED, _GZIP_WINDOW)
         header = _header(shape[::-1], dtype, geometry, repetition_time)
+        header["descrip"] = description.encode()
         file.write(self._compressor.compress(header.binaryblock + bytes(4)))
 
     def write(self, values: Array) -> None:
@@ -61,10 +63,12 @@ class NiftiStream:
         self._file.write(self._compressor.flush())
 
 
-def write_map(path: Path, values: Array, geometry: Geometry) -> None:
+def write_map(path: Path, values: Array, geometry: Geometry, obtained: str | None = None) -> None:
     with path.open("wb") as file:
         dtype = np.dtype(np.uint8 if values.dtype == bool else np.float32)
-        stream = NiftiStream(file, values.shape, dtype, geometry)
+        stream = NiftiStream(
+            file, values.shape, dtype, geometry, None, f"obtained: {obtained}" if obtained else ""
+        )
         stream.write(values)
         stream.finish()
 
@@ -101,6 +105,6 @@ class NiftiSeries:
 def write_result(
     folder: Path, name: str, result: xr.DataArray, error: str, geometry: Geometry
 ) -> None:
-    write_map(folder / f"{name}.nii.gz", result.values, geometry)
+    write_map(folder / f"{name}.nii.gz", result.values, geometry, result.attrs.get("obtained"))
     if error in result.coords:
         write_map(folder / f"{name}_se.nii.gz", result[error].values, geometry)

@@ -17,6 +17,7 @@ from ammust import GaussianSmoothing, Space
 from ammust.arrays import Array, divide_or_zero, multiply_axis
 from ammust.statistics.magnitude import MagnitudeMoments
 from ammust.statistics.moments import Moments
+from analysis.noise.estimated import EstimatedNoise, region
 from analysis.noise.noisy_series import NoisySeries
 from analysis.report.offsets import Offset, OffsetCorrelations
 from analysis.report.packing import packed, packed_codes, quantised
@@ -30,7 +31,7 @@ _MOST_PAIRS = 12_000_000
 _MOST_OFFSETS = 600
 _MOST_COLUMN_OFFSETS = 12
 _MOST_SAMPLED_COLUMN_OFFSETS = 3
-_MOST_CHARACTERS = 14_000_000
+_MOST_CHARACTERS, _MOST_ESTIMATED_CHARACTERS = 14_000_000, 6_000_000
 
 
 def excited_together(noisy: NoisySeries) -> Array:
@@ -147,6 +148,31 @@ class StoredRows:
         result[self.mask] = moments.at(own).covariance_with(moments, plain, pseudo).clip(-1, 1)
         result[index] = 1
         return result
+
+
+class EstimatedRows(StoredRows):
+    """An estimate has the page's form already, with real bands in units of correlation."""
+
+    def __init__(self, noisy: NoisySeries, noise: EstimatedNoise) -> None:
+        self.mask, self.draws, self._kernels = (
+            noisy.mask & (noise.variance > 0),
+            None,
+            noise.spreading,
+        )
+        shape, count = self.mask.shape, int(self.mask.sum())
+        self._std, self._final_std = np.zeros(shape, np.int16), np.zeros(count, np.int16)
+        self._terms = quantised(np.outer([2**0.5, 0, 0, 0, 0, 0], np.ones(count)), _FINE_STEP)
+        self._bands, self._packed_bands, self.left_out, characters = [], [], 0.0, 0
+        bands = [((0, 0, 0), np.ones(shape)), *noise.bands()]
+        for offset, values in sorted(bands, key=lambda each: -float(np.abs(each[1]).sum())):
+            if characters > _MOST_ESTIMATED_CHARACTERS:
+                self.left_out = max(self.left_out, float(np.abs(values).max(initial=0)))
+            elif values.any():
+                start = tuple(side.start for side in region(offset, shape))
+                self._bands.append(band := Band(offset, start, quantised(values[None], _STEP)))
+                record = packed_codes(band.codes, _STEP)
+                self._packed_bands.append({"offset": offset, "start": start, "values": record})
+                characters += len(record["packed"])
 
 
 def _before_smoothing(noisy: NoisySeries, whole: Moments) -> tuple[Moments, list[Array]]:

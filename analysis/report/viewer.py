@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from analysis.noise.estimated import EstimatedNoise
 from analysis.noise.noisy_series import NoisySeries
 from analysis.report.packing import packed
-from analysis.report.stored_rows import StoredRows, excited_together
+from analysis.report.stored_rows import EstimatedRows, StoredRows, excited_together
 
 # Stored values are right to half of this, and the page rounds them to two decimals.
 PRECISION = 0.01
@@ -33,16 +34,21 @@ class Viewer:
 
 def make_viewer(noisy: NoisySeries, seeds: list[dict[str, Any]]) -> Viewer | None:
     """None where there is no object to click on."""
-    if (moments := noisy.noise.moments) is None or noisy.distant is None:
+    noise = noisy.noise
+    if noisy.distant is None or not (noise.moments or isinstance(noise, EstimatedNoise)):
         return None
-    rows = StoredRows(noisy, moments)
+    rows = (
+        EstimatedRows(noisy, noise)
+        if isinstance(noise, EstimatedNoise)
+        else StoredRows(noisy, noise.moments)
+    )  # type: ignore[arg-type]
     voxels = np.argwhere(rows.mask)
     if not len(voxels):
         return None
     positions = np.linspace(0, len(voxels), 2 * _CHECKED_VOXELS + 1)[1::2].astype(int)
     checked = [tuple(each) for each in voxels[np.unique(positions)].tolist()]
     difference = max(
-        np.abs(rows.row(at) - moments.correlation(at, "mag").values)[rows.mask].max()
+        np.abs(rows.row(at) - noise.seed_correlations(at)["mag"].values)[rows.mask].max()
         for at in checked
     )
     starts = [at for seed in seeds if rows.mask[at := tuple(seed["voxel"][::-1])]]

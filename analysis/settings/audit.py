@@ -27,7 +27,7 @@ class Settings(
     groups.RegionSettings, groups.SeedSettings, groups.PipelineSettings, groups.ImageSettings,
     groups.MethodChoice, groups.MethodSettings, groups.SmoothingSettings, groups.ProtocolSettings,
     groups.CorrectionSettings, groups.UndersamplingSettings, groups.ArraySettings,
-    groups.LayoutSettings, groups.ReplicaSettings,
+    groups.LayoutSettings, groups.ReplicaSettings, groups.SliceSignalSettings,
 ):  # fmt: skip
     """All that decides an audit's results, apart from its input file.
 

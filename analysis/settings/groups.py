@@ -57,10 +57,26 @@ class PipelineSettings:
 
 
 @group
+class SliceSignalSettings:
+    """Multiband"""
+
+    remove_slice_signal: bool = setting(
+        False,
+        "",
+        "Take the signal that simultaneous slices share out of the corrected connectivity.",
+    )
+
+
+@group
 class ProtocolSettings:
     """The protocol"""
 
-    accelerate: int = setting(1, "R", "Keep every R-th line of fully sampled data.")
+    accelerate: float = setting(
+        1,
+        "R",
+        "Raw data: keep every R-th line of full sampling. NIfTI: the in-plane acceleration, as a "
+        "hint.",
+    )
     tr: float | None = setting(None, "SECONDS", "Time between frames.")
     multiband: int | None = setting(None, "N", "Slices excited together.")
     caipi_shift: str | None = setting(
@@ -232,6 +248,7 @@ AUDIT = (
     RegionSettings,
     SeedSettings,
     PipelineSettings,
+    SliceSignalSettings,
     ImageSettings,
     *RECONSTRUCTION,
     ReplicaSettings,

@@ -23,6 +23,8 @@ class Source(ABC):
     series: SpooledSeries
     noisy: NoisySeries | None
     noise_samples: int | None = None
+    # The series that later seeds must read, where the audit does not write it.
+    series_path: Path | None = None
 
     @property
     def energies(self) -> list[float]:

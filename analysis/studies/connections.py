@@ -61,9 +61,6 @@ def region_files(series: Audited) -> tuple[str | None, ...]:
 
 def _regions_of(series: Audited) -> dict[str, None]:
     table = read_table(series.connectivity)
-    # An audit of finished images has no exact induced correlation to pool.
-    if "induced" not in table.columns:
-        return {}
     places = [table.columns.index(each) for each in ("region_a", "region_b")]
     return dict.fromkeys(row[at] for row in table.rows for at in places)
 

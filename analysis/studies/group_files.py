@@ -155,7 +155,7 @@ def _warnings(
     if len(pools) > len({number for number, _ in pools}):
         yield "Runs of one protocol have different sets of regions, which are not pooled."
     if pools and (bare := sum(map(len, protocols)) - sum(len(each.series) for _, each in pools)):
-        yield f"The group tests leave out {_counted(bare, 'run')} without regions or raw data."
+        yield f"The group tests leave out {_counted(bare, 'run')} without regions or noise figures."
     for number, (_, pool) in enumerate(pools, 1):
         if (files := len(set(map(region_files, pool.series)))) > 1:
             yield (

@@ -122,6 +122,10 @@ def _protocol(run: Run, summary: Mapping[str, Any]) -> dict[str, str]:
         _, phase, across = nib.orientations.aff2axcodes(np.array(scan["affine"]))
         facts["phase encoding"] = _DIRECTIONS.get(phase, "unknown")
         facts["slices stacked"] = _DIRECTIONS.get(across, "unknown")
+    for key, value in summary.get("suggested_protocol", {}).items():
+        facts[_SCAN_FACTS[key]] = _text(round(2 * value) / 2)
+    if "shape" in scan:
+        facts["matrix"] = _text(scan["shape"])
     facts["method"] = summary.get("method", "estimate from images")
     for name, value in values_in(run.settings):
         if name not in (*_OUTSIDE_THE_PROTOCOL, "method"):

@@ -10,7 +10,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from nibabel.openers import ImageOpener
+from isal import igzip
 
 from ammust import InputError, Space
 from ammust.arrays import Array
@@ -90,7 +90,9 @@ class ImageFile:
         """All frames in order, a few at a time, as real (time, k, j, i)."""
         stored: Any = self._image.dataobj
         step, size = frames_per_block(self.space), self.space.size * stored.dtype.itemsize
-        with self._reading(), ImageOpener(str(self.path)) as file:
+        is_plain = (stored.slope, stored.inter) == (1, 0)
+        opener: Any = igzip.open if self.name.lower().endswith(".gz") else open
+        with self._reading(), opener(self.path, "rb") as file:
             file.seek(stored.offset)
             for start in range(0, self.frames, step):
                 count = min(step, self.frames - start)
@@ -99,7 +101,9 @@ class ImageFile:
                 values = np.frombuffer(data, stored.dtype).reshape(count, *self.space.shape)
                 values = np.abs(values) if values.dtype.kind == "c" else values
                 with np.errstate(over="ignore", invalid="ignore"):
-                    scaled = (values * float(stored.slope) + float(stored.inter)).astype(np.float32)
+                    scaled = (
+                        values if is_plain else values * float(stored.slope) + float(stored.inter)
+                    ).astype(np.float32)
                 yield scaled
 
     @contextmanager

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import threading
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import IO, Protocol
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ammust import InputError, Space
 from ammust.arrays import Array
@@ -62,58 +64,86 @@ def spool_folder() -> str:
     return next((each for each in usable if not _is_memory(each)), usual)
 
 
-class SpooledSeries:
-    """Frames kept in a temporary file, with their mean and the spread of their magnitude.
+class Scratch:
+    """A temporary file. It has no name, so not even a kill leaves it behind."""
 
-    `empty` frames are kept, and stay out of those figures.
-    """
-
-    def __init__(self, space: Space, dtype: type = np.complex64, empty: Sequence[int] = ()) -> None:
-        self.space, self.frames, self._dtype = space, 0, np.dtype(dtype)
-        self.empty, self._counted, self.energies = tuple(empty), 0, list[float]()
+    def __init__(self) -> None:
         self._folder = spool_folder()
         self._room = _MOST_BYTES_IN_MEMORY if _is_memory(self._folder) else np.inf
-        # The file has no name, so not even a kill leaves it behind.
         self._file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
+        self._lock = threading.Lock()
         weakref.finalize(self, _close, self._file)
-        self._total = np.zeros(space.shape, complex)
-        self._first, self._change, self._squares = np.zeros((3, *space.shape))
 
-    def append(self, block: Array) -> None:
-        if self._dtype.itemsize * self.space.size * (self.frames + len(block)) > self._room:
+    def write(self, start: int, values: Array) -> None:
+        if start + values.nbytes > self._room:
             raise InputError(
                 f"The series would fill the memory, because the temporary folder {self._folder} "
                 "is held there. Set TMPDIR to a folder on a disk."
             )
         try:
-            self._file.seek(0, 2)
-            self._file.write(np.ascontiguousarray(block, self._dtype).data.cast("B"))
-            self._file.flush()
+            with self._lock:
+                self._file.seek(start)
+                self._file.write(values.data.cast("B"))
+                self._file.flush()
         except OSError as error:
             raise InputError(
                 f"The series does not fit in {self._folder}: {error.strerror}. "
                 "Set TMPDIR to a folder with more space."
             ) from error
+
+    def read(self, start: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        values = np.empty(shape, dtype)
+        with self._lock:
+            self._file.seek(start)
+            self._file.readinto(values.data.cast("B"))
+        return values
+
+
+class SpooledSeries:
+    """Frames kept in a temporary file, with their mean and the spread of their magnitude.
+
+    `empty` frames are kept, and stay out of those figures. `energies` are sums of squares.
+    """
+
+    def __init__(self, space: Space, dtype: type = np.complex64, empty: Sequence[int] = ()) -> None:
+        self.space, self.frames, self._dtype = space, 0, np.dtype(dtype)
+        self._scratch, self.energies = Scratch(), list[float]()
+        self.leave_out(empty)
+
+    def leave_out(self, empty: Sequence[int]) -> None:
+        self.empty, self._counted = tuple(empty), 0
+        self._total = np.zeros(self.space.shape, np.result_type(self._dtype, float))
+        self._first, self._change, self._squares = np.zeros((3, *self.space.shape))
+        for block in with_signal(self, empty):
+            self._count(block)
+
+    def append(self, block: Array) -> None:
+        block = np.ascontiguousarray(block, self._dtype)
+        self._scratch.write(self.frames * block[0].nbytes, block)
         counts = ~np.isin(self.frames + np.arange(len(block)), self.empty)
         self.frames += len(block)
         self.energies += np.vecdot(*[block.reshape(len(block), -1)] * 2).real.tolist()
-        if not len(block := block if counts.all() else block[counts]):
-            return
+        if counts.any():
+            self._count(block if counts.all() else block[counts])
+
+    def _count(self, block: Array) -> None:
+        magnitudes = np.abs(block) if np.iscomplexobj(block) else block
         if not self._counted:
-            self._first = np.abs(block[0]).astype(float)
-        change = np.abs(block) - self._first
-        self._total += block.sum(axis=0, dtype=complex)
+            self._first = magnitudes[0].copy()
+        change = magnitudes - self._first
+        self._total += block.sum(axis=0, dtype=self._total.dtype)
         self._change += change.sum(axis=0)
-        self._squares += (change**2).sum(axis=0)
+        self._squares += np.square(change, dtype=float).sum(axis=0)
         self._counted += len(block)
 
-    def blocks(self) -> Iterator[Array]:
-        step, size = frames_per_block(self.space), self._dtype.itemsize * self.space.size
+    def blocks(self, fewest: int = 1) -> Iterator[Array]:
+        step = max(frames_per_block(self.space), fewest)
         for start in range(0, self.frames, step):
-            self._file.seek(start * size)
-            yield np.frombuffer(self._file.read(step * size), self._dtype).reshape(
-                -1, *self.space.shape
-            )
+            yield self.read(start, min(step, self.frames - start))
+
+    def read(self, start: int, count: int) -> Array:
+        at = start * self._dtype.itemsize * self.space.size
+        return self._scratch.read(at, (count, *self.space.shape), self._dtype)
 
     @property
     def mean(self) -> Array:

@@ -217,7 +217,7 @@ def test_headers_that_claim_more_than_the_lines_hold(tmp_path, field, value):
 
 def test_our_simulation_reads_back_through_the_formats_own_package(tmp_path):
     recon.simulate(tmp_path / "run.h5", recon.Simulation(matrix=(16, 24), coils=4, frames=2))
-    with ismrmrd.Dataset(str(tmp_path / "run.h5"), mode="r") as dataset:
+    with ismrmrd.Dataset(str(tmp_path / "run.h5"), create_if_needed=False) as dataset:
         header = ismrmrd.xsd.CreateFromDocument(dataset.read_xml_header())
         last = dataset.read_acquisition(dataset.number_of_acquisitions() - 1)
     assert header.encoding[0].encodedSpace.matrixSize.y == 24

@@ -8,19 +8,20 @@ import numpy as np
 import xarray as xr
 
 from analysis.files.tables import write_table
+from analysis.noise.estimation.search import Search
 from analysis.output.json_files import write_json
 from analysis.report import plots
 from analysis.report.page import render_report
 from analysis.sources.images import figures
 from analysis.sources.images.alias_test import AliasTest
-from analysis.sources.images.findings import WHERE
+from analysis.sources.images.stated_tests import WHERE
 
 _MARK = "aliasing-estimate"
 _MOST_SHOWN_PAIRS = 500
 
 
-def alias_section(audit: AliasTest) -> dict[str, Any]:
-    pictures = {"offsets": plots.as_png(figures.offset_figure(audit))}
+def alias_section(audit: AliasTest, search: Search) -> dict[str, Any]:
+    pictures = {"offsets": plots.as_png(figures.search_figure(search))}
     if audit.alias_correlation.values.any():
         pictures["map"] = plots.as_png(figures.map_figure(audit))
     columns, rows = ([], []) if audit.pairs is None else _table(audit.pairs)

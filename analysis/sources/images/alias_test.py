@@ -1,27 +1,25 @@
 """The test of a finished series for aliasing at the offsets of its protocol."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from ammust import InputError
 from ammust.arrays import Array
 from analysis.files.tables import listed
+from analysis.noise.estimation.search import Alias
 from analysis.regions.placement import Regions
 from analysis.sources.images import alias_pairs
 from analysis.sources.images.cleaned import ColumnCleaner
-from analysis.sources.images.columns import spooled
 from analysis.sources.images.correlogram import Correlogram
 from analysis.sources.images.detection import detect, lags_needed
-from analysis.sources.images.protocol import ImageProtocol
+from analysis.sources.images.protocol import ImageProtocol, Offset
 from analysis.sources.images.residuals import Residuals
-from analysis.timeseries.cleaning import FEWEST_FRAMES, VANISHED
+from analysis.timeseries.cleaning import VANISHED, Cleaning
+from analysis.timeseries.columns import Columns
 from analysis.timeseries.image_file import ImageFile
-from analysis.timeseries.pipeline import Pipeline
-from recon.data.levels import empty_frames, empty_frames_warning
+from analysis.timeseries.image_series import ImageSeries
 
 _OBTAINED = {"obtained": "estimated"}
 
@@ -37,41 +35,38 @@ class AliasTest:
     def __init__(
         self,
         image: ImageFile,
+        series: ImageSeries,
+        columns: Columns,
+        mask: Array,
         protocol: ImageProtocol,
-        pipeline: Pipeline,
+        cleaning: Cleaning,
         regions: Regions | None,
-        repetition_time: float | None = None,
-        progress: Callable[[int], None] | None = None,
+        searched: Sequence[Alias],
     ) -> None:
-        if repetition_time is not None and not 0 < repetition_time < math.inf:
-            raise InputError(f"The repetition time must be above 0 s, not {repetition_time}.")
-        if image.frames - pipeline.drop < FEWEST_FRAMES:
-            raise InputError(
-                f"An estimate from the images needs at least {FEWEST_FRAMES} frames, and "
-                f"{image.name} leaves {max(image.frames - pipeline.drop, 0)}. Give the whole run."
-            )
-        self.image, self.protocol, self.regions = image, protocol, regions
-        timing = image.frames, repetition_time or image.repetition_time, protocol.slice_times
+        """`columns` are overwritten. `searched` offsets are flagged where the protocol has none."""
+        self.image, self.protocol, self.regions, self.cleaning = image, protocol, regions, cleaning
         self.warnings: list[str] = []
-        with spooled(image, protocol.order, progress) as columns:
-            self.energies, empty = columns.energies, empty_frames(np.array(columns.energies))
-            self.cleaning = pipeline.for_run(*timing, empty)
-            self.warnings += [empty_frames_warning(empty)] * bool(empty)
-            weights = sparse.csr_array((0, image.space.size))
-            if regions is not None:
-                voxels = columns.turned(np.arange(image.space.size).reshape(image.space.shape))
-                weights = regions.weights[:, voxels.ravel()]
-            cleaner = ColumnCleaner(columns, self.cleaning, weights)
-            residuals = Residuals(columns, cleaner)
-            self.correlogram = Correlogram(protocol.rows, lags_needed(protocol))
-            for index in np.flatnonzero(residuals.mask.any(axis=(1, 2))).tolist():
-                self.correlogram.add(residuals.column(index))
-            self.findings = detect(self.correlogram, protocol)
-            offsets = [offset for finding in self.findings for offset in finding.offsets]
-            pairs = alias_pairs.alias_pairs(columns.shape[1:], offsets)
-            correlations = alias_pairs.correlations_at(residuals, pairs)
-        if broken := int((~columns.usable & (columns.intensity > 0)).sum()):
-            self.warnings.append(f"{broken} voxels lack a value in some frame, and are left out.")
+        weights = sparse.csr_array((0, image.space.size))
+        if regions is not None:
+            voxels = columns.turned(np.arange(image.space.size).reshape(image.space.shape))
+            weights = regions.weights[:, voxels.ravel()]
+        cleaner = ColumnCleaner(columns, series, columns.turned(mask), cleaning, weights)
+        residuals = Residuals(
+            columns, columns.turned(mask), columns.turned(series.intensity), cleaner
+        )
+        self.correlogram = Correlogram(protocol.rows, lags_needed(protocol))
+        for index in np.flatnonzero(residuals.mask.any(axis=(1, 2))).tolist():
+            self.correlogram.add(residuals.column(index))
+        self.findings = detect(self.correlogram, protocol)
+        offsets = [offset for finding in self.findings for offset in finding.offsets]
+        if not any(each.found for each in self.findings):
+            offsets += [
+                Offset(each.slices, rows if each.slices else abs(rows))
+                for each in searched
+                for rows in (each.rows % protocol.rows, each.rows % protocol.rows - protocol.rows)
+            ]
+        pairs = alias_pairs.alias_pairs(columns.shape[1:], offsets)
+        correlations = alias_pairs.correlations_at(residuals, pairs)
         self.components, self.mask = residuals.components, columns.as_in_file(residuals.mask)
         self.alias_correlation = xr.DataArray(
             columns.as_in_file(alias_pairs.strongest(correlations, pairs, columns.shape)),

@@ -4,8 +4,9 @@ import numpy as np
 from scipy import sparse
 
 from ammust.arrays import Array
-from analysis.sources.images.columns import Columns
 from analysis.timeseries.cleaning import Cleaning
+from analysis.timeseries.columns import Columns
+from analysis.timeseries.image_series import ImageSeries
 
 
 class ColumnCleaner:
@@ -14,11 +15,18 @@ class ColumnCleaner:
     `weights` is (region, voxel) over the flattened (readout, slice, phase).
     """
 
-    def __init__(self, columns: Columns, cleaning: Cleaning, weights: sparse.csr_array) -> None:
-        mask = columns.object_mask()
+    def __init__(
+        self,
+        columns: Columns,
+        series: ImageSeries,
+        mask: Array,
+        cleaning: Cleaning,
+        weights: sparse.csr_array,
+    ) -> None:
+        usable = columns.turned(series.usable)
         self._by_voxel = sparse.csr_array(weights.T)
         in_regions = np.diff(self._by_voxel.indptr).reshape(mask.shape) > 0
-        self._wanted = mask | (in_regions & columns.usable)
+        self._wanted = mask | (in_regions & usable)
         if cleaning.global_signal:
             by_slice = sum(
                 (columns.read(index) * inside).sum(axis=-1, dtype=float).T
@@ -28,7 +36,7 @@ class ColumnCleaner:
             cleaning = cleaning.with_global_signal(aligned.sum(axis=0))
         self._cleaning = cleaning
         self.region_courses = np.zeros((weights.shape[0], cleaning.kept))
-        self.region_intensity = weights @ (columns.intensity * columns.usable).ravel()
+        self.region_intensity = weights @ (columns.turned(series.intensity) * usable).ravel()
 
     def __call__(self, index: int, frames: Array) -> Array:
         wanted = self._wanted[index]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -42,6 +42,7 @@ class ImageProtocol:
     slice_times: tuple[float, ...] | None
     assumptions: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    is_phase_stated: bool = True
 
     @property
     def order(self) -> tuple[int, int, int]:
@@ -51,6 +52,14 @@ class ImageProtocol:
     @property
     def band_lags(self) -> range:
         return range(self.band_gap, self.slices, self.band_gap)
+
+    def turned(self, shape: tuple[int, ...]) -> "ImageProtocol":
+        """With the other axis of the slices as phase encoding, for volumes of `shape` (k, j, i)."""
+        axis = 3 - self.phase_axis - self.slice_axis
+        rows = shape[2 - axis]
+        return replace(
+            self, phase_axis=axis, rows=rows, encoded_rows=self.encoded_rows * rows / self.rows
+        )
 
     def in_plane(self, acceleration: float) -> tuple[Offset, ...]:
         return tuple(each for each in self._folds(0, 0.0, acceleration) if each.rows > 0)
@@ -96,7 +105,8 @@ def read_protocol(
     """What is given comes before the sidecar, and the sidecar before the header."""
     assumptions: list[str] = []
     warnings: list[str] = []
-    phase_axis, slice_axis = _axes(image, phase_encoding)
+    stated_axis, slice_axis = _axes(image, phase_encoding)
+    phase_axis = int(slice_axis != 1) if stated_axis is None else stated_axis
     rows, slices = (image.space.shape[2 - axis] for axis in (phase_axis, slice_axis))
     if acceleration is None:
         acceleration = image.number("ParallelReductionFactorInPlane")
@@ -135,22 +145,18 @@ def read_protocol(
     return ImageProtocol(
         phase_axis, slice_axis, rows, slices, rows * (1 + oversampling), acceleration, multiband,
         gap, _share(caipi_shift), times, tuple(assumptions), tuple(warnings),
+        stated_axis is not None,
     )  # fmt: skip
 
 
-def _axes(image: ImageFile, given: str | None) -> tuple[int, int]:
+def _axes(image: ImageFile, given: str | None) -> tuple[int | None, int]:
     fields = image.sidecar
     _, phase, across = image.header.get_dim_info()
     stated = given or fields.get("PhaseEncodingDirection") or fields.get("PhaseEncodingAxis")
     phase = _axis(stated, "phase-encoding", image) if stated else phase
-    if phase is None:
-        raise InputError(
-            f"Neither a sidecar nor the header of {image.name} gives the phase-encoding direction. "
-            "Add `phase_encoding` i, j or k; it is j for most axial runs."
-        )
     if stated := fields.get("SliceEncodingDirection"):
         across = _axis(stated, "slice", image)
-    if across == phase:
+    if phase is not None and across == phase:
         raise InputError(
             f"The slices of {image.name} are stacked along {AXES[phase]}, so that cannot be the "
             "phase-encoding direction. Correct it with `phase_encoding`."

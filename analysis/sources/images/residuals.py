@@ -8,7 +8,7 @@ from scipy import linalg
 
 from ammust import InputError
 from ammust.arrays import Array, divide_or_zero
-from analysis.sources.images.columns import Columns
+from analysis.timeseries.columns import Columns
 
 _MOST_COMPONENTS = 10
 _SAMPLED_VOXELS = 20_000
@@ -24,10 +24,12 @@ class Residuals:
     replace it in the file.
     """
 
-    def __init__(self, columns: Columns, clean: Callable[[int, Array], Array]) -> None:
-        self._columns, self.mask = columns, columns.object_mask()
+    def __init__(
+        self, columns: Columns, mask: Array, intensity: Array, clean: Callable[[int, Array], Array]
+    ) -> None:
+        self._columns, self.mask = columns, mask.copy()
         stride = math.ceil(max(self.mask.sum(), 1) / _SAMPLED_VOXELS)
-        intensity, products = columns.intensity, np.zeros(())
+        products = np.zeros(())
         for index, inside in enumerate(self.mask):
             frames = clean(index, columns.read(index))
             self.frames, lengths = len(frames), np.linalg.norm(frames, axis=0)

@@ -37,6 +37,10 @@ def _layout_of(settings: Settings) -> recon.Layout:
 
 
 def scan_of(path: Path, settings: Settings) -> recon.Scan:
+    if settings.accelerate % 1:
+        raise InputError(
+            f"For raw data, `accelerate` is a whole number, not {settings.accelerate:g}."
+        )
     same = values_of(groups.ArraySettings, settings) | values_of(
         groups.UndersamplingSettings, settings
     )
@@ -44,7 +48,7 @@ def scan_of(path: Path, settings: Settings) -> recon.Scan:
         size, "voxel_size", (3,), float
     )
     same |= {"layout": _layout_of(settings), "corrections": corrections_of(settings)}
-    return recon.read(path, accelerate=settings.accelerate, tr=settings.tr, **same)
+    return recon.read(path, accelerate=int(settings.accelerate), tr=settings.tr, **same)
 
 
 def each_echo(path: Path, settings: Settings) -> list[Settings]:

@@ -1,0 +1,74 @@
+"""How much the noise matters for these regions, and for regions of other sizes."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from ammust.arrays import Array, divide_or_zero
+from analysis.audits.cleaned_run import CleanedRun
+
+# An induced correlation below this needs thousands of frames to show.
+NEGLIGIBLE = 0.02
+# Squares within a slice, then cubes.
+_BLOCKS = ((1, 1), (1, 2), (1, 3), (2, 3), (3, 4), (4, 5), (6, 6))
+_TRIED = 15
+
+
+def effect_size(run: CleanedRun, tests: xr.Dataset | None) -> dict[str, Any] | None:
+    """`induced` is the median region's strongest induced correlation with another. Where that is
+    negligible, `matters_up_to_voxels` is the largest size of region for which it would not be."""
+    if tests is None:
+        return None
+    apart = ~np.eye(tests.sizes["region_a"], dtype=bool)
+    strongest = np.abs(tests.induced.values * apart).max(axis=1)
+    kept = 1 - tests.thermal_share.values.clip(0, 1)
+    found = {
+        "region_voxels": int(np.median(tests.voxels)),
+        "induced": round(float(np.median(strongest)), 4),
+        "induced_p95": round(float(np.percentile(strongest, 95)), 4),
+        "attenuation": round(1 - float(np.median(np.sqrt(np.outer(kept, kept))[apart])), 4),
+        "attenuation_p95": round(
+            1 - float(np.percentile(np.sqrt(np.outer(kept, kept))[apart], 5)), 4
+        ),
+    }
+    if found["induced"] < NEGLIGIBLE:
+        by_size = induced_by_size(run, found["region_voxels"])
+        found["matters_up_to_voxels"] = max(
+            (n for n, r in by_size.items() if r >= NEGLIGIBLE), default=0
+        )
+    return found
+
+
+def induced_by_size(run: CleanedRun, below: float = np.inf) -> dict[int, float]:
+    """The median induced correlation of a block of voxels with the block at its strongest alias."""
+    noisy = run.noisy
+    if (partners := noisy.partners) is None or not partners.magnitude.any():
+        return {}
+    centres = np.argwhere(noisy.mask & (partners.magnitude != 0))
+    centres = centres[np.random.default_rng(0).permutation(len(centres))[:_TRIED]]
+    aliases = np.column_stack([each[*centres.T] for each in partners.place()])
+    shapes = dict.fromkeys((min(depth, len(noisy.mask)), side, side) for depth, side in _BLOCKS)
+    tried = [each for each in shapes if np.prod(each) < below]
+    if not tried or not len(centres):
+        return {}
+    blocks = [_block(noisy.mask, at, shape) for shape in tried for at in (*centres, *aliases)]
+    weights = sparse.vstack(blocks, "csr")
+    one, other = np.arange(len(blocks)).reshape(len(tried), 2, -1).swapaxes(0, 1)
+    sizes = np.sqrt(run.spectra.describe(run.aligned(weights))[1].variance)
+    values = divide_or_zero(run.thermal.covariance(weights)[one, other], sizes[one] * sizes[other])
+    return dict(
+        zip(
+            np.prod(tried, axis=1).tolist(), np.median(np.abs(values), axis=1).tolist(), strict=True
+        )
+    )
+
+
+def _block(mask: Array, centre: Array, shape: tuple[int, ...]) -> sparse.csr_array:
+    voxels = np.indices(shape).reshape(3, -1).T + centre - (np.array(shape) - 1) // 2
+    voxels = voxels[((voxels >= 0) & (voxels < mask.shape)).all(axis=1)]
+    places = np.ravel_multi_index(tuple(voxels.T), mask.shape)
+    return sparse.csr_array(
+        (np.full(len(places), 1 / len(places)), places, [0, len(places)]), (1, mask.size)
+    )
