@@ -15,7 +15,6 @@ from scipy import ndimage, signal, stats
 
 import analysis
 import recon
-from analysis.sources.images.detection import LEVEL, detect, overall_p
 from recon.simulation.run import SimulatedRun
 
 FRAMES = 100
@@ -79,30 +78,21 @@ def audited(series: np.ndarray, folder: Path, **options) -> analysis.ImageAudit:
     )
 
 
-def told(audit: analysis.ImageAudit, acceleration: int) -> list:
-    """The tests that a sidecar with this acceleration gives, without reading the run again."""
-    return detect(audit.correlogram, replace(audit.protocol, acceleration=acceleration))
-
-
 def detection(runs: int, folder: Path) -> None:
-    print("| Run | Found, told R | R and shift right, not told | Estimated correlation |")
+    print("| Run | Found | Protocol right |")
     for name, (changes, method, fwhm) in ACCELERATED.items():
         settings = replace(HEAD, frames=runs * FRAMES, **changes)
         recon.simulate(folder / "run.h5", settings, overwrite=True)
         scan = recon.read(folder / "run.h5")
         series = smoothed(method.fit(scan).reconstruct(scan).values, fwhm)
-        found, right, sizes = 0, 0, []
-        for run in np.split(series, runs):
-            audit = audited(run, folder, multiband=settings.multiband)
-            findings = told(audit, settings.acceleration)
-            found += all(each.found for each in findings)
-            sizes.append(findings[-1].peak.excess)
-            protocol, steps = audit.protocol, settings.acceleration
-            truth = protocol.in_plane(steps) + protocol.across_slices(
-                steps, settings.caipi_shift or 0
-            )
-            right += {offset for each in audit.findings for offset in each.offsets} == set(truth)
-        print(f"| {name} | {found} of {runs} | {right} of {runs} | {np.mean(sizes):.2f} |")
+        summaries = [audited(run, folder).summary for run in np.split(series, runs)]
+        found = sum(each["aliasing_found"] for each in summaries)
+        truth = {"acceleration": settings.acceleration, "multiband": settings.multiband}
+        right = sum(
+            all(round(each["suggested_protocol"][key]) == value for key, value in truth.items())
+            for each in summaries
+        )
+        print(f"| {name} | {found} of {runs} | {right} of {runs} |")
 
 
 def unaccelerated_runs(kind: Unaccelerated, runs: int, seed: int) -> Iterator[np.ndarray]:
@@ -141,19 +131,16 @@ def unaccelerated_runs(kind: Unaccelerated, runs: int, seed: int) -> Iterator[np
 
 def false_alarms(runs: int, folder: Path) -> None:
     print(f"Share of {runs} runs, in percent, with its 95% interval")
-    print("| Run | Told R = 2 | Told R = 3 | Told R = 4 | Not told |")
     for name in UNACCELERATED:
-        print(f"| {name} | {' | '.join(alarm_rates(name, runs, folder))} |")
+        print(f"| {name} | {alarm_rate(name, runs, folder)} |", flush=True)
 
 
-def alarm_rates(name: str, runs: int, folder: Path) -> list[str]:
-    kind, alarms = UNACCELERATED[name], []
+def alarm_rate(name: str, runs: int, folder: Path) -> str:
+    kind = UNACCELERATED[name]
     pipeline = analysis.Pipeline(**({"high_pass": 0.01, "low_pass": 0.1} if kind.band_pass else {}))
-    for series in unaccelerated_runs(kind, runs, list(UNACCELERATED).index(name)):
-        audit = audited(series, folder, multiband=kind.multiband, pipeline=pipeline)
-        tests = [*(told(audit, each) for each in (2, 3, 4)), audit.findings]
-        alarms.append([overall_p(each) < LEVEL for each in tests])
-    return [rate(list(each)) for each in zip(*alarms, strict=True)]
+    series = unaccelerated_runs(kind, runs, list(UNACCELERATED).index(name))
+    audits = (audited(each, folder, multiband=kind.multiband, pipeline=pipeline) for each in series)
+    return rate([bool(each.summary["alias_offsets"]) for each in audits])
 
 
 if __name__ == "__main__":

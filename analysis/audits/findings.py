@@ -39,7 +39,7 @@ def with_connections(
     first = unsteady_frames(np.array(energies))
     if cleaning and cleaning.used[0] < first:
         summary["warnings"].append(
-            f"The first {_counted(first, 'frame')} {'is' if first == 1 else 'are'} brighter than "
+            f"The first {'frame is' if first == 1 else f'{first} frames are'} brighter than "
             f"the steady state, which makes all regions correlate. Add `drop={first}`."
         )
     if regions is not None:

@@ -170,7 +170,7 @@ class SliceSignal:
         )
 
     def _variances(self, heights: Array) -> Array:
-        """Each group's, fitted to the covariances of the differences and drawn towards their mean."""
+        """Each group's, fitted to the differences' covariances and drawn towards their mean."""
         first, second = np.nonzero(self._together)
         covariance = (
             self.differences @ (self.means @ self.means.T - self.thermal) @ self.differences.T

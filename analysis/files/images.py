@@ -10,7 +10,7 @@ from nibabel.spatialimages import HeaderDataError
 
 from ammust.arrays import Array
 
-UNREADABLE = (
+UNREADABLE: tuple[type[Exception], ...] = (
     OSError,
     EOFError,
     ValueError,

@@ -93,7 +93,7 @@ class NoiseModel(ABC):
     def partners(self, mean: Array, mask: Array, distant: Distant) -> Partners | None:
         """Each voxel's strongest correlation with a `distant` one, for a series with this `mean`
         whose object is `mask`."""
-        return self.moments and strongest_partners(self.moments, mean, mask, distant)
+        return strongest_partners(self.moments, mean, mask, distant) if self.moments else None
 
     def coupled_slices(self) -> Array:
         """A square table of the slices whose noise may correlate."""

@@ -50,7 +50,7 @@ class NoisySeries:
 
     @cached_property
     def partners(self) -> Partners | None:
-        return self.distant and self.noise.partners(self.mean, self.mask, self.distant)
+        return self.noise.partners(self.mean, self.mask, self.distant) if self.distant else None
 
     @cached_property
     def strongest(self) -> xr.DataArray | None:

@@ -35,13 +35,13 @@ class Viewer:
 def make_viewer(noisy: NoisySeries, seeds: list[dict[str, Any]]) -> Viewer | None:
     """None where there is no object to click on."""
     noise = noisy.noise
-    if noisy.distant is None or not (noise.moments or isinstance(noise, EstimatedNoise)):
+    rows: StoredRows
+    if isinstance(noise, EstimatedNoise):
+        rows = EstimatedRows(noisy, noise)
+    elif noise.moments:
+        rows = StoredRows(noisy, noise.moments)
+    else:
         return None
-    rows = (
-        EstimatedRows(noisy, noise)
-        if isinstance(noise, EstimatedNoise)
-        else StoredRows(noisy, noise.moments)
-    )  # type: ignore[arg-type]
     voxels = np.argwhere(rows.mask)
     if not len(voxels):
         return None
@@ -55,7 +55,7 @@ def make_viewer(noisy: NoisySeries, seeds: list[dict[str, Any]]) -> Viewer | Non
     data = rows.for_page() | {
         "mask": packed(rows.mask, 1),
         "start": [*starts, checked[len(checked) // 2]][0],
-        "distance": noisy.distant.rows,
+        "distance": noisy.distant.rows if noisy.distant else 1,
         "together": excited_together(noisy).argmax(axis=1).tolist(),
         "leastPeak": 0.02 if rows.draws is None else 4 / math.sqrt(rows.draws),
     }

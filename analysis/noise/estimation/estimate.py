@@ -37,7 +37,7 @@ class Survey:
         """Why the thermal noise cannot be estimated, as the middle of a sentence."""
         neighbours, search = self.neighbours, self.search
         if (frames := self.fast.length) < FEWEST_FRAMES:
-            return f"is too short: it has {frames} usable frames, and the estimate needs {FEWEST_FRAMES}"
+            return f"is too short, with {frames} usable frames of the {FEWEST_FRAMES} needed"
         if neighbours.white_share < 0.3:
             return "has almost no white noise left, so it has been filtered in time or denoised"
         start = neighbours.reach(2) + 2
@@ -47,7 +47,7 @@ class Survey:
         ):
             return "seems to be denoised: its fast fluctuations share a few patterns, unlike noise"
         if (blur := max(neighbours.fwhm(axis) for axis in range(3))) > _WIDEST_BLUR:
-            return f"is smoothed too much, to a FWHM of {blur:.1f} voxels where {_WIDEST_BLUR} is the limit"
+            return f"is smoothed to a FWHM of {blur:.1f} voxels, beyond the limit of {_WIDEST_BLUR}"
         if neighbours.reach(1) and not search.aliases:
             return (
                 "has been resampled or smoothed across slices, and shows no aliases, which "
@@ -68,7 +68,8 @@ class Survey:
             }
         model = EstimatedNoise(
             fast.columns.order, np.sqrt(variance), list(neighbours.kernels), list(maps),
-            list(maps.values()), fast.length, smoothing_width(neighbours), dilution, neighbours.doubt,
+            list(maps.values()), fast.length, smoothing_width(neighbours), dilution,
+            neighbours.doubt,
         )  # fmt: skip
         return model, factor is not None
 

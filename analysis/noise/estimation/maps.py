@@ -29,7 +29,7 @@ class _Cluster:
 
 
 def smoothing_width(neighbours: Neighbours) -> float:
-    """The maps' Gaussian σ in voxels: 1 is best on real scans, and more where voxels are blurred."""
+    """The maps' Gaussian σ in voxels: 1 is best on real scans, and more after blurring."""
     return max(1.0, 0.6 * math.sqrt(neighbours.fwhm(0) * neighbours.fwhm(2)))
 
 

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -53,7 +54,7 @@ def measure_neighbours(fast: FastFluctuations) -> Neighbours:
         )[..., None].astype(np.float32)
         earlier.appendleft((values, inside))
         for lag in range(_LAGS + 1):
-            pairs = {
+            pairs: dict[int, Any] = {
                 1: (np.s_[lag:], np.s_[: max(len(inside) - lag, 0)]),
                 2: (np.s_[:, lag:], np.s_[:, : max(inside.shape[1] - lag, 0)]),
             }
@@ -69,7 +70,8 @@ def measure_neighbours(fast: FastFluctuations) -> Neighbours:
                     sums[at, axis, lag] += (
                         np.vecdot(one[..., band], other[..., band]).sum() / fast.worth[band].sum()
                     )
-    return _whitened(*divide_or_zero(sums, counts), counts * fast.count)
+    in_middle, in_high = divide_or_zero(sums, counts)
+    return _whitened(in_middle, in_high, counts * fast.count)
 
 
 def _whitened(middle: Array, high: Array, samples: Array) -> Neighbours:

@@ -66,7 +66,7 @@ class FastFluctuations:
         is_wide = len(sample) < self.count
         powers, vectors = linalg.eigh(sample @ sample.T if is_wide else sample.T @ sample)
         most = min(_MOST_COMPONENTS, len(powers) // 8)
-        # Marchenko and Pastur's edge, from the spread of the bulk, since voxels are not independent.
+        # Marchenko and Pastur's edge, from the spread of the bulk, as voxels are not independent.
         bulk = powers[: len(powers) - most]
         edge = 1.1 * bulk.mean() * (1 + divide_or_zero(bulk.std(), bulk.mean())) ** 2
         leading = vectors[:, len(powers) - min(most, int((powers > edge).sum())) :]

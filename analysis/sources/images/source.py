@@ -80,19 +80,23 @@ class ImageSource(Source):
         model = (
             NOISE_SOURCES[noise](series, self.mask) if noise in NOISE_SOURCES else self._estimated()
         )
-        self.noisy = model and NoisySeries(
-            model,
-            series,
-            series.mean,
-            self.mask,
-            image.geometry,
-            None,
-            self._distant(),
-            series.empty,
+        self.noisy = (
+            None
+            if model is None
+            else NoisySeries(
+                model,
+                series,
+                series.mean,
+                self.mask,
+                image.geometry,
+                None,
+                self._distant(),
+                series.empty,
+            )
         )
 
     def _surveyed(self) -> Survey:
-        """The stated phase-encoding axis is a hint. The other one is searched if that shows nothing."""
+        """The stated phase-encoding axis is a hint. If it shows nothing, the other is searched."""
 
         def along(protocol: ImageProtocol) -> Survey:
             return Survey.of(Columns(self.series, protocol.order), self.mask, self.cleaning.used, 2)
@@ -159,7 +163,7 @@ class ImageSource(Source):
             "format_version": FORMAT_VERSION,
             "ammust_version": ammust.__version__,
             "obtained": "estimated",
-            "finding": words.finding(self.survey.search, self.suggestion),
+            "finding": words.finding(self.survey, self.suggestion),
             "aliasing_found": None if p is None else bool(self.aliases),
             "p": p,
             "alias_offsets": [each._asdict() for each in self.aliases],

@@ -3,7 +3,6 @@
 from typing import Any
 
 from analysis.noise.estimation.estimate import Survey
-from analysis.noise.estimation.search import Search
 from analysis.sources.images.suggestion import Suggestion
 
 UNTESTED = (
@@ -12,11 +11,13 @@ UNTESTED = (
 )
 
 
-def finding(search: Search, suggestion: Suggestion) -> str:
+def finding(survey: Survey, suggestion: Suggestion) -> str:
+    search = survey.search
     if search.p is None:
         return "Estimated from the images alone: aliasing could not be tested."
     if not search.aliases:
-        return "Estimated from the images alone: no sign of aliasing at any offset."
+        doubt = " This series could hide it." * bool(survey.obstacle())
+        return f"Estimated from the images alone: no sign of aliasing at any offset.{doubt}"
     best = search.aliases[0]
     where = " and ".join(
         [f"{abs(best.rows)} rows"] * bool(best.rows) + [f"{best.slices} slices"] * bool(best.slices)
