@@ -179,10 +179,11 @@ def excess_removed(series, folder):
     audit = of_array(first, folder)
     noise, mask = audit._noisy.noise, audit.mask
     values = signal.detrend(second[:, mask], axis=0)
-    values /= np.linalg.norm(values, axis=0).clip(1e-9)
-    shared = np.linalg.eigh(values @ values.T)[1][:, -8:]
+    scaled = values / np.linalg.norm(values, axis=0).clip(1e-9)
+    shared = np.linalg.eigh(scaled @ scaled.T)[1][:, -8:]
     values -= shared @ (shared.T @ values)
-    unit = np.zeros(second.shape, np.float32)
+    unit, share = np.zeros(second.shape, np.float32), np.zeros(mask.shape)
+    share[mask] = np.sqrt(noise.variance[mask] * (len(second) - 10)) / np.linalg.norm(values, axis=0).clip(1e-9)
     unit[:, mask] = values / np.linalg.norm(values, axis=0).clip(1e-9)
     maps = {
         key: each.transpose(1, 2, 0) for key, each in zip(noise.offsets, noise.maps, strict=True)
@@ -197,10 +198,11 @@ def excess_removed(series, folder):
     for each in audit.summary["alias_offsets"]:
         found, both = correlations(each["slices"], each["rows"])
         floor = np.mean(correlations(each["slices"], each["rows"] + 5)[0] ** 2)
-        left = found - maps[each["slices"], each["rows"] % mask.shape[1]][both]
+        scale = share[: len(both)] * np.roll(share[each["slices"] :], -each["rows"], 1)
+        left = found - (scale * maps[each["slices"], each["rows"] % mask.shape[1]])[both]
         before += np.sum(found**2 - floor)
         after += np.sum(left**2 - floor)
-    return 1 - np.sqrt(after / before)
+    return 1 - np.sqrt(max(after, 0) / before)
 
 
 def halves(folder, data):

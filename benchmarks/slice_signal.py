@@ -43,7 +43,7 @@ def with_signal(series, factor, size, rng):
     return series + size * shared * mean * (1 + 0.3 * pattern / pattern.std())
 
 
-def trial(series, factor, seed, folder, size=0.003):
+def trial(series, factor, seed, folder, size=0.0015):
     """For no remedy, MARSS and ours: the excess over the original's, the RMS error of all pairs,
     and the change of a planted connection between simultaneous slices."""
     rng, gap, mean = np.random.default_rng(seed), series.shape[1] // factor, series.mean(axis=0)

@@ -76,9 +76,8 @@ def judge_regions(
     if slices is not None:
         shared = mixed(slices.covariance(series.stacked))
         # A region cannot hold more of it than it has variance to spare.
-        room = divide_or_zero(0.9 * (courses.variance - thermal).clip(0), np.diag(shared)).clip(
-            0, 1
-        )
+        spare = 0.95 * (courses.variance - thermal).clip(0)
+        room = divide_or_zero(spare, np.maximum(np.diag(shared), spare))
         shared *= np.sqrt(np.outer(room, room))
     covariances = Covariances(observed, induced, error, leaked, shared, remove)
     columns = judge(run.spectra, courses, courses, covariances, upper)

@@ -1,8 +1,9 @@
 """A signal that simultaneously excited slices share, and that does not average out in a region.
 
-Each slice group has one time series, which every voxel takes with its own weight. That series
-cannot be recovered well from a few slices, but its covariance can. Differences between nearby
-slices cancel the brain's own signal, and leave this.
+Each slice group has one time series, which every voxel takes with its own weight. Differences
+between nearby slices cancel most of the brain's own signal, and give its size. Its time series is
+then estimated by a Wiener filter, and what the filter cannot recover is allowed for by its
+covariance.
 """
 
 from collections.abc import Sequence
@@ -17,20 +18,18 @@ from analysis.audits.cleaned_run import CleanedRun
 from analysis.audits.significance import LEVEL
 
 _BLOCKS = 10
+# From this many slices apart, the brain's own covariance hardly changes with distance.
+_FAR = 12
 # A slice with less of the largest one's voxels holds too little of the head.
 _LEAST_SLICE = 0.1
 
 
 def _differences(count: int, gap: int) -> Array:
     """A row for each slice. Steps of two also cancel what interleaved acquisition does to
-    breathing and pulse. No row reaches as far as one of a simultaneous slice does."""
-    step, own = 1 if gap < 3 else 2, np.arange(count)
-    apart = own[None] - own[:, None]
-    others = (
-        np.abs(apart) == step
-        if gap > 4
-        else apart == np.where(own + step < count, step, -step)[:, None]
-    )
+    breathing and pulse, but need a stack in which simultaneous slices lie far apart."""
+    step, own = 2 if gap > 2 and count > _FAR + 2 else 1, np.arange(count)
+    apart, ahead = own[None] - own[:, None], np.where(own + step < count, step, -step)
+    others = np.abs(apart) == step if gap > 4 and step > 1 else apart == ahead[:, None]
     return np.eye(count) - others / others.sum(axis=1, keepdims=True).clip(1)
 
 
@@ -74,9 +73,11 @@ class SliceSignal:
 
     @property
     def _together(self) -> Array:
-        """Pairs of simultaneous slices whose differences have no slice in common."""
+        """Pairs of simultaneous slices whose differences have no slice in common; the far ones,
+        if there are any."""
         touched = self.differences != 0
-        return np.triu(self.group_of[:, None] == self.group_of, 1) & ~(touched @ touched.T)
+        pairs = np.triu(self.group_of[:, None] == self.group_of, 1) & ~(touched @ touched.T)
+        return far if (far := np.triu(pairs, _FAR)).sum() > 3 else pairs
 
     def test(self) -> dict[str, Any]:
         """`excess` is the correlation of simultaneous slices beyond that of their neighbours.
@@ -134,7 +135,26 @@ class SliceSignal:
         amplitudes = np.sqrt(self._variances(heights))[self.group_of] * heights
         loadings = np.zeros((count, self.group_of.max() + 1))
         np.add.at(loadings, (rows, self.group_of[place]), share * relative * amplitudes[place])
-        return loadings @ loadings.T
+        filtered, unknown = self._time_series(amplitudes)
+        crossed = loadings @ (filtered @ _cleaned(self.run, weights).T)
+        by_series = crossed + crossed.T - loadings @ (filtered @ filtered.T + unknown) @ loadings.T
+        # One errs by the chance likeness of the signal to the brain's, and the other by what the
+        # filter takes from the brain. Their mean is better than either.
+        return (by_series + loadings @ loadings.T) / 2
+
+    def _time_series(self, amplitudes: Array) -> tuple[Array, Array]:
+        """The Wiener estimate of each group's series, and the covariance of its error. The rest of
+        the slices' signal is taken to correlate by their distance alone."""
+        mixing = amplitudes[:, None] * (self.group_of[:, None] == np.arange(self.group_of.max() + 1))
+        total = self.means @ self.means.T
+        rest = total - mixing @ mixing.T
+        sizes = np.sqrt(np.maximum(np.diag(rest), 0.1 * np.diag(total)))
+        lags = np.abs(np.subtract.outer(*[np.arange(len(sizes))] * 2))
+        by_lag = np.bincount(lags.ravel(), divide_or_zero(rest, np.outer(sizes, sizes)).ravel()) / np.bincount(lags.ravel())
+        values, vectors = np.linalg.eigh(by_lag[lags])
+        smooth = (vectors * values.clip(0.03)) @ vectors.T * np.outer(sizes, sizes)
+        wiener = mixing.T @ np.linalg.pinv(smooth + mixing @ mixing.T, hermitian=True)
+        return wiener @ self.means, np.eye(len(wiener)) - wiener @ mixing
 
     def _weights_of(self, parts: sparse.csr_array, place: Array) -> tuple[Array, Array]:
         """Each part's weight over its slice's, and each slice's. The prior is a mix of a uniform
@@ -146,7 +166,7 @@ class SliceSignal:
         probes = together @ divide_or_zero(steps, np.linalg.norm(steps, axis=1, keepdims=True))
         probes = divide_or_zero(probes, np.linalg.norm(probes, axis=1, keepdims=True))
         strength, own = (
-            np.vecdot(steps, probes).clip(0)[place],
+            (np.vecdot(steps, probes) / np.vecdot(self.differences, self.differences)).clip(0)[place],
             _cleaned(self.run, parts) - self.means[place],
         )
         intensity = np.abs(noisy.mean) * noisy.mask

@@ -1,5 +1,6 @@
 """What the readers of users' NIfTI files share."""
 
+from typing import Any
 import re
 import zlib
 
@@ -10,7 +11,7 @@ from nibabel.spatialimages import HeaderDataError
 
 from ammust.arrays import Array
 
-UNREADABLE: tuple[type[Exception], ...] = (
+UNREADABLE: tuple[Any, ...] = (
     OSError,
     EOFError,
     ValueError,

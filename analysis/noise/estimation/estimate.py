@@ -1,5 +1,6 @@
 """From a series to its aliases and its noise model, or to the reason why it has none."""
 
+from analysis.noise.estimation.spectra import unit_length
 import math
 from dataclasses import dataclass
 
@@ -40,12 +41,9 @@ class Survey:
             return f"is too short, with {frames} usable frames of the {FEWEST_FRAMES} needed"
         if neighbours.white_share < 0.3:
             return "has almost no white noise left, so it has been filtered in time or denoised"
-        start = neighbours.reach(2) + 2
-        nearby = search.squares[0, start : start + 3]
-        if np.isfinite(nearby).any() and np.nanmin(nearby) > max(
-            3 * search.chance, search.chance + 0.02
-        ):
-            return "seems to be denoised: its fast fluctuations share a few patterns, unlike noise"
+        is_blurred = max(neighbours.fwhm(axis) for axis in range(3)) > _WIDEST_BLUR
+        if _noise_floor(self.fast, neighbours) < 0.25 and not is_blurred:
+            return "seems to be denoised: nearby voxels share a few patterns, and hold little else"
         if (blur := max(neighbours.fwhm(axis) for axis in range(3))) > _WIDEST_BLUR:
             return f"is smoothed to a FWHM of {blur:.1f} voxels, beyond the limit of {_WIDEST_BLUR}"
         if neighbours.reach(1) and not search.aliases:
@@ -72,6 +70,21 @@ class Survey:
             neighbours.doubt,
         )  # fmt: skip
         return model, factor is not None
+
+
+def _noise_floor(fast: FastFluctuations, neighbours: Neighbours) -> float:
+    """The median eigenvalue of small patches: near 1 for noise, and near 0 after local PCA."""
+    across, through, along = (neighbours.reach(axis) + 1 for axis in range(3))
+    [middle], floors = fast.spread_columns(1), []
+    chosen = [at for at in range(middle - across, middle + 2 * across, across) if 0 <= at < len(fast.mask)]
+    values = np.stack([unit_length(fast.column(at))[::through, ::along] for at in chosen])
+    mask = fast.mask[chosen][:, ::through, ::along]
+    depth = min(2, mask.shape[1])
+    for z, y in np.ndindex(mask.shape[1] // depth, mask.shape[2] // 4):
+        if mask[patch := np.s_[:, z * depth : (z + 1) * depth, 4 * y : 4 * y + 4]].all():
+            voxels = values[patch].reshape(-1, fast.count)
+            floors.append(np.median(np.linalg.eigvalsh(voxels @ voxels.T)))
+    return float(np.median(floors)) if floors else 1.0
 
 
 def _from_empty_frames(

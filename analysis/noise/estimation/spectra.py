@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import fft, linalg
+from scipy import fft, linalg, ndimage
 
 from ammust.arrays import Array, divide_or_zero
 from analysis.timeseries.columns import Columns
@@ -62,15 +62,18 @@ class FastFluctuations:
         sample = np.concatenate(
             [self.of_voxels(self.columns.read(at)[:, self.mask[at]][:, ::step]) for at in chosen]
         )
-        sample = unit_length(sample)
+        # Each voxel's own slow physiology would otherwise make components of the low frequencies.
+        power = np.mean(unit_length(sample) ** 2, axis=0)
+        colour = np.sqrt(ndimage.median_filter(power, 2 * (self.count // 16) + 1, mode="nearest"))
+        sample = unit_length(divide_or_zero(sample, colour))
         is_wide = len(sample) < self.count
         powers, vectors = linalg.eigh(sample @ sample.T if is_wide else sample.T @ sample)
         most = min(_MOST_COMPONENTS, len(powers) // 8)
         # Marchenko and Pastur's edge, from the spread of the bulk, as voxels are not independent.
         bulk = powers[: len(powers) - most]
-        edge = 1.1 * bulk.mean() * (1 + divide_or_zero(bulk.std(), bulk.mean())) ** 2
+        edge = bulk.mean() * (1.1 + 1.4 * divide_or_zero(bulk.std(), bulk.mean())) ** 2
         leading = vectors[:, len(powers) - min(most, int((powers > edge).sum())) :]
-        return unit_length(leading.T @ sample).T if is_wide else leading
+        return np.linalg.qr(colour[:, None] * (sample.T @ leading if is_wide else leading))[0]
 
 
 def unit_length(values: Array) -> Array:
