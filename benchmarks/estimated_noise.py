@@ -183,7 +183,9 @@ def excess_removed(series, folder):
     shared = np.linalg.eigh(scaled @ scaled.T)[1][:, -8:]
     values -= shared @ (shared.T @ values)
     unit, share = np.zeros(second.shape, np.float32), np.zeros(mask.shape)
-    share[mask] = np.sqrt(noise.variance[mask] * (len(second) - 10)) / np.linalg.norm(values, axis=0).clip(1e-9)
+    share[mask] = np.sqrt(noise.variance[mask] * (len(second) - 10)) / np.linalg.norm(
+        values, axis=0
+    ).clip(1e-9)
     unit[:, mask] = values / np.linalg.norm(values, axis=0).clip(1e-9)
     maps = {
         key: each.transpose(1, 2, 0) for key, each in zip(noise.offsets, noise.maps, strict=True)

@@ -145,12 +145,16 @@ class SliceSignal:
     def _time_series(self, amplitudes: Array) -> tuple[Array, Array]:
         """The Wiener estimate of each group's series, and the covariance of its error. The rest of
         the slices' signal is taken to correlate by their distance alone."""
-        mixing = amplitudes[:, None] * (self.group_of[:, None] == np.arange(self.group_of.max() + 1))
+        mixing = amplitudes[:, None] * (
+            self.group_of[:, None] == np.arange(self.group_of.max() + 1)
+        )
         total = self.means @ self.means.T
         rest = total - mixing @ mixing.T
         sizes = np.sqrt(np.maximum(np.diag(rest), 0.1 * np.diag(total)))
         lags = np.abs(np.subtract.outer(*[np.arange(len(sizes))] * 2))
-        by_lag = np.bincount(lags.ravel(), divide_or_zero(rest, np.outer(sizes, sizes)).ravel()) / np.bincount(lags.ravel())
+        by_lag = np.bincount(
+            lags.ravel(), divide_or_zero(rest, np.outer(sizes, sizes)).ravel()
+        ) / np.bincount(lags.ravel())
         values, vectors = np.linalg.eigh(by_lag[lags])
         smooth = (vectors * values.clip(0.03)) @ vectors.T * np.outer(sizes, sizes)
         wiener = mixing.T @ np.linalg.pinv(smooth + mixing @ mixing.T, hermitian=True)
@@ -166,7 +170,9 @@ class SliceSignal:
         probes = together @ divide_or_zero(steps, np.linalg.norm(steps, axis=1, keepdims=True))
         probes = divide_or_zero(probes, np.linalg.norm(probes, axis=1, keepdims=True))
         strength, own = (
-            (np.vecdot(steps, probes) / np.vecdot(self.differences, self.differences)).clip(0)[place],
+            (np.vecdot(steps, probes) / np.vecdot(self.differences, self.differences)).clip(0)[
+                place
+            ],
             _cleaned(self.run, parts) - self.means[place],
         )
         intensity = np.abs(noisy.mean) * noisy.mask

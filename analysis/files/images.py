@@ -1,8 +1,8 @@
 """What the readers of users' NIfTI files share."""
 
-from typing import Any
 import re
 import zlib
+from typing import Any
 
 import numpy as np
 from isal import isal_zlib

@@ -19,6 +19,8 @@ from analysis.noise.model import NoiseModel
 from analysis.noise.partners import Distant, Partners
 
 Offset = tuple[int, int, int]
+# The independent voxels that the variance map averages.
+_VARIANCE_WINDOW = 10
 
 
 @dataclass(eq=False)
@@ -26,8 +28,9 @@ class EstimatedNoise(NoiseModel):
     """`order` transposes the image to (readout, slice, phase), the layout of `std`, `kernels` and
     `maps`. Each map has its (slices, rows) in `offsets`, with rows around the field of view.
 
-    The rest describes the errors: the number of `frames`, the `width` of the maps' smoothing in
-    voxels, total over thermal variance (`dilution`), and the relative `doubt` of the method.
+    The rest describes the errors: the number of `frames`, the independent voxels that a map
+    averages (`window`), total over thermal variance (`dilution`), and the method's own relative
+    error (`doubt`).
     """
 
     order: tuple[int, int, int]
@@ -36,7 +39,7 @@ class EstimatedNoise(NoiseModel):
     offsets: list[tuple[int, int]]
     maps: list[Array]
     frames: int
-    width: float
+    window: float
     dilution: float
     doubt: float
 
@@ -51,18 +54,12 @@ class EstimatedNoise(NoiseModel):
 
     @property
     def variance_error(self) -> Array:
-        return self.variance * math.sqrt(self._variance_scatter / self._window + self.doubt**2)
+        return self.variance * math.sqrt(self._variance_scatter / _VARIANCE_WINDOW + self.doubt**2)
 
     @property
     def _variance_scatter(self) -> float:
         """Of one voxel's estimate, relative. It has the high band, and the drop towards it."""
         return 9 * self.dilution**2 / self.frames
-
-    @cached_property
-    def _window(self) -> float:
-        """The independent voxels in the maps' smoothing."""
-        blur = math.prod(2 * (self.kernels[axis] ** 2).sum() - 1 for axis in (0, 2))
-        return max(1.0, 4 * math.pi * self.width**2 / blur)
 
     @cached_property
     def spreading(self) -> list[Array]:
@@ -162,11 +159,12 @@ class EstimatedNoise(NoiseModel):
         typical = float(np.median(self.variance[self.variance > 0]))
         voxels = divide_or_zero(typical, scale).clip(1)
         share = divide_or_zero(np.abs(compute(self._overlap)), scale).clip(0, 1)
-        own = 1.4 * self.dilution**2 / (share * voxels + self._window)
-        in_both = max(0.0, 1 - self.frames / 8 / degrees) / (share * voxels + self._window / 2)
+        pairs = (share * voxels).clip(1)
+        own = 1.1 * self.dilution**2 / (pairs - 1 + self.window)
+        in_both = max(0.0, 1 - self.frames / 8 / degrees) / (pairs - 1 + (self.window + 1) / 2)
         of_maps = products * share**2 * (own - 2 * in_both) / (0.875 * self.frames)
         return of_maps + induced**2 * (
-            self.doubt**2 + 0.5 * self._variance_scatter / (voxels + self._window)
+            self.doubt**2 + 0.5 * self._variance_scatter / (voxels + _VARIANCE_WINDOW)
         )
 
     def partners(self, mean: Array, mask: Array, distant: Distant) -> Partners:
@@ -176,6 +174,7 @@ class EstimatedNoise(NoiseModel):
             for side in (1, -1):
                 here, there = region(offset, mask.shape, side), region(offset, mask.shape, -side)
                 wins = np.abs(values) > np.abs(strongest[here])
+                wins &= mask[here] & mask[there]
                 strongest[here][wins] = values[wins]
                 places[:, *here][:, wins] = own[:, *there][:, wins]
         return Partners(np.abs(strongest), strongest, *places)

@@ -1,6 +1,5 @@
 """From a series to its aliases and its noise model, or to the reason why it has none."""
 
-from analysis.noise.estimation.spectra import unit_length
 import math
 from dataclasses import dataclass
 
@@ -8,10 +7,10 @@ import numpy as np
 
 from ammust.arrays import Array, divide_or_zero
 from analysis.noise.estimated import EstimatedNoise
-from analysis.noise.estimation.maps import estimate_maps, smoothed, smoothing_width
+from analysis.noise.estimation.maps import estimate_maps, smoothed
 from analysis.noise.estimation.neighbours import Neighbours, measure_neighbours
 from analysis.noise.estimation.search import Search, search_aliases
-from analysis.noise.estimation.spectra import FastFluctuations
+from analysis.noise.estimation.spectra import FastFluctuations, unit_length
 from analysis.timeseries.columns import Columns
 from analysis.timeseries.series import SpooledSeries
 
@@ -56,7 +55,7 @@ class Survey:
     def noise(self, series: SpooledSeries) -> tuple[EstimatedNoise, bool]:
         """The model, and whether frames without signal set its level."""
         fast, neighbours = self.fast, self.neighbours
-        variance, maps, dilution = estimate_maps(fast, neighbours, self.search.aliases)
+        variance, maps, dilution, window = estimate_maps(fast, neighbours, self.search.aliases)
         factor = _from_empty_frames(series, fast, variance)
         if factor is not None:
             # The covariances stay as they were measured.
@@ -66,7 +65,7 @@ class Survey:
             }
         model = EstimatedNoise(
             fast.columns.order, np.sqrt(variance), list(neighbours.kernels), list(maps),
-            list(maps.values()), fast.length, smoothing_width(neighbours), dilution,
+            list(maps.values()), fast.length, window, dilution,
             neighbours.doubt,
         )  # fmt: skip
         return model, factor is not None
@@ -76,7 +75,9 @@ def _noise_floor(fast: FastFluctuations, neighbours: Neighbours) -> float:
     """The median eigenvalue of small patches: near 1 for noise, and near 0 after local PCA."""
     across, through, along = (neighbours.reach(axis) + 1 for axis in range(3))
     [middle], floors = fast.spread_columns(1), []
-    chosen = [at for at in range(middle - across, middle + 2 * across, across) if 0 <= at < len(fast.mask)]
+    chosen = [
+        at for at in range(middle - across, middle + 2 * across, across) if 0 <= at < len(fast.mask)
+    ]
     values = np.stack([unit_length(fast.column(at))[::through, ::along] for at in chosen])
     mask = fast.mask[chosen][:, ::through, ::along]
     depth = min(2, mask.shape[1])

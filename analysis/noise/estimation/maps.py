@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import groupby
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, optimize
 
 from ammust.arrays import Array, divide_or_zero
 from ammust.threads import parallel_map
@@ -29,7 +29,7 @@ class _Cluster:
 
 
 def smoothing_width(neighbours: Neighbours) -> float:
-    """The maps' Gaussian σ in voxels: 1 is best on real scans, and more after blurring."""
+    """The usual Gaussian σ of the maps' smoothing, in voxels."""
     return max(1.0, 0.6 * math.sqrt(neighbours.fwhm(0) * neighbours.fwhm(2)))
 
 
@@ -66,8 +66,9 @@ def _clusters(aliases: tuple[Alias, ...], rows: int, neighbours: Neighbours) -> 
 
 def estimate_maps(
     fast: FastFluctuations, neighbours: Neighbours, aliases: tuple[Alias, ...]
-) -> tuple[Array, dict[tuple[int, int], Array], float]:
-    """The variance, the maps by (slices, rows), and the usual total over thermal variance.
+) -> tuple[Array, dict[tuple[int, int], Array], float, float]:
+    """The variance, the maps by (slices, rows), the usual total over thermal variance, and the
+    number of independent voxels that a map averages.
 
     A map has each voxel's correlation with the one at that offset, where both lie in the object.
     """
@@ -112,16 +113,28 @@ def estimate_maps(
         1, divide_or_zero(powers[2], 2 * _typical(powers[2], variance, fast.mask) * variance)
     )
     halves = float(divide_or_zero(1.0, worth.sum() * (1 / worth[1] + 1 / worth[2])))
+    # The low band is in neither half, and physiology makes it noisier than they are.
+    fast_part = (
+        powers[0] * fast.worth[fast.middle].sum() + powers[1] * fast.worth[fast.high].sum()
+    ) / worth[1:].sum()
+    slow = (np.mean(divide_or_zero(powers[2], fast_part)[fast.mask]) - 1) * worth.sum() / worth[0]
+    halves *= 1 + float(worth[0] / worth.sum() * (max(1 + slow, 1) ** 2 - 1))
 
-    def of_cluster(at: int) -> dict[tuple[int, int], Array]:
-        return _maps_of(clusters[at], sums[at], variance, trust.astype(np.float32), width, halves)
+    def of_cluster(at: int) -> tuple[dict[tuple[int, int], Array], float]:
+        return _maps_of(
+            clusters[at],
+            sums[at],
+            variance,
+            trust.astype(np.float32),
+            width,
+            halves,
+            neighbours.reach(0),
+        )
 
-    maps = {
-        key: each
-        for found in parallel_map(of_cluster, range(len(clusters)))
-        for key, each in found.items()
-    }
-    return variance, maps, _typical(powers[2], variance, fast.mask)
+    found = parallel_map(of_cluster, range(len(clusters)))
+    maps = {key: each for own, _ in found for key, each in own.items()}
+    window = 1 / np.mean([1 / each for _, each in found] or [0.1])
+    return variance, maps, _typical(powers[2], variance, fast.mask), float(window)
 
 
 def _typical(power: Array, variance: Array, mask: Array) -> float:
@@ -152,8 +165,14 @@ def _variance(powers: Array, mask: Array, rest: float, width: float) -> Array:
 
 
 def _maps_of(
-    cluster: _Cluster, sums: Array, variance: Array, trust: Array, width: float, halves: float
-) -> dict[tuple[int, int], Array]:
+    cluster: _Cluster,
+    sums: Array,
+    variance: Array,
+    trust: Array,
+    width: float,
+    halves: float,
+    reach: int,
+) -> tuple[dict[tuple[int, int], Array], float]:
     """`halves` turns the variance of the halves' difference into that of the mean."""
     lag, count, main = cluster.slices, len(cluster.rows), cluster.rows.index(cluster.main)
 
@@ -164,12 +183,16 @@ def _maps_of(
     scales = np.stack([np.sqrt(both(variance, row)) for row in cluster.rows])
     valid = weights[main] > 0
     if valid.sum() < 2:
-        return {}
-    maps, noise = (
-        smoothed(divide_or_zero(each, scales), weights, width)
-        for each in (sums[:count], sums[count:-2])
+        return {}, 1.0
+    raw = divide_or_zero(sums[:-2].reshape(2, *scales.shape), scales)
+    blend = _best_blend(raw[0, main], raw[1, main] * halves**0.5, weights[main], width)
+    maps, noise = np.sum([share * smoothed(raw, weights, each) for each, share in blend.items()], 0)
+    window = float(
+        divide_or_zero(np.mean(raw[1, main][valid] ** 2), np.mean(noise[main][valid] ** 2))
     )
     slow, beside = smoothed(divide_or_zero(sums[-2:], scales[main]), weights[main], width)
+    # Physiology beside the alias is on it too, but only where it fills an area.
+    beside = ndimage.median_filter(beside, (3, 1, 3))
     profile = (
         maps[:, valid]
         @ maps[main, valid]
@@ -179,7 +202,10 @@ def _maps_of(
         _standing_out(beside, valid)
         + _SLOW_BIAS * _standing_out(slow, valid) * profile.clip(0, 1)[:, None, None, None]
     )
-    # Wiener's filter across the rows, whose maps are largely one pattern at different sizes.
+    # Wiener's filter across the rows, whose maps are largely one pattern at different sizes. It
+    # leaves the broad part alone, which decides the sums over regions.
+    broad, broad_noise = smoothed(np.stack([maps, noise]), weights, 2.5 * width)
+    maps, noise = maps - broad, noise - broad_noise
     total, error = (
         each[:, valid].astype(float) @ each[:, valid].T / valid.sum() for each in (maps, noise)
     )
@@ -188,18 +214,58 @@ def _maps_of(
     gains = signal @ np.linalg.inv(
         signal + halves * (error + 0.05 * np.diag(np.diag(error))) + 1e-12 * np.eye(count)
     )
-    filtered = np.tensordot(gains.astype(np.float32), maps, 1).clip(-1, 1) * (weights > 0)
+    filtered, stray = (
+        wide + np.tensordot(gains.astype(np.float32), each, 1)
+        for wide, each in ((broad, maps), (broad_noise, noise))
+    )
+    # Smoothing flattens a map. Regions feel about half of what single voxels do.
+    values, draw = raw[:, main, valid] * np.sqrt(weights[main, valid])
+    kept = (
+        filtered[main, valid] * np.sqrt(weights[main, valid]) @ values
+        - halves * stray[main, valid] * np.sqrt(weights[main, valid]) @ draw
+    )
+    filtered = (
+        (
+            filtered
+            * np.clip(divide_or_zero(values @ values - halves * draw @ draw, kept), 1, 1.2) ** 0.5
+        )
+        .clip(-1, 1)
+        .astype(np.float32)
+    )
+    # The kernel along the readout averages a map, which must not fade towards the edge.
+    filtered *= ndimage.maximum_filter1d(weights > 0, 2 * reach + 1, axis=1)
     return {
         (lag, row): each
         for row, each in zip(cluster.rows, filtered, strict=True)
         if np.sqrt(np.mean(each[valid] ** 2)) > 0.004
-    }
+    }, max(window, 1.0)
+
+
+def _best_blend(values: Array, noise: Array, weights: Array, width: float) -> dict[float, float]:
+    """The mix of smoothing widths with the least expected error. Real maps can be rough, and weak
+    ones need wide smoothing. `noise` is another draw of the noise in `values`."""
+    widths, valid = [width * each for each in (0.45, 0.8, 1.4, 2.5)], weights > 0
+    tried = np.array(
+        [smoothed(np.stack([values, noise]), weights, each)[:, valid] for each in widths], float
+    )
+    roots = np.sqrt(weights[valid])
+    maps, noises = tried.swapaxes(0, 1) * roots
+    products = maps @ maps.T
+    lower = np.linalg.cholesky(products + (1e-6 * np.trace(products) + 1e-30) * np.eye(len(widths)))
+    agreement = maps @ (values[valid] * roots) - noises @ (noise[valid] * roots)
+    shares = optimize.nnls(lower.T, np.linalg.solve(lower, agreement))[0]
+    shares = shares * (shares > 0.05 * shares.sum())
+    return {
+        each: float(share / shares.sum())
+        for each, share in zip(widths, shares, strict=True)
+        if share
+    } or {widths[-1]: 1.0}
 
 
 def _standing_out(values: Array, valid: Array) -> Array:
     """A map of physiology, without the part that is its own noise."""
     level = float(np.median(values[valid]))
     scatter = 1.48 * float(np.median(np.abs(values[valid] - level)))
-    return level + (values - level) * (divide_or_zero(np.abs(values - level), scatter) - 1.75).clip(
+    return level + (values - level) * (divide_or_zero(np.abs(values - level), scatter) - 3).clip(
         0, 1
     )
