@@ -26,6 +26,7 @@ from ammust.operators.permutations import CoilPermutation, FoldPermutation, Shif
 from ammust.operators.readout import ReadoutCorrection
 from ammust.operators.regions import GlobalSignalRegression, RegionMeans
 from ammust.operators.repeated import PerCoil, PerFrame
+from ammust.operators.resampling import Resampling
 from ammust.operators.sampling import Crop, Sampling, ZeroFill
 from ammust.operators.smoothing import GaussianSmoothing
 from ammust.operators.temporal.band_pass import BandPass
@@ -75,6 +76,7 @@ __all__ = [
     "Propagation",
     "ReadoutCorrection",
     "RegionMeans",
+    "Resampling",
     "Sampling",
     "SenseUnfolding",
     "SensitivityEncoding",

@@ -12,14 +12,15 @@ from numpy.typing import ArrayLike
 
 from ammust import Composition, InputError, LinearisedMagnitude, Operator, PerFrame
 from analysis.api.seeds import SeedMaps, write_seed
-from analysis.audits.cleaned_run import CleanedRun
 from analysis.audits.effect_size import effect_size
 from analysis.audits.findings import with_connections
 from analysis.audits.plan import Plan
+from analysis.audits.prepared_run import PreparedRun
 from analysis.audits.region_pairs import RegionSeries, judge_regions
 from analysis.audits.seed_maps import Voxel, locate_seed
 from analysis.audits.seed_voxels import SeedTests
 from analysis.audits.slice_signal import SliceSignal
+from analysis.files.tables import write_table
 from analysis.noise.maps import typical_seed
 from analysis.noise.noisy_series import NoisySeries
 from analysis.noise.pseudo_replicas import ReplicaPlan
@@ -27,19 +28,25 @@ from analysis.output import names
 from analysis.output.connectivity_files import write_connectivity, write_pipeline
 from analysis.output.json_files import write_json
 from analysis.output.model_file import write_model
-from analysis.output.nifti import write_result
+from analysis.output.nifti import write_map, write_result
 from analysis.output.staging import staged
-from analysis.regions.placement import check_overlap
+from analysis.preprocessing.steps import affine_of, spatial_steps
 from analysis.settings.audit import Settings
 from analysis.settings.declaring import declared
-from analysis.settings.groups import PipelineSettings, RegionSettings, SliceSignalSettings
+from analysis.settings.groups import (
+    PipelineSettings,
+    PreprocessingSettings,
+    RegionSettings,
+    SliceSignalSettings,
+)
 from analysis.sources.raw.propagation import PropagatedRun
+from analysis.sources.raw.sidecars import acquisition_fields
 from analysis.sources.raw.source import RawSource
 from analysis.sources.source import Source
 from analysis.timeseries.pipeline import Pipeline
 from analysis.timeseries.reconstruction import Reconstruction
 from analysis.timeseries.smoothing import Smoothing
-from recon import Model, Scan
+from recon import Method, Model, Scan
 
 
 class Audit:
@@ -48,10 +55,11 @@ class Audit:
     def __init__(self, run: Source, plan: Plan | None = None) -> None:
         self._source, self._plan = run, plan or Plan()
         self._seeds: dict[Voxel, SeedMaps] = {}
-        if self._plan.regions and run.noisy:
-            check_overlap(self._plan.regions, run.noisy.mask)
-        cleaning = self._plan.cleaning
-        self._cleaned = CleanedRun(run.noisy, cleaning) if cleaning and run.noisy else None
+        self._prepared = None
+        if run.noisy and self._plan.cleaning:
+            self._prepared = PreparedRun(run.noisy, run.series, self._plan)
+            self._plan = self._prepared.plan
+        self._cleaned = self._prepared.voxels if self._prepared else None
         self._tests = SeedTests(self._cleaned) if self._cleaned else None
 
     @property
@@ -81,7 +89,9 @@ class Audit:
 
         The series itself takes the true magnitude where this has `LinearisedMagnitude`.
         """
-        steps: list[Operator] = [self._regions.chain] if self._regions else []
+        steps: list[Operator] = (
+            self._prepared.chain(self._regions.chain) if self._prepared and self._regions else []
+        )
         if (frame := self.operator) is not None:
             series = PerFrame(frame, self._source.series.frames)
             steps[:0] = series, LinearisedMagnitude(series.output_space, self._noisy.mean)
@@ -120,7 +130,11 @@ class Audit:
     @cached_property
     def _regions(self) -> RegionSeries | None:
         regions = self._plan.regions
-        return RegionSeries(self._cleaned, regions) if self._cleaned and regions else None
+        return (
+            RegionSeries(self._prepared.for_regions, regions)
+            if self._prepared and regions
+            else None
+        )
 
     @property
     def time_series(self) -> xr.DataArray | None:
@@ -138,12 +152,12 @@ class Audit:
 
         `observed` less `induced` is `corrected`, which `p` and `q` test.
         """
-        if not (self._cleaned and self._regions):
+        prepared, remove = self._prepared, self.settings.remove_slice_signal
+        if not (prepared and self._regions and prepared.own_weights is not None):
             return None
         slices = self._slices if self._slices and self._slices.is_present() else None
-        return judge_regions(
-            self._cleaned, self._regions, slices, self.settings.remove_slice_signal
-        )
+        own = prepared.voxels, prepared.own_weights
+        return judge_regions(prepared.for_regions, self._regions, own, slices, remove)
 
     @cached_property
     def _slices(self) -> SliceSignal | None:
@@ -155,22 +169,31 @@ class Audit:
         """The finding, figures, settings, assumptions and warnings, as plain values."""
         summary = self._source.summarise() | {
             "slice_signal": self._slices and self._slices.test(),
-            "effect_size": self._cleaned and effect_size(self._cleaned, self.connectivity),
+            "effect_size": self._cleaned
+            and effect_size(self._cleaned, self.connectivity, self._voxel_ratio),
         }
         return with_connections(
-            summary, self._cleaned, self._plan, self._source.energies, self.connectivity
+            summary, self._prepared, self._plan, self._source.energies, self.connectivity
         )
+
+    @property
+    def _voxel_ratio(self) -> float:
+        grids = (self._plan.steps.target or self._noisy).geometry, self._noisy.geometry
+        one, other = (abs(np.linalg.det(affine_of(each))) for each in grids)
+        return float(one / other)
 
     def seed(
         self, voxel: Sequence[int] | None = None, *, mm: Sequence[float] | None = None
     ) -> SeedMaps:
         """The maps of a seed at NIfTI indices or RAS mm; by default, a voxel with a typical alias.
 
-        `save` writes every seed that has been asked for.
+        Millimetres are those of the regions' space.         `save` writes every seed that has been asked for.
         """
         noisy = self._noisy
         if voxel is None and mm is None:
             voxel = typical_seed(noisy.partners, noisy.mask)[::-1]
+        if (target := self._plan.steps.target) and mm is not None and np.shape(mm) == (3,):
+            mm = target.to_run(np.array([mm], float))[0].tolist()
         located = locate_seed(noisy.space, noisy.geometry, voxel, mm)
         return self._seeds.setdefault(located, SeedMaps(noisy, located, self._tests))
 
@@ -204,11 +227,11 @@ class Audit:
             "desc-strongest_corr": self.strongest,
             "desc-thermal_share": self.thermal_share,
         }
-        if self._cleaned:
+        if prepared := self._prepared:
             maps["desc-observed_std"] = noisy.image(source.series.magnitude_std, None)
-            write_pipeline(
-                stage / f"{stem}_{names.PIPELINE}", self._cleaned.cleaning, source.noise_samples
-            )
+            write_pipeline(stage / f"{stem}_{names.PIPELINE}", prepared, source.noise_samples)
+            if table := prepared.motion.table:
+                write_table(stage / f"{stem}_desc-motion_timeseries.tsv", table.columns, table.rows)
         if self.connectivity is not None:
             write_connectivity(stage, stem, self.connectivity)
         for suffix, result in maps.items():
@@ -226,11 +249,38 @@ class Audit:
             pictures.append(
                 {end: path.read_bytes() for end, path in paths.items() if path.exists()}
             )
+        if prepared and (target := self._plan.steps.target):
+            for number, seed in enumerate(self._seeds.values(), 1):
+                maps[f"seed-{number}_stat-mag_desc-induced_corr"] = seed.induced["mag"]
+                for name in ("observed", "corrected", "q") if seed.connectivity else ():
+                    maps[f"seed-{number}_stat-{name}_connectivity"] = seed.connectivity[name]  # type: ignore[index]
+            for suffix, result in maps.items():
+                if result is not None:
+                    # A q-value is not interpolated, and is 1 outside the image.
+                    is_q = "stat-q" in suffix
+                    values = (
+                        prepared.views.in_target(
+                            result.values - 1.0 * is_q, int(not (is_q or suffix == "mask"))
+                        )
+                        + is_q
+                    )
+                    write_map(
+                        stage / f"{stem}_space-{target.name}_{suffix}.nii.gz",
+                        values,
+                        target.geometry,
+                        result.attrs["obtained"],
+                        "aligned",
+                    )
         return described, pictures
 
     def __repr__(self) -> str:
         warnings = [f"Warning: {each}" for each in self.summary["warnings"]]
         return "\n".join([self.summary["finding"], *warnings])
+
+
+def raw_plan(scan: Scan, method: Method, settings: Settings) -> Plan:
+    about = scan.image_space, scan.geometry, scan.frames, acquisition_fields(scan)
+    return Plan.of(scan, method, spatial_steps(scan.name, settings, *about, is_raw=True))
 
 
 def audit(
@@ -259,13 +309,16 @@ def audit(
     `sampled` is set.
     """
     for name in (
-        options.keys() - declared(RegionSettings, PipelineSettings, SliceSignalSettings).keys()
+        options.keys()
+        - declared(
+            RegionSettings, PipelineSettings, SliceSignalSettings, PreprocessingSettings
+        ).keys()
     ):
         raise InputError(f"`audit` takes no `{name}`. To read and fit as well, use `audit_run`.")
     settings = Settings(
         atlas=atlas, atlas_names=atlas_names, spheres=spheres, radius=radius, fwhm=fwhm,
         in_plane=in_plane, preserve=preserve, replicas=replicas, sampled=sampled,
     ).changed(pipeline=pipeline, method=model.method.name, **options)  # fmt: skip
-    plan = Plan.of(scan, model.method, settings)
+    plan = raw_plan(scan, model.method, settings)
     reconstruction = Reconstruction(scan, model, Smoothing(fwhm, in_plane, preserve))
     return Audit(RawSource(PropagatedRun(reconstruction, ReplicaPlan(replicas, sampled))), plan)

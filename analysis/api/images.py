@@ -13,14 +13,17 @@ from scipy import sparse
 from ammust import InputError
 from ammust.arrays import Array
 from analysis.api.auditing import Audit
-from analysis.audits.plan import Plan
-from analysis.regions.placement import Regions, chosen_regions
+from analysis.audits.plan import Plan, regions_of
+from analysis.preprocessing.steps import SpatialSteps, spatial_steps
+from analysis.regions.placement import Regions
 from analysis.settings.audit import Settings
 from analysis.settings.declaring import values_of
 from analysis.sources.images.protocol import ImageProtocol, read_protocol
 from analysis.sources.images.scanner_space import check_scanner_space
 from analysis.sources.images.source import ImageSource
+from analysis.timeseries.cleaning import Cleaning
 from analysis.timeseries.image_file import ImageFile
+from analysis.timeseries.image_series import ImageSeries
 from analysis.timeseries.pipeline import Pipeline
 
 if TYPE_CHECKING:
@@ -43,27 +46,32 @@ class ImageAudit(Audit):
         regions: Regions | None,
         repetition_time: float | None = None,
         progress: Callable[[int], None] | None = None,
-        settings: Settings | None = None,
+        steps: SpatialSteps | None = None,
     ) -> None:
-        settings = settings or Settings()
+        steps = steps or SpatialSteps()
         if repetition_time is not None and not 0 < repetition_time < math.inf:
             raise InputError(f"The repetition time must be above 0 s, not {repetition_time}.")
         timing = image.frames, repetition_time or image.repetition_time, protocol.slice_times
-        source = ImageSource(
-            image,
-            protocol,
-            lambda series: pipeline.for_run(*timing, series.empty),
-            settings.noise,
-            progress,
+
+        def cleaning_for(series: ImageSeries) -> Cleaning:
+            cleaning = Plan.for_run(pipeline, regions, steps, timing, series.empty).cleaning
+            assert cleaning is not None
+            return cleaning
+
+        source = ImageSource(image, protocol, cleaning_for, steps.settings.noise, progress)
+        self._test = test = source.test_stated_offsets(None if steps.target else regions)
+        if regions and not steps.target and not source.series.usable.all():
+            usable = sparse.csr_array(regions.weights * source.series.usable.ravel())
+            regions = replace(regions, weights=usable)
+        super().__init__(
+            source, Plan.for_run(pipeline, regions, steps, timing, source.series.empty)
         )
-        self._test = test = source.test_stated_offsets(regions)
-        if regions and not source.series.usable.all():
-            regions = replace(
-                regions, weights=sparse.csr_array(regions.weights * source.series.usable.ravel())
-            )
-        super().__init__(source, Plan(test.cleaning, regions, settings))
         self.image, self.protocol, self.regions = image, source.protocol, regions
-        self.cleaning, self.warnings, self.findings = test.cleaning, source.warnings, test.findings
+        self.cleaning, self.warnings, self.findings = (
+            test.cleaning,
+            list(dict.fromkeys(source.warnings + test.warnings)),
+            test.findings,
+        )
         self.correlogram, self.components = test.correlogram, test.components
         self.alias_correlation, self.pairs = test.alias_correlation, test.pairs
 
@@ -81,13 +89,15 @@ class ImageAudit(Audit):
 
 def image_inputs(
     path: Path, settings: Settings, acceleration: float | None
-) -> tuple[ImageFile, ImageProtocol, Pipeline, Regions | None]:
+) -> tuple[tuple[ImageFile, ImageProtocol, Pipeline, Regions | None], SpatialSteps]:
     check_scanner_space(image := ImageFile(path))
     protocol = read_protocol(
         image, acceleration, settings.phase_encoding, settings.multiband, settings.caipi_shift
     )
-    regions = chosen_regions(settings, image.space, image.geometry)
-    return image, protocol, Pipeline(**values_of(Pipeline, settings)), regions
+    about = image.space, image.geometry, image.frames, image.sidecar
+    steps = spatial_steps(image.name, settings, *about, is_raw=False)
+    regions = regions_of(steps, image.space, image.geometry)
+    return (image, protocol, Pipeline(**values_of(Pipeline, settings)), regions), steps
 
 
 def audit_image(
@@ -115,6 +125,5 @@ def audit_image(
         phase_encoding=phase_encoding, multiband=multiband,
     ).changed(caipi_shift=caipi_shift, accelerate=acceleration)  # fmt: skip
     settings = settings.changed(pipeline=pipeline, **options)
-    return ImageAudit(
-        *image_inputs(Path(path), settings, acceleration), repetition_time, None, settings
-    )
+    inputs, steps = image_inputs(Path(path), settings, acceleration)
+    return ImageAudit(*inputs, repetition_time, None, steps)

@@ -7,9 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from ammust import InputError
-from analysis.api.auditing import Audit
+from analysis.api.auditing import Audit, raw_plan
 from analysis.api.images import ImageAudit, image_inputs
-from analysis.audits.plan import Plan
 from analysis.audits.seed_maps import locate_seed, seeds_of
 from analysis.noise.pseudo_replicas import ReplicaPlan
 from analysis.output import names
@@ -59,9 +58,9 @@ def _prepare_raw(path: Path, settings: Settings, seeds: list[dict[str, Any]]) ->
         raise InputError(f"`{name}` describes a NIfTI series, not raw data. Leave it out.")
     replicas = ReplicaPlan(settings.replicas, settings.sampled)
     scan, method, smoothing = checked_inputs(path, settings)
-    for each in seeds:
+    plan = raw_plan(scan, method, settings)
+    for each in () if plan.steps.target else seeds:
         locate_seed(scan.image_space, scan.geometry, **each)
-    plan = Plan.of(scan, method, settings)
 
     def work(progress: Progress | None) -> Audit:
         reconstruction = Reconstruction(scan, method.fit(scan), smoothing)
@@ -78,13 +77,15 @@ def _prepare_image(path: Path, settings: Settings, seeds: list[dict[str, Any]]) 
                 f"`{name}` needs raw data, and {path.name} holds finished images. Leave it out, "
                 "or give the raw file."
             )
-    inputs = image_inputs(path, settings, None if settings.accelerate == 1 else settings.accelerate)
+    inputs, steps = image_inputs(
+        path, settings, None if settings.accelerate == 1 else settings.accelerate
+    )
     image = inputs[0]
-    for each in seeds:
+    for each in () if steps.target else seeds:
         locate_seed(image.space, image.geometry, **each)
     owned = names.owned_by(image.stem, series=False)
     return PreparedAudit(
-        owned, image.frames, seeds, lambda bar: ImageAudit(*inputs, settings.tr, bar, settings)
+        owned, image.frames, seeds, lambda bar: ImageAudit(*inputs, settings.tr, bar, steps)
     )
 
 

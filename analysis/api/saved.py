@@ -5,6 +5,8 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from ammust import InputError, Space
 from analysis.api.seeds import SeedMaps, write_seed
 from analysis.audits.cleaned_run import CleanedRun
@@ -14,7 +16,10 @@ from analysis.output import names
 from analysis.output.connectivity_files import read_pipeline
 from analysis.output.model_file import read_model
 from analysis.output.nifti import NiftiSeries
+from analysis.output.null_series import write_null
 from analysis.output.staging import staged
+from analysis.preprocessing.following import Views
+from analysis.preprocessing.steps import SpatialSteps
 from analysis.settings.audit import Settings
 from analysis.timeseries.image_series import AuditedImage
 from analysis.timeseries.series import Series
@@ -29,11 +34,18 @@ class SavedAudit:
     def __init__(self, model_path: Path) -> None:
         self._folder, self._stem = model_path.parent, model_path.name.removesuffix(_MODEL_SUFFIX)
         pipeline = self._folder / f"{self._stem}_{names.PIPELINE}"
-        cleaning, samples = read_pipeline(pipeline) if pipeline.exists() else (None, None)
-        self._noisy = read_model(model_path, self._open_series, samples)
+        cleaning, stored = read_pipeline(pipeline) if pipeline.exists() else (None, {})
+        self._noisy = read_model(model_path, self._open_series, stored.get("noise_samples"))
         if cleaning and cleaning.frames != self._noisy.series.frames:
             raise InputError(f"{pipeline.name} belongs to another run. Audit this one again.")
-        self._tests = SeedTests(CleanedRun(self._noisy, cleaning)) if cleaning else None
+        view, motion, self._space = self._noisy, stored.get("motion"), stored.get("space")
+        if cleaning and (motion or stored.get("smooth")):
+            steps = SpatialSteps(
+                Settings(smooth=stored["smooth"], interpolation=stored["interpolation"])
+            )
+            views = Views(steps, view, np.array(motion) if motion else None, cleaning)
+            view, cleaning = views.on_own_grid(None)[0], views.cleaning
+        self._tests = SeedTests(CleanedRun(view, cleaning)) if cleaning else None
 
     @property
     def settings(self) -> Settings | None:
@@ -55,6 +67,11 @@ class SavedAudit:
     ) -> SeedMaps:
         """The maps of a seed at NIfTI indices or RAS mm."""
         noisy = self._noisy
+        if mm is not None and self._space:
+            raise InputError(
+                f"This audit's millimetres are those of {self._space}, whose transforms it does "
+                "not store. Give `seed_voxel`, or give the seed to the audit."
+            )
         return SeedMaps(noisy, locate_seed(noisy.space, noisy.geometry, voxel, mm), self._tests)
 
     def save_seeds(self, seeds: Sequence[SeedMaps]) -> list[Path]:
@@ -66,6 +83,39 @@ class SavedAudit:
             for number, seed in zip(numbers, seeds, strict=True):
                 write_seed(stage, self._stem, number, seed, self._noisy)
         return [self._folder / f"{self._stem}_seed-{number}.png" for number in numbers]
+
+    def save_null(
+        self, path: str | Path, *, frames: int | None = None, seed: int = 0, overwrite: bool = False
+    ) -> Path:
+        """Write the mean image plus thermal noise alone, with a sidecar.
+
+        Whatever connects in it after another pipeline is an artefact.
+
+        Parameters
+        ----------
+        path : str or Path
+            A name that ends in .nii.gz.
+        frames : int, optional
+            By default as many as the run has.
+        seed : int
+            Of the random numbers.
+        overwrite : bool
+            Whether to replace earlier files.
+
+        Returns
+        -------
+        Path
+            That of the series.
+        """
+        sidecar, image = (
+            self._folder / f"{self._stem}_part-mag_bold.json",
+            getattr(self._noisy.series, "image", None),
+        )
+        fields = json.loads(sidecar.read_text("utf-8")) if image is None else image.sidecar
+        fields = {"RepetitionTime": image and image.repetition_time} | fields
+        return write_null(
+            Path(path), self._noisy, fields, frames or self._noisy.series.frames, seed, overwrite
+        )
 
 
 def load(location: str | Path) -> SavedAudit:

@@ -16,16 +16,19 @@ _BLOCKS = ((1, 1), (1, 2), (1, 3), (2, 3), (3, 4), (4, 5), (6, 6))
 _TRIED = 15
 
 
-def effect_size(run: CleanedRun, tests: xr.Dataset | None) -> dict[str, Any] | None:
+def effect_size(run: CleanedRun, tests: xr.Dataset | None, volume: float) -> dict[str, Any] | None:
     """`induced` is the median region's strongest induced correlation with another. Where that is
-    negligible, `matters_up_to_voxels` is the largest size of region for which it would not be."""
+    negligible, `matters_up_to_voxels` is the largest size of region for which it would not be.
+
+    `volume` is that of a voxel of the regions, in voxels of the run.
+    """
     if tests is None:
         return None
     apart = ~np.eye(tests.sizes["region_a"], dtype=bool)
     strongest = np.abs(tests.induced.values * apart).max(axis=1)
     kept = 1 - tests.thermal_share.values.clip(0, 1)
     found = {
-        "region_voxels": int(np.median(tests.voxels)),
+        "region_voxels": max(1, round(float(np.median(tests.voxels)) * volume)),
         "induced": round(float(np.median(strongest)), 4),
         "induced_p95": round(float(np.percentile(strongest, 95)), 4),
         "attenuation": round(1 - float(np.median(np.sqrt(np.outer(kept, kept))[apart])), 4),

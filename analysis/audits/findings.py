@@ -11,10 +11,11 @@ from analysis.audits.cleaned_run import CleanedRun
 from analysis.audits.effect_size import NEGLIGIBLE
 from analysis.audits.figures import LOW_SNR
 from analysis.audits.plan import Plan
+from analysis.audits.prepared_run import PreparedRun
 from analysis.audits.significance import LEVEL
 from analysis.files.tables import listed
 from analysis.regions.placement import Regions
-from analysis.timeseries.cleaning import Cleaning
+from analysis.timeseries.cleaning import FILTERS, Cleaning
 from recon.data.levels import unsteady_frames
 
 _RELIABLE_DEGREES = 10
@@ -22,20 +23,24 @@ _RELIABLE_DEGREES = 10
 
 def with_connections(
     summary: dict[str, Any],
-    run: CleanedRun | None,
+    prepared: PreparedRun | None,
     plan: Plan,
     energies: Sequence[float],
     tests: xr.Dataset | None,
 ) -> dict[str, Any]:
     """An audit's summary, with the pipeline and the regions' verdict where there are any."""
-    cleaning, regions = plan.cleaning, plan.regions
+    cleaning, regions, run = plan.cleaning, plan.regions, prepared.for_regions if prepared else None
     summary = summary | {
         "pipeline": cleaning and cleaning.settings(),
         "connectivity": None,
+        "motion": prepared and prepared.motion.record,
+        "space": plan.steps.target and plan.steps.target.name,
         "audit_settings": _without_folders(plan.settings.to_dict()),
     }
     summary["assumptions"] += cleaning.confounds.assumptions if cleaning else ()
     summary["warnings"] += _pipeline_warnings(run) if run else ()
+    summary["assumptions"] += plan.steps.assumptions
+    summary["warnings"] += prepared.motion.warnings if prepared else ()
     first = unsteady_frames(np.array(energies))
     if cleaning and cleaning.used[0] < first:
         summary["warnings"].append(
@@ -48,12 +53,12 @@ def with_connections(
     summary["warnings"] += _slice_warnings(
         summary["slice_signal"], tests, plan.settings.remove_slice_signal
     )
-    if run and regions is not None and tests is not None:
+    if prepared and run and regions is not None and tests is not None:
         summary["connectivity"] = _summarise_regions(run, tests)
         summary["headline"] = _headline(summary, plan.settings.remove_slice_signal)
         sentences = summary["headline"][:2], [_verdict(summary["connectivity"]), summary["finding"]]
         summary["finding"] = " ".join(each for part in sentences for each in part)
-        summary["warnings"] += _region_warnings(run, regions, tests)
+        summary["warnings"] += _region_warnings(prepared, regions, tests)
     return summary
 
 
@@ -177,13 +182,15 @@ def _verdict(summary: dict[str, Any]) -> str:
     return " ".join(sentences)
 
 
-def _region_warnings(run: CleanedRun, regions: Regions, tests: xr.Dataset) -> list[str]:
-    warnings, names = [], np.array(regions.names)
+def _region_warnings(prepared: PreparedRun, regions: Regions, tests: xr.Dataset) -> list[str]:
+    warnings, names, noisy = [], np.array(regions.names), prepared.noisy
+    run, weights = prepared.for_regions, prepared.own_weights
+    assert weights is not None
     if left_out := tests.attrs["left_out"]:
         warnings.append(f"These regions are constant, and were left out: {listed(left_out)}.")
-    variance = run.noisy.noise.variance
-    faint = np.abs(run.noisy.mean) ** 2 < LOW_SNR**2 * variance
-    if (low := regions.weights @ faint.ravel() > 0.2).any():
+    variance = noisy.noise.variance
+    faint = np.abs(noisy.mean) ** 2 < LOW_SNR**2 * variance
+    if (low := weights @ faint.ravel() > 0.2).any():
         warnings.append(
             f"The SNR is below {LOW_SNR:g} in over a fifth of the voxels of these regions: "
             f"{listed(names[low].tolist())}. "
@@ -196,7 +203,7 @@ def _region_warnings(run: CleanedRun, regions: Regions, tests: xr.Dataset) -> li
             "These regions vary less than their predicted thermal noise, so the noise model is "
             f"wrong and they are over-corrected: {listed(tests.region_a.values[quiet].tolist())}."
         )
-    if run.noisy.signal_path is None and not run.noisy.is_estimated:
+    if noisy.signal_path is None and not noisy.is_estimated:
         warnings.append("Without sensitivities, no connection can be checked for leakage.")
     return warnings
 
@@ -232,8 +239,9 @@ def _method(cleaning: Cleaning, is_estimated: bool) -> str:
     steps = {
         f"dropping the first {_counted(cleaning.drop, 'frame')}": cleaning.drop,
         "slice-timing correction by Fourier interpolation": cleaning.delays is not None,
+        f"censoring {_counted(len(cleaning.censored), 'frame')}": cleaning.censored,
         "linear detrending": cleaning.detrend,
-        f"zero-phase Butterworth filtering (order 5, {' and '.join(edges)})": edges,
+        f"zero-phase Butterworth filtering (order {FILTERS[cleaning.filter_style][0]}, {' and '.join(edges)})": edges,
         f"regression of {' and '.join(regressors)}": regressors,
     }
     done = [text for text, present in steps.items() if present]

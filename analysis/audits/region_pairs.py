@@ -37,7 +37,7 @@ class RegionSeries:
             )
         self.names, self.left_out = names[varies], names[~varies].tolist()
         self.weights, self.shapes = regions.weights[varies], shapes[varies]
-        self._kept, self._slopes = np.flatnonzero(varies), run.global_slopes(aligned)
+        self.kept, self._slopes = np.flatnonzero(varies), run.global_slopes(aligned)
         mixing = self.mixing(Space(time=run.cleaning.kept, region=len(aligned)))
         cleaning = run.spectra.cleaning.on(mixing.output_space) @ mixing
         self.chain = cleaning @ run.averaging(self.stacked)
@@ -47,13 +47,20 @@ class RegionSeries:
         """Each kept region, less its share of the global signal."""
         last = np.arange(space["region"]) == space["region"] - 1
         steps = [GlobalSignalRegression(space, last, each) for each in self._slopes.T]
-        return Composition([*steps, Sampling(space, "region", self._kept)])
+        return Composition([*steps, Sampling(space, "region", self.kept)])
 
 
 def judge_regions(
-    run: CleanedRun, series: RegionSeries, slices: SliceSignal | None = None, remove: bool = False
+    run: CleanedRun,
+    series: RegionSeries,
+    own: tuple[CleanedRun, sparse.csr_array],
+    slices: SliceSignal | None = None,
+    remove: bool = False,
 ) -> xr.Dataset:
-    """Matrices over pairs, and figures of each region. `remove` takes the slices' signal out."""
+    """Matrices over pairs, and figures of each region.
+
+    `own` is the run on its own grid, with the regions there. `remove` takes the slices' signal out.
+    """
     weights, courses = series.weights, series.shapes
     cleaned = series.values.T / np.sqrt(run.spectra.gain)
     mixing = series.mixing(Space(region=series.stacked.shape[0]))
@@ -70,11 +77,11 @@ def judge_regions(
     error = run.noisy.noise.error(
         thermal_by, induced, np.outer(thermal, thermal), run.spectra.degrees
     )
-    leaked = _leaked(run, weights, (courses.variance - thermal).clip(0))
+    leaked = _leaked(own[0], own[1][series.kept], (courses.variance - thermal).clip(0))
     upper = np.triu(np.ones(induced.shape, bool), 1)
     observed, shared = cleaned @ cleaned.T, None
     if slices is not None:
-        shared = mixed(slices.covariance(series.stacked))
+        shared = mixed(slices.covariance(sparse.vstack([own[1], own[0].global_weights], "csr")))
         # A region cannot hold more of it than it has variance to spare.
         spare = 0.95 * (courses.variance - thermal).clip(0)
         room = divide_or_zero(spare, np.maximum(np.diag(shared), spare))
@@ -104,7 +111,12 @@ def judge_regions(
 
 def _leaked(run: CleanedRun, weights: sparse.csr_array, signal: Array) -> Array | None:
     """The covariance, were each region's `signal` variance its own and spread evenly over it."""
-    arrived = run.responses(weights.astype(bool), lambda rows: rows @ weights.T)
+    arrived = run.responses(
+        sparse.csr_array(
+            sparse.diags_array(divide_or_zero(1.0, weights.max(axis=1).toarray().ravel())) @ weights
+        ),
+        lambda rows: rows @ weights.T,
+    )
     if arrived is None:
         return None
     one_way = divide_or_zero(arrived, np.diag(arrived)[:, None]) * signal[:, None]

@@ -24,22 +24,24 @@ class CleanedNoise:
 
     def rows(self, weights: sparse.csr_array, model: NoiseModel | None = None) -> Array:
         """The covariance of each of a few weighted sums with every voxel."""
-        rows, shape = (model or self.noise).rows, self.noise.variance.shape
+        rows, shape = (model or self.noise).rows, self.noise.shape
         factors = self._slice_factors[..., None, None].astype(np.float32)
         parts = [sum(f * rows(batch * f) for f in factors) for batch in in_batches(weights, shape)]
         return np.concatenate(parts).reshape(weights.shape)
 
     def covariance(self, weights: sparse.csr_array, model: NoiseModel | None = None) -> Array:
+        if self.slice_overlap is None:
+            return (model or self.noise).covariance(weights)
         scaled = (sparse.csr_array(weights * self._spread(each)) for each in self._slice_factors)
         return np.sum([(model or self.noise).covariance(each) for each in scaled], axis=0)
 
     def _spread(self, by_slice: Array) -> Array:
-        return np.repeat(by_slice, self.noise.variance[0].size)
+        return np.repeat(by_slice, self.noise.shape[1] * self.noise.shape[2])
 
     @cached_property
     def _own_share(self) -> Array:
         overlap = self.slice_overlap
-        return np.ones(len(self.noise.variance)) if overlap is None else np.diag(overlap)
+        return np.ones(self.noise.shape[0]) if overlap is None else np.diag(overlap)
 
     @cached_property
     def _slice_factors(self) -> Array:

@@ -184,6 +184,27 @@ class EstimatedNoise(NoiseModel):
         lags = [0, *(abs(offset[0]) for offset, _ in self.bands())]
         return spread @ np.isin(np.abs(np.subtract.outer(*[range(len(spread))] * 2)), lags) @ spread
 
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """D K √B z, with the root as a Chebyshev series. An estimate's B can dip below zero."""
+        whole = sparse.csr_array(self._within_columns + self._within_columns.T)
+        low, high = -0.5, min(float(abs(whole).sum(axis=1).max()), 25.0) + 0.1
+        terms = np.polynomial.Chebyshev.interpolate(
+            lambda x: np.sqrt(x.clip(0)), 32, [low, high]
+        ).coef.astype(np.float32)
+
+        def scaled(values: Array) -> Array:
+            return (2 * (whole @ values) - (high + low) * values) / (high - low)
+
+        earlier = rng.standard_normal((whole.shape[0], count), np.float32)
+        latest = scaled(earlier)
+        total = terms[0] * earlier + terms[1] * latest
+        for term in terms[2:]:
+            earlier, latest = latest, 2 * scaled(latest) - earlier
+            total += term * latest
+        for each in self._outer[::-1]:
+            total = each @ total
+        return total.T.reshape(count, *self.shape)
+
     def record(self) -> dict[str, Any]:
         return {"estimated": {name: getattr(self, name) for name in self.__dataclass_fields__}}
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ammust import GaussianSmoothing
+from ammust import GaussianSmoothing, InputError
 from ammust.arrays import Array, divide_or_zero
 from ammust.statistics.moments import Estimate, Moments
 from analysis.noise.partners import Distant, Partners, strongest_partners
@@ -74,9 +74,14 @@ class NoiseModel(ABC):
             The degrees of freedom of the test, beside which a small error may be approximated.
         """
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of an image: (slice, y, x)."""
+        return self.variance.shape
+
     def covariance(self, weights: sparse.csr_array) -> Array:
         """W Σ Wᵀ, for sparse `weights` (region, voxel) over the flattened image."""
-        batches = in_batches(weights, self.variance.shape)
+        batches = in_batches(weights, self.shape)
         return np.concatenate([self.rows(b).reshape(len(b), -1) @ weights.T for b in batches])
 
     def seed_correlations(self, index: tuple[int, int, int]) -> dict[str, Estimate]:
@@ -106,6 +111,10 @@ class NoiseModel(ABC):
     def unsmoothed(self) -> tuple[Moments, GaussianSmoothing] | None:
         """If Σ ends in a smoothing, what comes before it, which the viewer stores in less space."""
         return None
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """`count` images of noise from `rng`, complex where the series is, as (count, slice, y, x)."""
+        raise InputError("This noise model cannot draw noise. Audit the run with another.")
 
     def record(self) -> dict[str, Any] | None:
         """What the model file stores; None for a model that cannot be stored."""

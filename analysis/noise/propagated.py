@@ -17,7 +17,7 @@ from ammust import (
 )
 from ammust.arrays import Array
 from ammust.statistics.moments import Estimate, Mixture, Moments
-from ammust.statistics.propagation import Variances
+from ammust.statistics.propagation import Variances, from_domain_of
 from ammust.statistics.replicas import Replicas
 from analysis.noise.model import NoiseModel
 
@@ -79,6 +79,13 @@ class SampledNoise(_ComplexNoise):
         sampling = (products + induced**2) / (len(self.moments.draws) - 1)
         return sampling + (induced**2 / self.samples if self.samples else 0)
 
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        draws = self.moments.draws
+        weights = rng.standard_normal((count, len(draws))) / np.sqrt(len(draws) - 1)
+        return np.tensordot(
+            (weights - weights.mean(axis=1, keepdims=True)).astype(np.float32), draws, 1
+        )
+
     def record(self) -> dict[str, Any]:
         return {"replicas": self.moments.draws}
 
@@ -119,6 +126,14 @@ class PropagatedNoise(_ComplexNoise):
             redone.moments, redone._linear = Mixture(parts, self._mixture.shares), self._linear
             squares += (compute(redone) - induced) ** 2
         return bias + squares / _NOISE_DRAWS
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        images = []
+        for at in rng.choice(len(self.parts), count, p=self._mixture.shares):
+            noise = self.parts[at].noise
+            chain = from_domain_of(noise, self.parts[at].operator)
+            images.append(chain.apply(noise.sample(chain.input_space, 1, rng).astype(np.complex64)))
+        return np.concatenate(images)
 
     def unsmoothed(self) -> tuple[Moments, GaussianSmoothing] | None:
         if not isinstance(last := self.parts[0].operator.steps[-1], GaussianSmoothing):

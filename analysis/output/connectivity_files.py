@@ -3,11 +3,13 @@
 import json
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ammust import InputError
+from analysis.audits.prepared_run import PreparedRun
 from analysis.audits.region_pairs import PAIR
 from analysis.files.tables import write_table
 from analysis.output.json_files import write_json
@@ -45,20 +47,25 @@ def _write(path: Path, headings: list[str], columns: list[np.ndarray]) -> None:
     write_table(path, headings, zip(*(each.tolist() for each in columns), strict=True))
 
 
-def write_pipeline(path: Path, cleaning: Cleaning, samples: int | None) -> None:
+def write_pipeline(path: Path, run: PreparedRun, samples: int | None) -> None:
+    cleaning, steps, motion = run.views.before, run.plan.steps, run.motion.matrices
     confounds = cleaning.confounds
     content = {
         "format_version": PIPELINE_FORMAT_VERSION,
         "noise_samples": samples and int(samples),
         **{name: np.asarray(getattr(cleaning, name)).tolist() for name in _PLAIN},
+        "motion": None if motion is None else motion.tolist(),
+        "smooth": steps.settings.smooth,
+        "interpolation": steps.settings.interpolation,
+        "space": steps.target and steps.target.name,
         "confound_names": confounds.names,
         "confounds": confounds.values.tolist(),
     }
     write_json(path, content)
 
 
-def read_pipeline(path: Path) -> tuple[Cleaning, int | None]:
-    """The cleaning, and the number of samples behind the coil noise."""
+def read_pipeline(path: Path) -> tuple[Cleaning, dict[str, Any]]:
+    """The cleaning, and all that is stored."""
     with reading(path):
         stored = json.loads(path.read_text("utf-8"))
         if (version := stored["format_version"]) > PIPELINE_FORMAT_VERSION:
@@ -71,4 +78,4 @@ def read_pipeline(path: Path) -> tuple[Cleaning, int | None]:
         plain = {name: stored[name] for name in _PLAIN if name in stored}
         plain |= {name: tuple(each) for name, each in plain.items() if isinstance(each, list)}
         cleaning = Cleaning(confounds=confounds, **plain)
-        return cleaning, stored["noise_samples"]
+        return cleaning, stored

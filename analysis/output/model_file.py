@@ -124,7 +124,9 @@ def read_model(
 
 def _noise(content: dict[str, Any], space: Space, samples: int | None) -> NoiseModel:
     if "estimated" in content:
-        return EstimatedNoise(**content["estimated"])
+        return EstimatedNoise(
+            **content["estimated"] | {"offsets": list(map(tuple, content["estimated"]["offsets"]))}
+        )
     if "replicas" in content:
         return SampledNoise(Replicas(space, content["replicas"]), samples)
     return PropagatedNoise.restored(content, samples)

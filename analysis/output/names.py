@@ -11,6 +11,8 @@ _SUFFIXES = (
     r"seed-\d+_stat-\w+_connectivity\.nii\.gz",
     r"(connectivity|regions|stat-\w+_relmat)\.tsv",
     r"aliasing-estimate(\.html|\.json|_pairs\.tsv|_corr\.nii\.gz)",
+    r"space-[A-Za-z0-9]+_(mask|gfactor|desc-\w+_(std|share|corr)|seed-\d+_[\w-]+)\.nii\.gz",
+    r"desc-motion_timeseries\.tsv",
     r"pipeline\.json|model\.nc|summary\.json|report\.html",
 )
 MODEL = "model.nc"

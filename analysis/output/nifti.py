@@ -20,7 +20,11 @@ _GZIP_WINDOW = 31
 
 
 def _header(
-    shape: tuple[int, ...], dtype: np.dtype, geometry: Geometry, repetition_time: float | None
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    geometry: Geometry,
+    repetition_time: float | None,
+    code: str,
 ) -> nib.Nifti1Header:
     """What is unknown stays marked as unknown: codes 0 for the affines, and no unit."""
     header = nib.Nifti1Header() if max(shape) <= _NIFTI1_LONGEST else nib.Nifti2Header()
@@ -30,8 +34,8 @@ def _header(
     header.set_slope_inter(1, 0)
     header.set_dim_info(freq=0, phase=1, slice=2)
     if geometry.affine is not None:
-        header.set_qform(geometry.affine, "scanner")
-        header.set_sform(geometry.affine, "scanner")
+        header.set_qform(geometry.affine, code)
+        header.set_sform(geometry.affine, code)
     header.set_zooms((*(geometry.voxel_size or (1, 1, 1)), repetition_time or 0)[: len(shape)])
     header.set_xyzt_units("mm" if geometry.voxel_size else None, "sec" if repetition_time else None)
     return header
@@ -48,11 +52,12 @@ class NiftiStream:
         geometry: Geometry,
         repetition_time: float | None = None,
         description: str = "",
+        code: str = "scanner",
     ) -> None:
         self._file, self._dtype = file, dtype
         # On noisy numbers, ISA-L is four times as fast as zlib's fastest setting, at the same size.
         self._compressor = isal_zlib.compressobj(2, isal_zlib.DEFLATED, _GZIP_WINDOW)
-        header = _header(shape[::-1], dtype, geometry, repetition_time)
+        header = _header(shape[::-1], dtype, geometry, repetition_time, code)
         header["descrip"] = description.encode()
         file.write(self._compressor.compress(header.binaryblock + bytes(4)))
 
@@ -63,7 +68,13 @@ class NiftiStream:
         self._file.write(self._compressor.flush())
 
 
-def write_map(path: Path, values: Array, geometry: Geometry, obtained: str | None = None) -> None:
+def write_map(
+    path: Path,
+    values: Array,
+    geometry: Geometry,
+    obtained: str | None = None,
+    code: str = "scanner",
+) -> None:
     with path.open("wb") as file:
         dtype = np.dtype(np.uint8 if values.dtype == bool else np.float32)
         stream = NiftiStream(

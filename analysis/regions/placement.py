@@ -25,9 +25,7 @@ from recon.data.limits import check_loadable
 # Headers hold affines in single precision, and scaled integers come back a little off.
 _ROUNDING = 1e-3
 _RESAMPLED = "The atlas is resampled to the image's grid by nearest neighbour."
-_REMEDY = (
-    "Register them to this run. If they are in its coordinates already, add `regions_aligned=True`."
-)
+_REMEDY = "Give `fmriprep` or `transform`, or register them to this run. If they are in its coordinates already, add `regions_aligned=True`."
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +46,7 @@ def from_atlas(
 ) -> Regions:
     """One region for each label other than 0, in ascending order."""
     title = "The atlas" if isinstance(atlas, SpatialImage) else Path(atlas).name
-    image, volume = _read_labels(atlas, title)
+    image, volume = read_labels(atlas, title)
     labels = [int(label) for label in np.unique(volume) if label]
     if not labels:
         raise InputError(f"{title} holds only zeros. Give an image with a label for each region.")
@@ -83,10 +81,17 @@ def _template_sign(image: SpatialImage, title: str) -> str | None:
     return grid and f"the grid of {title} is that of {grid}"
 
 
-def check_overlap(regions: Regions, mask: Array) -> None:
+def check_overlap(regions: Regions, mask: Array, is_registered: bool = False) -> None:
     """Regions in another space, whatever their file says, largely miss the head."""
     inside = regions.weights @ mask.ravel() > 0.25
-    if regions.by_position and inside.mean() < 0.5:
+    if is_registered:
+        # A slab may cover few of an atlas's regions, but most of the head lies under some.
+        if regions.by_position and not inside.any():
+            raise InputError(
+                "The transforms take every region outside the head. Check their order, and the "
+                "regions' space."
+            )
+    elif regions.by_position and inside.mean() < 0.5:
         raise InputError(
             f"{(~inside).sum()} of {len(inside)} regions lie outside the head, so they seem to be "
             f"in another space, such as a template's. {_REMEDY}"
@@ -145,7 +150,7 @@ def _given(centres: Mapping[str, ArrayLike] | ArrayLike) -> Spheres:
     return Spheres(list(map(str, names)), points, np.full(len(points), np.nan))
 
 
-def _read_labels(atlas: Path | str | SpatialImage, title: str) -> tuple[SpatialImage, Array]:
+def read_labels(atlas: Path | str | SpatialImage, title: str) -> tuple[SpatialImage, Array]:
     try:
         image = atlas if isinstance(atlas, SpatialImage) else nib.load(atlas)
         if not isinstance(image, SpatialImage):
@@ -235,7 +240,9 @@ def _regions(
     return Regions(kept, weights, tuple(warnings), assumptions)
 
 
-def chosen_regions(settings: RegionSettings, space: Space, geometry: Geometry) -> Regions | None:
+def chosen_regions(
+    settings: RegionSettings, space: Space, geometry: Geometry, is_registered: bool = False
+) -> Regions | None:
     atlas, names = settings.atlas, settings.atlas_names
     spheres, radius = settings.spheres, settings.radius
     if atlas is not None and spheres is not None:
@@ -254,7 +261,7 @@ def chosen_regions(settings: RegionSettings, space: Space, geometry: Geometry) -
     if settings.regions_aligned:
         note = "The regions are taken to lie in this run's coordinates, on the user's word."
         return replace(regions, assumptions=(*regions.assumptions, note), by_position=False)
-    if regions.template_sign:
+    if regions.template_sign and not is_registered:
         raise InputError(
             f"The regions seem to lie in a template's space: {regions.template_sign}. The run is "
             f"in the scanner's, so they would be the wrong tissue. {_REMEDY}"

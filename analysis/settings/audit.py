@@ -28,6 +28,7 @@ class Settings(
     groups.MethodChoice, groups.MethodSettings, groups.SmoothingSettings, groups.ProtocolSettings,
     groups.CorrectionSettings, groups.UndersamplingSettings, groups.ArraySettings,
     groups.LayoutSettings, groups.ReplicaSettings, groups.SliceSignalSettings,
+    groups.PreprocessingSettings,
 ):  # fmt: skip
     """All that decides an audit's results, apart from its input file.
 
@@ -94,6 +95,7 @@ def _as_typed(known: Declared, value: Any) -> Any:
         if held := [key for key, each in value.items() if hasattr(each, "__array_function__")]:
             raise InputError(f"`{held[0]}` is an array. Save it as .npy, and give that file.")
         return [f"{key}={text(each)}" for key, each in value.items()]
+    value = str(value) if isinstance(value, Path) else value
     parts = (
         value.split(";") if isinstance(value, str) else getattr(value, "tolist", lambda: value)()
     )

@@ -54,6 +54,47 @@ class PipelineSettings:
         (), "A,B", "Its columns, by name or as in 'trans_*'.", kind=list[str]
     )
     global_signal: bool = setting(False, "", "Regress out the mean over the object.")
+    censor: str | float | None = setting(
+        None,
+        "MM|COLUMN",
+        "Leave out frames whose framewise displacement exceeds this, or that a column of the "
+        "confounds flags, such as 'motion_outlier*'.",
+        kind=str,
+    )
+    cleaning: str = setting(
+        "nilearn",
+        "nilearn|xcp-d",
+        "Whose filter and censoring to follow: order 5 with odd padding, or order 2 with constant.",
+    )
+
+
+@group
+class PreprocessingSettings:
+    """Motion, registration and fMRIPrep"""
+
+    fmriprep: str | Path | None = setting(
+        None, "DIR", "fMRIPrep's results: this run's transforms, confounds and mask.", kind=Path
+    )
+    space: str | None = setting(
+        None,
+        "NAME",
+        "The space of the regions, such as MNI152NLin2009cAsym or T1w, where their name does not "
+        "say.",
+    )
+    realign: bool = setting(False, "", "Estimate head motion, and correct it.")
+    motion: str | Path | None = setting(
+        None, "FILE", "Each frame's motion, from fMRIPrep, MCFLIRT, AFNI or SPM.", kind=Path
+    )
+    transform: Sequence[str | Path] = setting(
+        (),
+        "FILE",
+        "From the run towards the space of the regions and seeds. Repeat it in that order.",
+        kind=list[str],
+    )
+    interpolation: str = setting("cubic", "cubic|linear|nearest", "How frames are resampled.")
+    smooth: float = setting(
+        0.0, "MM", "FWHM of Gaussian smoothing of the magnitudes, after resampling."
+    )
 
 
 @group
@@ -247,6 +288,7 @@ RECONSTRUCTION = (*METHOD, SmoothingSettings, *SCAN)
 AUDIT = (
     RegionSettings,
     SeedSettings,
+    PreprocessingSettings,
     PipelineSettings,
     SliceSignalSettings,
     ImageSettings,

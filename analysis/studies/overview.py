@@ -42,7 +42,7 @@ _SCAN_FACTS = {
 # Options that say where a run's data lie, or that choose outputs and regions.
 _OUTSIDE_THE_PROTOCOL = (
     "axes", "variable", "maps_axes", "measurement", "drop", "seed_voxel", "seed_mm", "replicas",
-    "atlas", "atlas_names", "spheres",
+    "atlas", "atlas_names", "spheres", "fmriprep", "motion", "transform",
 )  # fmt: skip
 _DIRECTIONS = {"L": "L-R", "R": "L-R", "A": "A-P", "P": "A-P", "S": "S-I", "I": "S-I"}
 

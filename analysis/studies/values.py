@@ -45,7 +45,7 @@ def plain_values(settings: Settings, folder: Path) -> Values:
     """What was given in memory is written into `folder`, where workers find it."""
     values = {}
     for name, value in given(settings, Settings).items():
-        if "FILE" in DECLARED[name].metavar and not isinstance(value, str | Path):
+        if "FILE" in DECLARED[name].metavar and not isinstance(value, str | Path | list):
             value = _stored(name, value, folder)
         is_list = DECLARED[name].is_repeatable
         values[name] = list(value) if is_list else parsed(DECLARED[name], str(value))
@@ -109,6 +109,8 @@ def _anchored(option: Declared, value: Any, base: Path) -> Any:
     if option.name == "method_settings" and value:
         parts = (each.partition("=") for each in value)
         return [key + equals + _anchored_if_file(text, base) for key, equals, text in parts]
+    if option.name == "transform":
+        return [str(absolute(base / Path(each).expanduser())) for each in value]
     if value is not None and option.kind is Path:
         return str(absolute(base / Path(value).expanduser()))
     if isinstance(value, str) and re.search("FILE|TABLE", option.metavar):

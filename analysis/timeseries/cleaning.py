@@ -12,6 +12,8 @@ from ammust.arrays import Array
 from analysis.timeseries.confounds import Confounds
 
 FEWEST_FRAMES = 20
+# The order and the padding of each program's Butterworth filter.
+FILTERS = {"nilearn": (5, "odd"), "xcp-d": (2, "constant")}
 # Below this share of its size, what the filters leave of a course is rounding.
 VANISHED = 1e-9
 
@@ -120,7 +122,16 @@ class Cleaning:
             trend = am.Detrend(space, int(self.detrend))
             if not (is_filtered and self.repetition_time):
                 return trend
-            band = am.BandPass(space, self.repetition_time, self.high_pass, self.low_pass) @ trend
+            band = (
+                am.BandPass(
+                    space,
+                    self.repetition_time,
+                    self.high_pass,
+                    self.low_pass,
+                    *FILTERS[self.filter_style],
+                )
+                @ trend
+            )
             return band @ am.FrameInterpolation(space, self.gaps) if len(self.gaps) else band
 
         # The confounds pass through the same filters, so that they bring no frequency back.

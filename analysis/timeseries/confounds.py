@@ -37,16 +37,18 @@ class Confounds:
 
 
 def read_confounds(
-    path: Path | str, columns: Sequence[str], frames: int, empty_frames: Sequence[int] = ()
+    path: Path | str | Table, columns: Sequence[str], frames: int, empty_frames: Sequence[int] = ()
 ) -> Confounds:
     """`columns` are names or patterns such as `trans_*`; without a heading, numbers from 1.
 
     With none, an fMRIPrep table gives its six motion parameters, white matter and CSF, and any
     other table every column of numbers. Each frame has a row, even one that is dropped.
     """
-    name, table = (
-        Path(path).name,
-        without_totals(_with_headings(read_table(path, spaces=True)), Path(path).name),
+    name = "the table of motion" if isinstance(path, Table) else Path(path).name
+    table = (
+        path
+        if isinstance(path, Table)
+        else without_totals(_with_headings(read_table(path, spaces=True)), name)
     )
     assumptions = list(table.assumptions)
     if len(table.rows) == frames - len(empty_frames):

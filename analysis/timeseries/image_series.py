@@ -40,17 +40,23 @@ class AuditedImage:
         self._paths, self._audited, self.frames = paths, audited, frames
 
     @cached_property
-    def _series(self) -> ImageSeries:
+    def image(self) -> ImageFile:
         if (path := next(filter(Path.is_file, self._paths), None)) is None:
             raise InputError(
-                f"{self._paths[0]} is missing, and seed maps need it. Put it back, or link it "
-                f"into {self._paths[-1].parent}."
+                f"{self._paths[0]} is missing, and this needs it. Put it back, or link it into "
+                f"{self._paths[-1].parent}."
             )
-        series, mean = ImageSeries(ImageFile(path)), self._audited()
+        return ImageFile(path)
+
+    @cached_property
+    def _series(self) -> ImageSeries:
+        series, mean = ImageSeries(self.image), self._audited()
         if (series.frames, series.space.shape) != (self.frames, mean.shape) or not np.allclose(
             series.mean, mean
         ):
-            raise InputError(f"{path.name} is not the series that was audited. Audit it again.")
+            raise InputError(
+                f"{self.image.name} is not the series that was audited. Audit it again."
+            )
         return series
 
     def blocks(self) -> Iterator[Array]:

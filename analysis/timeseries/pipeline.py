@@ -1,15 +1,17 @@
 """What the analyst does to the time courses before correlating them."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from ammust import InputError
 from ammust.arrays import require_finite
+from analysis.files.tables import Table, is_number
 from analysis.settings.declaring import given, group
 from analysis.settings.groups import PipelineSettings
-from analysis.timeseries.cleaning import Cleaning
+from analysis.timeseries.cleaning import FILTERS, Cleaning
 from analysis.timeseries.confounds import Confounds, read_confounds
 
 
@@ -25,8 +27,8 @@ class Pipeline(PipelineSettings):
     def __post_init__(self) -> None:
         if self.drop < 0:
             raise InputError(f"`drop` is {self.drop}. Give a number of frames, 0 or more.")
-        if self.confound_columns and not isinstance(self.confounds, str | Path):
-            raise InputError("`confound_columns` chooses from a table. Give one with `confounds`.")
+        if self.cleaning not in FILTERS:
+            raise InputError(f"`cleaning` is {' or '.join(FILTERS)}, not {self.cleaning!r}.")
 
     @property
     def is_empty(self) -> bool:
@@ -38,8 +40,12 @@ class Pipeline(PipelineSettings):
         repetition_time: float | None,
         slice_times: Sequence[float] | None = None,
         empty: Sequence[int] = (),
+        table: Path | Table | None = None,
     ) -> Cleaning:
-        """Raises InputError where the steps do not fit the run."""
+        """Raises InputError where the steps do not fit the run.
+
+        `table` has the columns that `confound_columns` and `censor` name, where `confounds` is none.
+        """
         filters = self.high_pass is not None or self.low_pass is not None
         if repetition_time is None and (filters or self.slice_timing):
             raise InputError(
@@ -54,7 +60,7 @@ class Pipeline(PipelineSettings):
                 )
             middle = (min(slice_times) + max(slice_times)) / 2
             delays = tuple((each - middle) / repetition_time for each in slice_times)
-        confounds = self._confounds(frames, empty)
+        confounds = self._confounds(frames, empty, table)
         return Cleaning(
             frames=frames,
             repetition_time=repetition_time,
@@ -66,13 +72,50 @@ class Pipeline(PipelineSettings):
             confounds=confounds,
             global_signal=self.global_signal,
             empty=tuple(empty),
+            censored=self._censored(frames, empty, table),
+            filter_style=self.cleaning,
         )
 
-    def _confounds(self, frames: int, empty: Sequence[int]) -> Confounds:
+    def _censored(
+        self, frames: int, empty: Sequence[int], table: Path | Table | None
+    ) -> tuple[int, ...]:
+        if self.censor is None:
+            return ()
+        text = str(self.censor)
+        column, limit = (
+            ("framewise_displacement", float(text.replace(",", ".")))
+            if is_number(text)
+            else (text, 0.0)
+        )
+        tables = [each for each in (self.confounds, table) if isinstance(each, str | Path | Table)]
+        if not tables or limit < 0:
+            raise InputError(
+                "`censor` is a displacement in mm or a column's name, and needs `fmriprep`, "
+                "`realign`, `motion` or `confounds`."
+            )
+        for each in tables:
+            with suppress(*[InputError] * (each is not tables[-1])):
+                values = read_confounds(each, [column], frames, empty).values
+                break
+        if is_number(text):
+            # The first frame has no displacement, and must not take that of the second.
+            values[0] = 0
+        elif len(np.unique(values)) > 2:
+            raise InputError(
+                f"The column {text!r} holds more than 0 and 1. Give `censor` a column of flags."
+            )
+        return tuple(np.flatnonzero((values > limit).any(axis=1)).tolist())
+
+    def _confounds(
+        self, frames: int, empty: Sequence[int], table: Path | Table | None
+    ) -> Confounds:
+        source = table if self.confounds is None and self.confound_columns else self.confounds
+        if isinstance(source, str | Path | Table):
+            return read_confounds(source, self.confound_columns, frames, empty)
+        if self.confound_columns:
+            raise InputError("`confound_columns` chooses from a table. Give one with `confounds`.")
         if self.confounds is None:
             return Confounds((), np.zeros((frames, 0)))
-        if isinstance(self.confounds, str | Path):
-            return read_confounds(self.confounds, self.confound_columns, frames, empty)
         values = require_finite(self.confounds, "Confounds").astype(float)
         if values.ndim not in (1, 2) or len(values) != frames:
             raise InputError(

@@ -6,8 +6,8 @@ A strip holds one vector for each row, flat, so its row r starts at r × LANES.
 import numpy as np
 
 from ammust.arrays import Array
+from ammust.compiling import inlined, kernel
 from recon.kernels import LANES
-from recon.kernels.compiling import inlined, kernel
 from recon.kernels.lanes import load, repeated, store, times_conjugate
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ammust.arrays import Array
+from ammust.compiling import inlined, kernel
 from recon.kernels import LANES
-from recon.kernels.compiling import inlined, kernel
 from recon.kernels.lanes import load, repeated, store, times_conjugate
 
 _EPSILON, _TINY = np.finfo(np.float32).eps, np.finfo(np.float32).tiny

@@ -83,6 +83,18 @@ OPERATORS = {
     "per frame": am.PerFrame(am.SenseUnfolding(MAPS[:, :4], 2, 0, NON_CIRCULAR), 2),
     "magnitude": am.LinearisedMagnitude(SERIES, random_complex(RNG, 3, 2)),
     "detrend": am.Detrend(SERIES, 2),
+    **{
+        f"resampling of order {order}": am.Resampling(
+            am.Space(time=2, slice=slices, y=4, x=3),
+            np.random.default_rng(0).uniform(-1.5, 4, (3, 2, 2, 3)),
+            np.eye(4) + np.random.default_rng(1).normal(0, 0.1, (2, 4, 4)),
+            np.full((3, 2, 2, 3), 0.2),
+            np.linspace(1, 2, 12),
+            order,
+        )
+        for order, slices in [(0, 2), (1, 2), (3, 1), (3, 2)]
+    },
+    "band-pass as in XCP-D": am.BandPass(am.Space(time=12), 1.0, 0.05, 0.2, 2, "constant"),
     "frame interpolation": am.FrameInterpolation(SERIES, [0, 3, 4]),
     "confounds": am.ConfoundRegression(am.Space(x=2, time=7), RNG.random((7, 2))),
     "band pass": am.BandPass(am.Space(time=35, x=2), 2.0, 0.02, 0.1),

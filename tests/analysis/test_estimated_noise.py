@@ -104,7 +104,7 @@ def denoised(series):
         (lambda series: ndimage.gaussian_filter(series, (0, 0, 2, 2)), "smoothed"),
         (
             lambda series: ndimage.shift(
-                ndimage.rotate(series, 25, (2, 3), False, order=1, mode="mirror"),
+                ndimage.rotate(series, 25, (2, 3), False, order=1, cval=0),
                 (0, 0.4, 0, 0),
                 order=1,
                 mode="nearest",

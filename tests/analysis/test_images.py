@@ -107,7 +107,9 @@ def test_phase_oversampling_moves_the_offset(tmp_path):
     values = aliased(noise(8, 48, 1), 0, 30)
     told = analysis.audit_image(write(tmp_path / "a.nii", values, PhaseOversampling=0.25, **fields))
     untold = analysis.audit_image(write(tmp_path / "b.nii", values, **fields))
-    assert told.summary["aliasing_found"] and not untold.summary["aliasing_found"]
+    assert told.findings[0].found and not untold.findings[0].found
+    assert untold.summary["aliasing_found"]
+    assert told.summary["alias_offsets"][0]["rows"] == 48 - 30
 
 
 @pytest.mark.parametrize(("given", "rows"), [(None, -12), ("1/3", 12), ("1/3", -12), (None, 0)])
@@ -126,7 +128,7 @@ def test_bands_come_from_slice_times_and_the_shift_from_the_data(tmp_path, given
 def test_smoothing_across_slices_is_not_taken_for_multiband(tmp_path):
     path = write(tmp_path / "a.nii", ndimage.gaussian_filter(noise(12, 36, 4), (0, 0, 1.2, 0)))
     audit = analysis.audit_image(path, phase_encoding="j", multiband=2, caipi_shift=0)
-    assert audit.findings[1].p is None and "could not be tested" in audit.summary["warnings"][0]
+    assert audit.findings[1].p is None and "smoothed across slices" in audit.summary["warnings"][0]
 
 
 def test_pipeline_broken_voxels_and_constant_regions(tmp_path):
@@ -190,7 +192,6 @@ def test_scaled_integers_are_read_as_nibabel_reads_them(tmp_path):
         ("a.nii", (19, 23, 19), {"affine": np.diag([-10, 10, 10, 1])}, "that of MNI152"),
         ("a.nii", (4, 16, 2), {"ReconMatrixPE": 64}, "64 phase-encoded rows"),
         ("a_part-phase_bold.nii", (4, 16, 2), {}, "magnitude"),
-        ("a.nii", (4, 16, 2), {"PhaseEncodingDirection": None}, "phase.encoding"),
         ("a.nii", (4, 16, 2), {"ParallelReductionFactorInPlane": "x"}, "Give a number"),
         ("a.nii", (4, 16, 2), {"ParallelReductionFactorInPlane": 9}, "does not fit 16"),
         ("a.nii", (4, 16, 2), {"MultibandAccelerationFactor": 3}, "does not fit 2 slices"),

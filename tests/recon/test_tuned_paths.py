@@ -195,7 +195,7 @@ def test_espirit_finds_the_eigenvectors_of_its_definition(coils):
 def test_a_kernel_runs_where_no_cache_can_be_written(monkeypatch):
     from numba.core import caching
 
-    from recon.kernels.compiling import kernel
+    from ammust.compiling import kernel
 
     def refuse(self):
         raise PermissionError

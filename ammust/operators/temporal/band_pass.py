@@ -9,8 +9,6 @@ from ammust.isomorphism import Sparse
 from ammust.operators.separable import Separable
 from ammust.space import Space
 
-_ORDER = 5
-
 
 class BandPass(Separable):
     """A Butterworth filter of order 5, run forwards and backwards, as SciPy's `sosfiltfilt` does.
@@ -25,6 +23,8 @@ class BandPass(Separable):
         repetition_time: float,
         high_pass: float | None = None,
         low_pass: float | None = None,
+        order: int = 5,
+        padding: str = "odd",
     ) -> None:
         # Imported here because it takes most of a second.
         from scipy import signal
@@ -35,15 +35,18 @@ class BandPass(Separable):
         edges = _checked_edges(repetition_time, high_pass, low_pass)
         kind = "band" if len(edges) == 2 else "high" if low_pass is None else "low"
         self._sections = signal.butter(
-            _ORDER, np.squeeze(edges), kind, output="sos", fs=1 / repetition_time
+            order, np.squeeze(edges), kind, output="sos", fs=1 / repetition_time
         )
-        self._margin = 3 * (_ORDER * len(edges) + 1)
+        if padding not in ("odd", "constant"):
+            raise InputError(f"The filter's padding is odd or constant, not {padding!r}.")
+        self.order, self.padding = order, padding
+        self._margin = 3 * (order * len(edges) + 1) if padding == "odd" else frames - 1
         if frames <= self._margin:
             raise InputError(
                 f"This filter needs more than {self._margin} frames, and there are {frames}. "
                 "Leave it out, or use a longer run."
             )
-        self._padding = _point_reflection(frames, self._margin)
+        self._padding = _continued(frames, self._margin, padding)
         # The filter starts as if its first value had always been there. This is that past's echo.
         silence = np.zeros(frames + 2 * self._margin)
         self._echo = signal.sosfilt(self._sections, silence, zi=signal.sosfilt_zi(self._sections))[
@@ -99,8 +102,10 @@ def _checked_edges(period: float, high_pass: float | None, low_pass: float | Non
     return edges
 
 
-def _point_reflection(frames: int, margin: int) -> Sparse:
-    """x[−n] = 2 x[0] − x[n], and likewise at the other end."""
+def _continued(frames: int, margin: int, padding: str) -> Sparse:
+    """x[−n] = 2 x[0] − x[n] or else x[0], and likewise at the other end."""
     times = np.arange(-margin, frames + margin)
     nearest, identity = times.clip(0, frames - 1), sparse.eye_array(frames, format="csr")
+    if padding == "constant":
+        return sparse.csr_array(identity[nearest])
     return sparse.csr_array(2 * identity[nearest] - identity[2 * nearest - times])

@@ -13,7 +13,8 @@ def check_scanner_space(image: ImageFile) -> None:
     if reason := _sign_of_resampling(image):
         raise InputError(
             f"{image.name} has been resampled out of scanner space: {reason}. Aliased voxels then "
-            "lie at no fixed offset. Give the series as it came from the scanner or dcm2niix."
+            "lie at no fixed offset. Give the series as it came from dcm2niix, with `fmriprep` or "
+            "`transform`."
         )
 
 

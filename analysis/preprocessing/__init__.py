@@ -1,0 +1,1 @@
+"""The analyst's spatial steps: realignment, unwarping, registration and smoothing."""
