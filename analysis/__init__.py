@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from analysis.comparison.result import Comparison
     from analysis.noise.model import NoiseModel, register_noise
     from analysis.settings.audit import Settings
+    from analysis.studies.bids_app import bids
     from analysis.studies.running import Study, study
     from analysis.timeseries.pipeline import Pipeline
 
@@ -29,6 +30,7 @@ __all__ = [
     "audit",
     "audit_image",
     "audit_run",
+    "bids",
     "compare",
     "load",
     "register_noise",
@@ -46,6 +48,7 @@ _MODULES = {
     "comparison.result": ("Comparison",),
     "noise.model": ("NoiseModel", "register_noise"),
     "settings.audit": ("Settings",),
+    "studies.bids_app": ("bids",),
     "studies.running": ("Study", "study"),
     "timeseries.pipeline": ("Pipeline",),
 }

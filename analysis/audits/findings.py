@@ -236,12 +236,13 @@ def _method(cleaning: Cleaning, is_estimated: bool) -> str:
     regressors = [_counted(len(cleaning.confounds.names), "confound")] * bool(
         cleaning.confounds.names
     ) + ["the global signal"] * cleaning.global_signal
+    order = FILTERS[cleaning.filter_style][0]
     steps = {
         f"dropping the first {_counted(cleaning.drop, 'frame')}": cleaning.drop,
         "slice-timing correction by Fourier interpolation": cleaning.delays is not None,
         f"censoring {_counted(len(cleaning.censored), 'frame')}": cleaning.censored,
         "linear detrending": cleaning.detrend,
-        f"zero-phase Butterworth filtering (order {FILTERS[cleaning.filter_style][0]}, {' and '.join(edges)})": edges,
+        f"zero-phase Butterworth filtering (order {order}, {' and '.join(edges)})": edges,
         f"regression of {' and '.join(regressors)}": regressors,
     }
     done = [text for text, present in steps.items() if present]

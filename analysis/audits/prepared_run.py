@@ -73,7 +73,8 @@ def _covered(regions: Regions, view: NoisySeries) -> Regions:
     if is_covered.all():
         return regions
     names = np.array(regions.names)
-    warning = f"These regions lie mostly outside the imaged head, and are left out: {listed(names[~is_covered].tolist())}."
+    outside = listed(names[~is_covered].tolist())
+    warning = f"These regions lie mostly outside the imaged head, and are left out: {outside}."
     weights = sparse.csr_array(regions.weights[is_covered])
     return replace(
         regions,

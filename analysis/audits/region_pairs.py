@@ -95,7 +95,7 @@ def judge_regions(
     columns |= disattenuated(observed, induced, error, overlap, run.spectra.degrees) | of_slices
     # Reported as the cleaned series has them, which is less than before for white noise.
     passed = run.spectra.gain / (len(run.cleaning.used) - 1)
-    own = {
+    alone = {
         "voxels": np.diff(weights.indptr),
         "observed_std": np.sqrt(courses.variance * passed),
         "thermal_std": np.sqrt(thermal * passed),
@@ -103,7 +103,7 @@ def judge_regions(
     }
     return xr.Dataset(
         {name: (PAIR, np.where(upper, each, each.T)) for name, each in columns.items()}
-        | {name: (PAIR[:1], each) for name, each in own.items()},
+        | {name: (PAIR[:1], each) for name, each in alone.items()},
         dict.fromkeys(PAIR, series.names),
         {"left_out": series.left_out, "obtained": run.noisy.noise.obtained},
     )

@@ -77,6 +77,7 @@ add_command(
     "study",
     "Audit every run under a folder or in a table, and report on the group.",
     commands.StudySettings,
+    commands.ManyRuns,
     *groups.AUDIT,
 )
 add_command(
@@ -97,6 +98,21 @@ add_command(
     "Add seed maps to a saved audit, without the raw data.",
     commands.SavedFolder,
     groups.SeedSettings,
+)
+add_command(
+    app,
+    "bids",
+    "Audit a BIDS dataset with its fMRIPrep results, as a BIDS App.",
+    commands.BidsSettings,
+    commands.ManyRuns,
+    *groups.AUDIT,
+)
+add_command(
+    app,
+    "null",
+    "Write a series of thermal noise alone, to run through any pipeline.",
+    commands.SavedFolder,
+    commands.NullSettings,
 )
 
 

@@ -33,7 +33,11 @@ def add_command(app: typer.Typer, name: str, about: str, *groups: type) -> None:
 
 
 def _parameter(setting: Declared) -> inspect.Parameter:
-    shown: dict[str, Any] = {"metavar": setting.metavar or None, "help": setting.about}
+    shown: dict[str, Any] = {
+        "metavar": setting.metavar or None,
+        "help": setting.about,
+        "hidden": not setting.about,
+    }
     is_option = setting.flag.startswith("-")
     about = typer.Option(*setting.flag.split(), **shown) if is_option else typer.Argument(**shown)
     default = None if setting.is_repeatable else setting.default

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import typer
+
 from analysis.settings.messages import as_flags
 
 
@@ -17,6 +19,19 @@ def warn(warnings: Sequence[str]) -> None:
 def conclude(summary: dict[str, Any], report: Path) -> None:
     warn(summary["warnings"])
     print(f"{as_flags(summary['finding'])}\nReport: {report}")
+
+
+def tell(line: str) -> None:
+    print(as_flags(line), file=sys.stderr)
+
+
+def conclude_study(result: Any) -> None:
+    warn(result.summary["warnings"])
+    print(as_flags(result.summary["finding"]))
+    if result.report.is_file():
+        print(f"Table: {result.table}\nReport: {result.report}")
+    if result.failures:
+        raise typer.Exit(1)
 
 
 @contextmanager

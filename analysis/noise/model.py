@@ -113,7 +113,7 @@ class NoiseModel(ABC):
         return None
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """`count` images of noise from `rng`, complex where the series is, as (count, slice, y, x)."""
+        """`count` images of noise from `rng`, as (count, slice, y, x); complex if the series is."""
         raise InputError("This noise model cannot draw noise. Audit the run with another.")
 
     def record(self) -> dict[str, Any] | None:

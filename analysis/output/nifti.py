@@ -78,7 +78,13 @@ def write_map(
     with path.open("wb") as file:
         dtype = np.dtype(np.uint8 if values.dtype == bool else np.float32)
         stream = NiftiStream(
-            file, values.shape, dtype, geometry, None, f"obtained: {obtained}" if obtained else ""
+            file,
+            values.shape,
+            dtype,
+            geometry,
+            None,
+            f"obtained: {obtained}" if obtained else "",
+            code,
         )
         stream.write(values)
         stream.finish()

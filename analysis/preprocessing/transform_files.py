@@ -76,7 +76,10 @@ def read_motion(
     if np.linalg.det(affine) > 0:
         scaled[0] = -sizes[0], 0, 0, sizes[0] * (shape[0] - 1)
     from_fsl = affine @ np.linalg.inv(scaled)
-    wanted = "fMRIPrep's hmc transform, MCFLIRT's .mat folder or .par, AFNI's .aff12.1D or SPM's rp_*.txt"
+    wanted = (
+        "fMRIPrep's hmc transform, MCFLIRT's .mat folder or .par, AFNI's .aff12.1D or SPM's "
+        "rp_*.txt"
+    )
     with _reading(path, wanted):
         if path.is_dir():
             matrices = np.stack([np.loadtxt(each) for each in sorted(path.glob("MAT_*"))])

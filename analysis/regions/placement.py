@@ -25,7 +25,10 @@ from recon.data.limits import check_loadable
 # Headers hold affines in single precision, and scaled integers come back a little off.
 _ROUNDING = 1e-3
 _RESAMPLED = "The atlas is resampled to the image's grid by nearest neighbour."
-_REMEDY = "Give `fmriprep` or `transform`, or register them to this run. If they are in its coordinates already, add `regions_aligned=True`."
+_REMEDY = (
+    "Give `fmriprep` or `transform`, or register them to this run. If they are in its "
+    "coordinates already, add `regions_aligned=True`."
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """The settings that belong to one command, and not to an audit."""
 
+from collections.abc import Sequence
 from dataclasses import MISSING
 from pathlib import Path
 
@@ -46,6 +47,54 @@ class AsJson:
 
 
 @group
+class ManyRuns:
+    """Many runs"""
+
+    workers: int | None = setting(
+        None, "N", "Runs at a time; by default one for each core and 4 GB of memory."
+    )
+    group_by: str | None = setting(
+        None,
+        "COLUMN",
+        "Compare the groups in this column of the table or participants.tsv, such as site.",
+    )
+    scheduler: str | None = setting(None, "ADDRESS", "Use the workers of this Dask scheduler.")
+
+
+@group
+class BidsSettings:
+    """The dataset"""
+
+    source: Path = setting(MISSING, "BIDS_DIR", "A BIDS dataset.", "BIDS_DIR")
+    output: Path = setting(MISSING, "OUT_DIR", "Folder for the results. It resumes.", "OUT_DIR")
+    level: str = setting(
+        MISSING, "participant|group", "Audit runs, or sum up those that are audited.", "LEVEL"
+    )
+    participant_label: Sequence[str] = setting(
+        (),
+        "LABEL ...",
+        "Only these subjects, with or without sub-.",
+        "--participant_label --participant-label",
+        kind=list[str],
+    )
+    more_labels: Sequence[str] = setting((), "", "", "MORE", kind=list[str])
+    bids_filter_file: Path | None = setting(
+        None, "FILE", "JSON with the entities of the runs to audit, under the key bold."
+    )
+    overwrite: bool = setting(False, "", "Audit finished runs again.")
+
+
+@group
+class NullSettings:
+    """The series"""
+
+    output: Path = setting(MISSING, "FILE.nii.gz", "The series to write.", "-o --output")
+    frames: int | None = setting(None, "N", "Its length; by default that of the run.")
+    random_seed: int = setting(0, "N", "Seed of the random numbers.")
+    overwrite: bool = setting(False, "", "Replace earlier results.")
+
+
+@group
 class StudySettings:
     """The study"""
 
@@ -59,10 +108,6 @@ class StudySettings:
         MISSING, "DIR", "Folder for the results. A study resumes.", "-o --output"
     )
     overwrite: bool = setting(False, "", "Audit finished runs again.")
-    workers: int | None = setting(
-        None, "N", "Runs at a time; by default one for each core and 4 GB of memory."
-    )
-    scheduler: str | None = setting(None, "ADDRESS", "Use the workers of this Dask scheduler.")
 
 
 @group
@@ -107,6 +152,15 @@ class SimulationSettings:
     physiology: float = setting(0.0, "SHARE", "Each voxel's own signal over its intensity.")
     physiology_memory: float = setting(3.0, "SECONDS", "Its decay time; 0 for white.")
     phase_drift: float = setting(0.0, "RADIANS", "Change of the global phase over the run.")
+    motion: float = setting(0.0, "MM", "How far the head moves along each axis.")
+    rotation: float = setting(0.0, "DEGREES", "How far it turns about each.")
+    breathing: float = setting(0.0, "MM", "The image's shift with each breath.")
+    subjects: int | None = setting(
+        None,
+        "N",
+        "Write a BIDS dataset of N subjects into the output folder, with derivatives as "
+        "fMRIPrep's.",
+    )
     matrix: str = setting("96", "N|X,Y", "Readout and phase size.")
     slices: int = setting(1, "N", "Slices, without gaps.")
     slice_thickness: float = setting(2.5, "MM", "Of each.")

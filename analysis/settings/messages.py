@@ -7,7 +7,13 @@ from typing import Any
 from analysis.settings import commands, groups
 from analysis.settings.declaring import declared
 
-_OF_COMMANDS = (commands.StudySettings, commands.ComparedProtocols, commands.SimulationSettings)
+_OF_COMMANDS = (
+    commands.StudySettings,
+    commands.ManyRuns,
+    commands.BidsSettings,
+    commands.ComparedProtocols,
+    commands.SimulationSettings,
+)
 _FLAGS = {name: each.long_flag for name, each in declared(*_OF_COMMANDS, *groups.AUDIT).items()} | {
     "sensitivities": "--maps",
     "sensitivity_axes": "--maps-axes",

@@ -31,8 +31,8 @@ def audit_task(task: Task) -> str | None:
             raise InputError(f"The worker has AMMUST {ammust.__version__}. Install {asked} there.")
         folder.mkdir(parents=True, exist_ok=True)
         # A cluster may still be at this run for a study that was stopped.
-        with locked(folder / RUN_LOCK):
-            if task.overwrite or not finished_stems(folder, task.origin):
+        with locked(folder / f"{RUN_LOCK}{task.prefix}"):
+            if task.overwrite or not finished_stems(folder, task.origin, task.prefix):
                 _audit(task, folder)
     except (InputError, OSError) as error:
         with suppress(OSError):
@@ -45,12 +45,14 @@ def audit_task(task: Task) -> str | None:
 
 def _audit(task: Task, folder: Path) -> None:
     """The record moves into place with the results, so it never describes others."""
-    source, record = Path(task.source), read_record(folder)
-    owned = [owned_by(stem_of(source.name)), re.escape(RECORD)]
+    source, record = Path(task.source), read_record(folder, task.prefix)
+    owned = [owned_by(stem_of(source.name)), re.escape(task.prefix + RECORD)]
     owned += map(re.escape, record["outputs"] if record else ())
-    with staged(folder, "|".join(owned), task.overwrite or (folder / RECORD).exists()) as stage:
+    with staged(
+        folder, "|".join(owned), task.overwrite or (folder / (task.prefix + RECORD)).exists()
+    ) as stage:
         list(audit_into(source, stage, Settings(**task.settings)))
-        write_record(stage, task.origin)
+        write_record(stage, task.origin, task.prefix)
 
 
 def _end_with_the_parent() -> None:

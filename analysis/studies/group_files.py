@@ -14,6 +14,7 @@ from analysis.output.json_files import write_json
 from analysis.output.staging import earlier_results, staged
 from analysis.settings.messages import as_flags
 from analysis.studies.connections import FEWEST_SUBJECTS, LEVEL, Pool, pools_of, region_files
+from analysis.studies.differences import differences, in_words
 from analysis.studies.listing import Listing
 from analysis.studies.overview import FEWEST_TO_COMPARE, FIGURES, Audited, by_protocol, standing_out
 from analysis.studies.page import render_page
@@ -22,8 +23,9 @@ from analysis.studies.record import RECORD
 STUDY_FORMAT_VERSION = 1
 RUNS, CONNECTIONS = "study-runs.tsv", "study-connections.tsv"
 REPORT, SUMMARY = "study-report.html", "study-summary.json"
-_NAMES = (RUNS, CONNECTIONS, REPORT, SUMMARY)
-_OWNED = "|".join(map(re.escape, _NAMES))
+DIFFERENCES = "study-differences.tsv"
+_NAMES = (RUNS, CONNECTIONS, DIFFERENCES, REPORT, SUMMARY)
+_OWNED = "|".join([*map(re.escape, _NAMES), r"study-group-\d+_stat-\w+_relmat\.tsv"])
 _RUN_COLUMNS = ("run", "subject", "status", "protocol", *FIGURES, "stands_out", "warnings", "error")
 
 
@@ -37,14 +39,18 @@ def check_free(output: Path, source: Path, overwrite: bool) -> None:
 
 
 def save(
-    output: Path, listing: Listing, audited: Sequence[Audited], failures: Mapping[str, str]
+    output: Path,
+    listing: Listing,
+    audited: Sequence[Audited],
+    failures: Mapping[str, str],
+    group_of: Mapping[str, str],
 ) -> dict[str, Any]:
     failures = {name: as_flags(reason) for name, reason in failures.items()}
     protocols = by_protocol(audited)
     reasons = standing_out(protocols)
     pools = [(n, pool) for n, group in enumerate(protocols, 1) for pool in pools_of(group)]
     groups = [{"protocol": number, **_counts(pool)} for number, pool in pools]
-    summary = {
+    summary: dict[str, Any] = {
         "format_version": STUDY_FORMAT_VERSION,
         "ammust_version": ammust.__version__,
         "finding": " ".join(_finding(len(listing.runs), failures, protocols, reasons, groups)),
@@ -56,7 +62,22 @@ def save(
         "groups": groups,
         "warnings": [*listing.warnings, *_warnings(protocols, pools)],
     }
+    compared = differences(audited, group_of) if group_of else []
+    summary["differences"] = [each.summary() for each in compared]
+    summary["finding"] = " ".join([summary["finding"], *map(in_words, summary["differences"])])
     with staged(output, _OWNED, overwrite=True) as stage:
+        for number, (_, pool) in enumerate(pools, 1):
+            _write_matrices(stage, number, pool)
+        if compared:
+            headings = ("group", "reference", "region_a", "region_b", *compared[0].columns)
+            lines = (
+                (each.group, each.reference, *row)
+                for each in compared
+                for row in zip(
+                    *(part.tolist() for part in (*each.names, *each.columns.values())), strict=True
+                )
+            )
+            write_table(stage / DIFFERENCES, headings, lines)
         rows = _run_rows(listing, protocols, reasons, failures)
         write_table(stage / RUNS, (*_RUN_COLUMNS, "input"), rows)
         if pools:
@@ -71,6 +92,17 @@ def save(
         (stage / REPORT).write_text(page, "utf-8")
         write_json(stage / SUMMARY, summary)
     return summary
+
+
+def _write_matrices(folder: Path, number: int, pool: Pool) -> None:
+    for name in ("observed", "induced", "corrected", "disattenuated"):
+        matrix = np.eye(len(pool.regions)) * (name != "induced")
+        matrix[matrix == 0] = np.nan
+        matrix[pool.pairs] = matrix[pool.pairs[::-1]] = pool.columns[name]
+        rows = ([region, *row] for region, row in zip(pool.regions, matrix.tolist(), strict=True))
+        write_table(
+            folder / f"study-group-{number}_stat-{name}_relmat.tsv", ["region", *pool.regions], rows
+        )
 
 
 def _run_rows(
@@ -108,6 +140,8 @@ def _counts(pool: Pool) -> dict[str, Any]:
         "significant": int((columns["q"] < LEVEL).sum()),
         "significant_uncorrected": int((columns["q_uncorrected"] < LEVEL).sum()),
         "only_uncorrected": int(columns["only_uncorrected"].sum()),
+        "only_corrected": int(columns["only_corrected"].sum()),
+        "changed_by_correction": int((columns["q_induced"] < LEVEL).sum()),
         "induced_in_all": int(columns["induced_in_all"].sum()),
     }
 
@@ -141,7 +175,8 @@ def _finding(
     if group["tested"]:
         yield (
             f"Significant over subjects (q < {LEVEL}): {group['significant_uncorrected']} before "
-            f"correction, and {group['significant']} after it."
+            f"correction, and {group['significant']} after it. The reconstruction makes "
+            f"{group['only_uncorrected']} of them, and hides {group['only_corrected']}."
         )
     elif group["subjects"] < FEWEST_SUBJECTS:
         yield f"A test over subjects takes {FEWEST_SUBJECTS} of them."

@@ -34,6 +34,15 @@ class Run:
     source: Path
     subject: str
     settings: Values
+    # Where runs share a folder: that folder, and what begins the name of this run's record.
+    shared_folder: str | None = None
+    prefix: str = ""
+    # The table's other columns.
+    facts: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def folder(self) -> str:
+        return self.shared_folder or self.name
 
 
 @dataclass(frozen=True)
@@ -97,7 +106,15 @@ def _from_table(path: Path, common: Values) -> Listing:
         except InputError as error:
             raise InputError(f"Row {number + 2} of {path.name}: {error}") from error
         subject = subjects[number] or _subject(usual)
-        runs.append(Run(name, sources[number], subject, settings_from(values, base, common)))
+        runs.append(
+            Run(
+                name,
+                sources[number],
+                subject,
+                settings_from(values, base, common),
+                facts=dict(zip(table.columns, row, strict=True)),
+            )
+        )
     if repeated := _repeated([run.name for run in runs]):
         raise InputError(
             f"Several rows of {path.name} would write to {min(repeated)!r}. Give each its own text "

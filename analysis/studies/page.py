@@ -24,7 +24,7 @@ def render_page(
     values = {
         **summary,
         "series": [
-            (number, each, quote(f"{each.run.name}/{each.stem}_report.html"))
+            (number, each, quote(f"{each.run.folder}/{each.stem}_report.html"))
             for number, group in enumerate(protocols, 1)
             for each in group
         ],

@@ -54,37 +54,42 @@ def origin_of(source: Path, settings: Values, of: Callable[[Path], object]) -> d
     }
 
 
-def write_record(folder: Path, origin: dict[str, Any]) -> None:
+def write_record(folder: Path, origin: dict[str, Any], prefix: str = "") -> None:
     outputs = {path.name: _output_mark(path) for path in sorted(folder.iterdir())}
     record = {"format_version": RECORD_FORMAT_VERSION, "origin": origin, "outputs": outputs}
-    (folder / RECORD).write_text(json.dumps(record, indent=2) + "\n")
+    (folder / f"{prefix}{RECORD}").write_text(json.dumps(record, indent=2) + "\n")
 
 
-def clear_leftovers(folder: Path) -> None:
+def clear_leftovers(folder: Path, prefix: str = "") -> None:
     """Those of a run's process that was killed."""
     recover(folder)
-    if (folder / RUN_LOCK).exists():
-        with suppress(LockedError, OSError), locked(folder / RUN_LOCK, wait=False):
+    if (folder / f"{RUN_LOCK}{prefix}").exists():
+        with suppress(LockedError, OSError), locked(folder / f"{RUN_LOCK}{prefix}", wait=False):
             pass
 
 
-def read_record(folder: Path) -> dict[str, Any] | None:
+def read_record(folder: Path, prefix: str = "") -> dict[str, Any] | None:
     """None where there is none, or it is damaged."""
-    clear_leftovers(folder)
+    clear_leftovers(folder, prefix)
     try:
-        record = json.loads((folder / RECORD).read_text())
+        record = json.loads((folder / f"{prefix}{RECORD}").read_text())
         is_newer = record["format_version"] > RECORD_FORMAT_VERSION
     except (OSError, ValueError, KeyError, TypeError):
         return None
     if is_newer:
-        raise InputError(f"A newer AMMUST wrote {folder / RECORD}. Upgrade, or write elsewhere.")
+        raise InputError(
+            f"A newer AMMUST wrote {folder / (prefix + RECORD)}. Upgrade, or write elsewhere."
+        )
     return record if "origin" in record and isinstance(record.get("outputs"), dict) else None
 
 
-def finished_stems(folder: Path, origin: dict[str, Any]) -> list[str]:
-    """The stem of each echo's files, or nothing if the run must be audited (again)."""
-    record = read_record(folder)
-    if record is None or record["origin"] != origin:
+def finished_stems(folder: Path, origin: dict[str, Any] | None, prefix: str = "") -> list[str]:
+    """The stem of each echo's files, or nothing if the run must be audited (again).
+
+    With no `origin`, any finished audit will do.
+    """
+    record = read_record(folder, prefix)
+    if record is None or origin not in (None, record["origin"]):
         return []
     outputs = record["outputs"]
     if any(_output_mark(folder / name) != mark for name, mark in outputs.items()):

@@ -1,7 +1,7 @@
 """A study from start to end."""
 
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -13,7 +13,8 @@ from analysis.output.locking import LockedError, locked
 from analysis.settings.audit import Settings
 from analysis.sources.raw.inputs import method_of
 from analysis.studies import group_files
-from analysis.studies.listing import Run, list_runs
+from analysis.studies.differences import groups_of
+from analysis.studies.listing import Listing, Run, list_runs
 from analysis.studies.overview import Audited, read_audited
 from analysis.studies.record import clear_leftovers, fingerprint, finished_stems, origin_of
 from analysis.studies.values import plain_values, settings_from
@@ -32,6 +33,55 @@ class Study:
     summary: dict[str, Any] = field(repr=False)
 
 
+@dataclass(frozen=True)
+class Engine:
+    """How runs are audited."""
+
+    workers: int | None = None
+    scheduler: str | None = None
+    overwrite: bool = False
+    tell: Tell = field(default=lambda line: None)
+
+    def __post_init__(self) -> None:
+        check_workers(self.workers, self.scheduler)
+
+    def tasks(self, runs: list[Run], output: Path) -> dict[str, Task]:
+        of = cache(fingerprint)
+        for run in runs:
+            if not is_image(run.source):
+                method_of(Settings(**run.settings))
+        return {
+            run.name: Task(
+                str(run.source), str(output.resolve() / run.folder), run.settings,
+                origin_of(run.source, run.settings, of), self.overwrite, run.prefix,
+            )
+            for run in runs
+        }  # fmt: skip
+
+    def audit(self, tasks: Mapping[str, Task]) -> dict[str, str]:
+        """Audit the unfinished runs. Returns the reasons of those that failed."""
+        names = {(task.folder, task.prefix): name for name, task in tasks.items()}
+        due = [task for task in tasks.values() if not _stems(task) or task.overwrite]
+        where, finished = f" at {self.scheduler}" if self.scheduler else "", len(tasks) - len(due)
+        self.tell(f"Runs: {len(tasks)}. Finished earlier: {finished}. To audit{where}: {len(due)}.")
+        failures: dict[str, str] = {}
+        if not due:
+            return failures
+        outcomes = (
+            on_cluster(due, self.scheduler) if self.scheduler else on_processes(due, self.workers)
+        )
+        with closing(outcomes) as ended:
+            for count, (task, reason) in enumerate(ended, 1):
+                name = names[task.folder, task.prefix]
+                self.tell(
+                    f"[{count}/{len(due)}] {name}: {f'failed. {reason}' if reason else 'done'}"
+                )
+                if reason:
+                    failures[name] = reason
+                    clear_leftovers(Path(task.folder), task.prefix)
+        return failures
+
+
 def study(
     source: str | Path,
     output: str | Path,
@@ -40,6 +90,7 @@ def study(
     scheduler: str | None = None,
     overwrite: bool = False,
     settings: Settings | None = None,
+    group_by: str | None = None,
     **options: Any,
 ) -> Study:
     """Audit every run under a folder or in a table, as `ammust study` does.
@@ -48,25 +99,28 @@ def study(
     `pipeline=Pipeline(high_pass=0.01)`.
     """
     settings = (settings or Settings()).changed(**options)
-    return run_study(Path(source), Path(output), settings, workers, scheduler, overwrite)
+    return run_study(
+        Path(source), Path(output), settings, Engine(workers, scheduler, overwrite), group_by
+    )
 
 
 def run_study(
-    source: Path,
-    output: Path,
-    settings: Settings,
-    workers: int | None,
-    scheduler: str | None,
-    overwrite: bool,
-    tell: Tell = lambda line: None,
+    source: Path, output: Path, settings: Settings, engine: Engine, group_by: str | None
 ) -> Study:
-    check_workers(workers, scheduler)
     values = plain_values(settings, output / "study-inputs")
     listing = list_runs(source, settings_from(values, Path.cwd(), {}))
-    for run in listing.runs:
-        if not is_image(run.source):
-            method_of(Settings(**run.settings))
-    group_files.check_free(output, source, overwrite)
+    groups, tasks = groups_of(listing.runs, group_by), engine.tasks(listing.runs, output)
+    group_files.check_free(output, source, engine.overwrite)
+    with alone_in(output):
+        for name, reason in listing.left_out.items():
+            engine.tell(f"Left out {name}: {reason}.")
+        failures = engine.audit(tasks)
+        audited = _collect(listing.runs, tasks, failures)
+        return summed_up(output, listing, audited, failures, groups)
+
+
+@contextmanager
+def alone_in(output: Path) -> Iterator[None]:
     output.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
         try:
@@ -75,45 +129,19 @@ def run_study(
             raise InputError(
                 f"Another study is writing to {output}. Wait for it, or write elsewhere."
             ) from error
-        for name, reason in listing.left_out.items():
-            tell(f"Left out {name}: {reason}.")
-        of = cache(fingerprint)
-        tasks = {
-            run.name: Task(
-                str(run.source),
-                str(output.resolve() / run.name),
-                run.settings,
-                origin_of(run.source, run.settings, of),
-                overwrite,
-            )
-            for run in listing.runs
-        }
-        failures = _audit(tasks, workers, scheduler, tell)
-        audited = _collect(listing.runs, tasks, failures)
-        failures = {name: failures[name] for name in tasks if name in failures}
-        summary = group_files.save(output, listing, audited, failures)
+        yield
+
+
+def summed_up(
+    output: Path,
+    listing: Listing,
+    audited: list[Audited],
+    failures: dict[str, str],
+    groups: dict[str, str],
+) -> Study:
+    failures = {run.name: failures[run.name] for run in listing.runs if run.name in failures}
+    summary = group_files.save(output, listing, audited, failures, groups)
     return Study(output / group_files.REPORT, output / group_files.RUNS, failures, summary)
-
-
-def _audit(
-    tasks: Mapping[str, Task], workers: int | None, scheduler: str | None, tell: Tell
-) -> dict[str, str]:
-    """Audit the unfinished runs. Returns the reasons of those that failed."""
-    names = {task.folder: name for name, task in tasks.items()}
-    due = [task for task in tasks.values() if not _stems(task) or task.overwrite]
-    where, finished = f" at {scheduler}" if scheduler else "", len(tasks) - len(due)
-    tell(f"Runs: {len(tasks)}. Finished earlier: {finished}. To audit{where}: {len(due)}.")
-    failures: dict[str, str] = {}
-    if not due:
-        return failures
-    with closing(on_cluster(due, scheduler) if scheduler else on_processes(due, workers)) as ended:
-        for count, (task, reason) in enumerate(ended, 1):
-            name = names[task.folder]
-            tell(f"[{count}/{len(due)}] {name}: {f'failed. {reason}' if reason else 'done'}")
-            if reason:
-                failures[name] = reason
-                clear_leftovers(Path(task.folder))
-    return failures
 
 
 def _collect(runs: list[Run], tasks: Mapping[str, Task], failures: dict[str, str]) -> list[Audited]:
@@ -132,4 +160,4 @@ def _collect(runs: list[Run], tasks: Mapping[str, Task], failures: dict[str, str
 
 
 def _stems(task: Task) -> list[str]:
-    return finished_stems(Path(task.folder), task.origin)
+    return finished_stems(Path(task.folder), task.origin, task.prefix)

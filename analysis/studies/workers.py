@@ -30,6 +30,7 @@ class Task:
     settings: dict[str, Any]
     origin: dict[str, Any]
     overwrite: bool
+    prefix: str = ""
 
 
 # Each task as it ends, with the reason if it failed.

@@ -44,7 +44,7 @@ class Pipeline(PipelineSettings):
     ) -> Cleaning:
         """Raises InputError where the steps do not fit the run.
 
-        `table` has the columns that `confound_columns` and `censor` name, where `confounds` is none.
+        Without `confounds`, `table` has the columns that `confound_columns` and `censor` name.
         """
         filters = self.high_pass is not None or self.low_pass is not None
         if repetition_time is None and (filters or self.slice_timing):

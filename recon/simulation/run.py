@@ -5,7 +5,7 @@ from functools import cached_property
 from itertools import repeat
 
 import numpy as np
-from scipy import signal
+from scipy import ndimage
 
 from ammust import CoilCovariance, InputError, Space
 from ammust.arrays import Array
@@ -13,6 +13,7 @@ from ammust.operators.fourier import fourier_matrix
 from ammust.operators.sampling import central_indices
 from recon.data.acquisition import Multiband
 from recon.simulation.coils import coil_noise, loop_sensitivities
+from recon.simulation.movement import Movement
 from recon.simulation.phantoms import PHANTOMS, region_labels
 from recon.simulation.readout import EpiReadout, Train, cartesian_samples
 from recon.simulation.settings import Simulation
@@ -33,6 +34,11 @@ class SimulatedRun:
         magnitude = PHANTOMS[settings.phantom](points)
         if not magnitude.any():
             raise InputError("The slices miss the object. Lower `slice_thickness`.")
+        moves = settings.motion or settings.rotation or settings.breathing
+        self.movement = Movement(settings) if moves else None
+        if moves:
+            # Edges that are sharper than a voxel could not move by a part of one.
+            magnitude = ndimage.gaussian_filter(magnitude, 0.7, truncate=3, mode="mirror")
         phase = points[..., 0] / 200 + (points[..., 1] / 130) ** 2
         self.object = _PEAK_SIGNAL * magnitude * np.exp(1j * phase)
         labels, self.region_network = region_labels(
@@ -55,6 +61,9 @@ class SimulatedRun:
         """Unit-variance signals that decay in 3 s, as (time, network)."""
         memory, lead_in = np.exp(-self.settings.tr / 3), 100
         shocks = self._rng.standard_normal((lead_in + self.settings.frames, self.settings.networks))
+        # Imported here because it takes half a second.
+        from scipy import signal
+
         return signal.lfilter([np.sqrt(1 - memory**2)], [1, -memory], shocks, axis=0)[lead_in:]
 
     @property
@@ -151,8 +160,17 @@ class SimulatedRun:
         ]
         elapsed = np.linspace(0, 1, settings.frames)
         physiology = self._physiology() if settings.physiology else repeat(0.0)
-        for share, activity, own in zip(elapsed, self.time_courses, physiology, strict=False):
-            profiles = self._static + own
+        for frame, (share, activity, own) in enumerate(
+            zip(elapsed, self.time_courses, physiology, strict=False)
+        ):
+            if self.movement:
+                active = np.append(activity, 0)[network_of] * settings.network_amplitude
+                image = self.movement.moved(self.object * (1 + active + own), frame)
+                yield self._frame(self._encoded(image), share)
+                continue
+            profiles = self._static + (
+                self._encoded(own * self.object) if settings.physiology else 0
+            )
             for level, network in zip(activity, networks, strict=True):
                 profiles += level * network
             yield self._frame(profiles, share)
@@ -166,5 +184,5 @@ class SimulatedRun:
             rng.standard_normal(self.object.shape),
         )
         while True:
-            yield self._encoded(settings.physiology * state * self.object)
+            yield settings.physiology * state
             state = memory * state + np.sqrt(1 - memory**2) * rng.standard_normal(state.shape)

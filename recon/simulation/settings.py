@@ -29,7 +29,8 @@ class Simulation:
     `phase_encoding` runs from one side of the head to the other, such as "AP". `caipi_shift` is a
     share of the field of view. `ghost` is the phase between the two polarities of EPI; it changes
     by `ghost_drift` during the run, and the whole signal's by `phase_drift`. All are in radians.
-    Settings left at None follow from the others.
+    The head moves over `motion` mm and `rotation` degrees, and `breathing` shifts its image by
+    that many mm. Settings left at None follow from the others.
     """
 
     phantom: str = "brain"
@@ -66,6 +67,9 @@ class Simulation:
     physiology: float = 0.0
     physiology_memory: float = 3.0
     seed: int = 0
+    motion: float = 0.0
+    rotation: float = 0.0
+    breathing: float = 0.0
 
     def __post_init__(self) -> None:
         self._check_choices()
@@ -110,6 +114,9 @@ class Simulation:
             "network amplitude": (self.network_amplitude, 0, 1),
             "physiological noise": (self.physiology, 0, 1),
             "physiology's memory": (self.physiology_memory, 0, 1e3),
+            "motion": (self.motion, 0, 20),
+            "rotation": (self.rotation, 0, 20),
+            "breathing": (self.breathing, 0, 5),
             "random seed": (self.seed, 0, np.inf),
         }
         for name, (value, low, high) in ranges.items():

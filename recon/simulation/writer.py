@@ -68,4 +68,7 @@ def _write_truth(path: Path, run: SimulatedRun) -> None:
         time_courses=run.time_courses,
         slice_groups=run.stack.bands.groups,
         ghosts=run.ghosts,
+        motion=run.movement.matrices
+        if run.movement
+        else np.tile(np.eye(4), (run.settings.frames, 1, 1)),
     )

@@ -1,0 +1,12 @@
+"""`ammust null`."""
+
+from analysis.api.saved import load
+from analysis.cli.declaring import Options
+
+
+def run(options: Options) -> None:
+    saved = load(options.folder)
+    path = saved.save_null(
+        options.output, frames=options.frames, seed=options.random_seed, overwrite=options.overwrite
+    )
+    print(f"Series: {path}")
