@@ -61,8 +61,9 @@ def simulated(folder):
         ("SENSE", {}, "sense"),
         ("GRAPPA", {}, "grappa"),
         ("SENSE, breathing 0.3 mm", {"breathing": 0.3}, "sense"),
+        ("SENSE, a slab of 60 mm", {"slices": 12}, "sense"),
     ]:
-        path, truth = moving_run(folder, 12, **changes)
+        path, truth = moving_run(folder, **{"slices": 24} | changes)
         exact = audited(path, truth, method=method)
         series = np.abs(np.concatenate(list(exact._source.series.blocks()))).T
         nib.save(nib.Nifti1Image(series, truth["affine"]), folder / "run.nii")

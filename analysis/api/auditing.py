@@ -187,7 +187,7 @@ class Audit:
     ) -> SeedMaps:
         """The maps of a seed at NIfTI indices or RAS mm; by default, a voxel with a typical alias.
 
-        Millimetres are those of the regions' space.         `save` writes every seed that has been asked for.
+        Millimetres are those of the regions' space. `save` writes every seed that was asked for.
         """
         noisy = self._noisy
         if voxel is None and mm is None:

@@ -147,7 +147,10 @@ def run_bids(
     if level == "participant":
         # No lock and no group files, so that subjects can run side by side on a cluster.
         failures = engine.audit(engine.tasks(runs, output))
-        finding = f"Audited {len(runs) - len(failures)} of {len(runs)} runs into {output}. The group level sums them up."
+        finding = (
+            f"Audited {len(runs) - len(failures)} of {len(runs)} runs into {output}. "
+            "The group level sums them up."
+        )
         return Study(output, output, failures, {"finding": finding, "warnings": []})
     group_files.check_free(output, selection.root, overwrite=True)
     with alone_in(output):

@@ -71,7 +71,7 @@ class Difference:
 
 
 def differences(audited: Sequence[Audited], groups: Mapping[str, str]) -> list[Difference]:
-    """Each group against the first, by Welch's test. Protocols are pooled: they are the question."""
+    """Each group against the first, by Welch's test. Protocols are pooled on purpose."""
     held = [each for each in audited if each.run.name in groups and each.connectivity.is_file()]
     regions = list({name: None for each in held for name in regions_in(each)})
     upper = np.triu_indices(len(regions), 1)
@@ -109,7 +109,7 @@ def _moments(subjects: list[list[Array]]) -> tuple[Array, Array, Array]:
     values = np.ma.stack([np.ma.masked_invalid(runs).mean(axis=0) for runs in subjects]).astype(
         float
     )
-    count = values.count(axis=0)
+    count = np.ma.count(values, axis=0)
     return values.mean(axis=0).filled(0), values.var(axis=0).filled(0) / (count - 1).clip(1), count
 
 

@@ -43,8 +43,9 @@ def save(
     listing: Listing,
     audited: Sequence[Audited],
     failures: Mapping[str, str],
-    group_of: Mapping[str, str],
+    group_of: Mapping[str, str] | None = None,
 ) -> dict[str, Any]:
+    group_of = group_of or {}
     failures = {name: as_flags(reason) for name, reason in failures.items()}
     protocols = by_protocol(audited)
     reasons = standing_out(protocols)

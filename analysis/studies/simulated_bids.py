@@ -81,8 +81,8 @@ def simulate_bids(
 
 
 def _parcels(magnitude: Array) -> Array:
-    cells = np.ravel_multi_index(
-        tuple(np.indices(magnitude.shape) // _PARCEL_VOXELS), magnitude.shape
+    cells = np.asarray(
+        np.ravel_multi_index(tuple(np.indices(magnitude.shape) // _PARCEL_VOXELS), magnitude.shape)
     )
     whole = np.setdiff1d(cells, cells[magnitude < 0.15 * magnitude.max()])
     return np.where(np.isin(cells, whole), np.searchsorted(whole, cells) + 1, 0).astype(np.int16)

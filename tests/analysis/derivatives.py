@@ -98,7 +98,8 @@ class Results:
             warnings.simplefilter("ignore")
             result = ResampleSeries(
                 in_file=path, ref_file=self.folder / "grid.nii", jacobian=bool(self.field),
-                transforms=[self.motion, self.coreg, self.template], **(unwarping if self.field else {}),
+                transforms=[self.motion, self.coreg, self.template],
+                **(unwarping if self.field else {}),
             ).run(cwd=self.folder)  # fmt: skip
         return nib.load(result.outputs.out_file)
 

@@ -142,7 +142,7 @@ def test_each_programs_motion_moves_points_as_its_manual_says(tmp_path):
         read_motion(tmp_path / "dfile.1D", affine, shape, None)
 
 
-@pytest.mark.parametrize("slices", [1, pytest.param(12, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("slices", [1, pytest.param(24, marks=pytest.mark.slow)])
 def test_realignment_recovers_the_motion_and_the_tests_level(tmp_path, slices):
     path, truth = figures.moving_run(tmp_path, slices, frames=100)
     assert any("`realign=True`" in each for each in analysis.audit_run(path).summary["warnings"])

@@ -18,8 +18,13 @@ from tests.conftest import missing
 
 
 def test_runs_are_chosen_by_label_and_filter_and_raw_files_come_first(tmp_path):
-    names = ["sub-1/ses-a/func/sub-1_ses-a_task-rest_run-01_echo-1", "sub-1/ses-a/func/sub-1_ses-a_task-rest_run-02_echo-1",
-             "sub-2/func/sub-2_task-rest_part-mag", "sub-2/func/sub-2_task-rest_part-phase", "sub-2/func/sub-2_task-faces"]  # fmt: skip
+    names = [
+        "sub-1/ses-a/func/sub-1_ses-a_task-rest_run-01_echo-1",
+        "sub-1/ses-a/func/sub-1_ses-a_task-rest_run-02_echo-1",
+        "sub-2/func/sub-2_task-rest_part-mag",
+        "sub-2/func/sub-2_task-rest_part-phase",
+        "sub-2/func/sub-2_task-faces",
+    ]
     for name in [
         *(f"{each}_bold.nii.gz" for each in names),
         f"sourcedata/{names[4]}_bold.h5",
@@ -77,7 +82,9 @@ def test_both_levels_give_a_valid_derivative(tmp_path, cli, monkeypatch):
     ]
     first = read_table("out/study-differences.tsv")
     own = [
-        [float(row[each.find("observed")]) for row in each.rows if row[:2] == first.rows[0][2:4]][0]
+        next(
+            float(row[each.find("observed")]) for row in each.rows if row[:2] == first.rows[0][2:4]
+        )
         for each in tables
     ]
     assert float(first.rows[0][first.find("p_uncorrected")]) == pytest.approx(
