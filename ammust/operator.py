@@ -28,6 +28,22 @@ class Operator(ABC):
     A subclass implements `_apply` and `_apply_transpose`, which get one leading batch dimension,
     may be called from several threads, and must leave their argument unchanged. It implements
     `_sparse` if it has a matrix.
+
+    Parameters
+    ----------
+    input_space, output_space : Space
+        The dimensions of what it takes and gives.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import ammust as am
+    >>> fourier = am.InverseFourier(am.Space(ky=8, kx=8))
+    >>> chain = am.GaussianSmoothing(fourier.output_space, fwhm=2) @ fourier
+    >>> chain.apply(np.ones((5, 8, 8))).shape
+    (5, 8, 8)
+    >>> chain.to_sparse().shape
+    (128, 128)
     """
 
     # Keeps `array @ operator` from being tried element by element.
@@ -61,6 +77,7 @@ class Operator(ABC):
 
     @property
     def name(self) -> str:
+        """A short name, as a printed chain shows it."""
         return type(self).__name__
 
     @property
@@ -83,7 +100,20 @@ class Operator(ABC):
     @overload
     def apply(self, values: ArrayLike) -> Array: ...
     def apply(self, values: ArrayLike) -> Array | xr.DataArray:
-        """Apply to an array with any leading batch dimensions, or to a DataArray by name."""
+        """Apply the operator.
+
+        Parameters
+        ----------
+        values : array_like or xarray.DataArray
+            An array that ends in the shape of `input_space`, or a DataArray with its dimensions.
+            Any others are a batch.
+
+        Returns
+        -------
+        ndarray or xarray.DataArray
+            Complex, with the batch dimensions before those of `output_space`. Single precision
+            stays single.
+        """
         if isinstance(values, xr.DataArray):
             return self._apply_named(values)
         data = as_complex(values)
@@ -103,19 +133,53 @@ class Operator(ABC):
         return xr.DataArray(self.apply(ordered.values), coords, (*batch, *self.output_space.dims))
 
     def factors(self) -> tuple["Operator", ...]:
-        """Sparser operators that make up this one, in the order in which they are applied."""
+        """Sparser operators that make up this one.
+
+        Returns
+        -------
+        tuple of Operator
+            In the order in which they are applied.
+        """
         return (self,)
 
     def to_sparse(self, max_bytes: float = MAX_MATRIX_BYTES) -> Sparse:
-        """The real-isomorphism matrix. One that might exceed `max_bytes` is refused."""
+        """The real-isomorphism matrix.
+
+        Parameters
+        ----------
+        max_bytes : float
+            The largest result allowed. Above it, `TooLargeError` is raised.
+
+        Returns
+        -------
+        scipy.sparse.csr_array
+            Real, of size `shape`, for the vectors of `Space.to_vector`.
+        """
         return self._sparse(max_bytes)
 
     def to_sparse_factors(self, max_bytes: float = MAX_MATRIX_BYTES) -> list[Sparse]:
-        """Sparse matrices whose product, read from left to right, is `to_sparse()`."""
+        """The matrix as a product of sparser ones.
+
+        Parameters
+        ----------
+        max_bytes : float
+            The largest result allowed. Above it, `TooLargeError` is raised.
+
+        Returns
+        -------
+        list of scipy.sparse.csr_array
+            Their product, read from left to right, is `to_sparse()`.
+        """
         return [factor.to_sparse(max_bytes) for factor in reversed(self.factors())]
 
     def to_linear_operator(self) -> LinearOperator:
-        """A SciPy operator on real vectors that never forms the matrix."""
+        """The operator for SciPy's iterative solvers, without forming its matrix.
+
+        Returns
+        -------
+        scipy.sparse.linalg.LinearOperator
+            On real vectors, of size `shape`.
+        """
 
         def on_columns(operator: Operator) -> Callable[[Array], Array]:
             def multiply(columns: Array) -> Array:
@@ -180,7 +244,13 @@ class Transposed(Operator):
 
 
 class Composition(Operator):
-    """Operators applied one after another. `Composition([a, b])` is `b @ a`."""
+    """Operators applied one after another. `Composition([a, b])` is `b @ a`.
+
+    Parameters
+    ----------
+    steps : sequence of Operator
+        In the order in which they act. Each takes the `output_space` of the one before.
+    """
 
     def __init__(self, steps: Sequence[Operator]) -> None:
         self._steps = tuple(inner for step in steps for inner in step.steps)
@@ -243,6 +313,11 @@ class Composition(Operator):
         blocks : iterable of ndarray
             Consecutive frames, with time first. Up to a `RegionMeans`, only one block is in memory
             at a time, if the steps before it act along time alone.
+
+        Returns
+        -------
+        ndarray
+            What `apply` gives for the whole series.
         """
         for at, step in enumerate(self._steps):
             if (reduced := step._streamed(self._steps[:at], blocks)) is not None:

@@ -13,6 +13,7 @@ from recon.methods.iterative_sense import IterativeSense
 from recon.methods.ml_sense.method import MlSense
 from recon.methods.ml_sense.tikhonov import TikhonovSense
 from recon.methods.nlinv.method import Nlinv
+from recon.methods.registry import describe_in_docstring as _describe
 from recon.methods.registry import register_method
 from recon.methods.sense import Sense
 from recon.methods.slice_grappa import SliceGrappa
@@ -60,4 +61,5 @@ for _method in (
     Sense, TikhonovSense, IterativeSense, MlSense, Grappa, SliceGrappa, CsSense, SparseSense,
     SparseMri, Nlinv, SumOfSquares, OptimalCombination, LocalSvd, MlCombination, LsCombination,
 ):  # fmt: skip
-    register_method(_method)
+    _describe(register_method(_method))
+_describe(Method)

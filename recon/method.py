@@ -41,10 +41,27 @@ class Method(ABC):
 
     @abstractmethod
     def fit(self, scan: Scan) -> "Model":
-        """Calibrate on a scan."""
+        """Calibrate on a scan.
+
+        Parameters
+        ----------
+        scan : Scan
+            The raw data, from `recon.read`.
+
+        Returns
+        -------
+        Model
+            It reconstructs the scan, and gives its operator.
+        """
 
     def check(self, scan: Scan) -> None:
-        """Raise InputError if the scan's layout rules this method out. Reads no samples."""
+        """Raise InputError if the scan's layout rules this method out. Reads no samples.
+
+        Parameters
+        ----------
+        scan : Scan
+            The raw data, from `recon.read`.
+        """
         if scan.multiband and not self.separates_slices:
             raise InputError(
                 f"{scan.name} is multiband, and {self.name} cannot separate its slices. Use "
@@ -52,7 +69,13 @@ class Method(ABC):
             )
 
     def settings(self) -> dict[str, Any]:
-        """The settings as plain values, for the record."""
+        """The settings, for the record.
+
+        Returns
+        -------
+        dict
+            Plain values by name.
+        """
         return {each.name: _plain(getattr(self, each.name)) for each in fields(self)}
 
 
@@ -62,6 +85,15 @@ class Model(ABC):
     Its operators take the `frame_space` of a pattern to the scan's `image_space`. A linear method
     implements `linearise` alone. A nonlinear one sets `is_linear` to False and implements `apply`
     too, as a deterministic function of each frame by itself.
+
+    Parameters
+    ----------
+    method : Method
+        The method that was fitted.
+    scan : Scan
+        The data that it was fitted to.
+    noise : NoiseEstimate
+        The coil noise, from `estimate_noise`.
     """
 
     is_linear = True
@@ -75,10 +107,24 @@ class Model(ABC):
         self.fitted: dict[str, Any] = {}
 
     def assume(self, text: str) -> None:
+        """Add an assumption to the summary and the report, once.
+
+        Parameters
+        ----------
+        text : str
+            A sentence.
+        """
         if text not in self.assumptions:
             self.assumptions.append(text)
 
     def warn(self, text: str) -> None:
+        """Add a warning to the summary and the report, once.
+
+        Parameters
+        ----------
+        text : str
+            A sentence that names the cause and the remedy.
+        """
         if text not in self.warnings:
             self.warnings.append(text)
 
@@ -109,12 +155,33 @@ class Model(ABC):
 
     @abstractmethod
     def linearise(self, pattern: Pattern, frame: Array | None = None) -> Operator:
-        """The derivative of `apply` at a frame of k-space. A linear method needs no frame."""
+        """The derivative of `apply`.
+
+        Parameters
+        ----------
+        pattern : Pattern
+            The lines that a frame holds: one of `scan.patterns`.
+        frame : ndarray, shape (slice, coil, ky, kx), optional
+            The k-space at which it is taken. A linear method needs none.
+
+        Returns
+        -------
+        Operator
+            From `scan.frame_space(pattern)` to `scan.image_space`.
+        """
 
     def unaccelerated(self, pattern: Pattern) -> Operator | None:
-        """The reference of the g-factor, on `pattern.unaccelerated()`; None for no g-factor.
+        """The reference of the g-factor: by default the best linear combination of the coils.
 
-        By default it is the best linear combination of the coils.
+        Parameters
+        ----------
+        pattern : Pattern
+            The lines that a frame holds: one of `scan.patterns`.
+
+        Returns
+        -------
+        Operator or None
+            On the lines of `pattern.unaccelerated()`; None for no g-factor.
         """
         return combination_chain(
             self.scan,
@@ -124,26 +191,86 @@ class Model(ABC):
         )
 
     def apply(self, pattern: Pattern, frames: Array) -> Array:
-        """Reconstruct a batch of k-space frames."""
+        """Reconstruct a batch of k-space frames.
+
+        Parameters
+        ----------
+        pattern : Pattern
+            The lines that a frame holds: one of `scan.patterns`.
+        frames : ndarray, shape (time, slice, coil, ky, kx)
+            Corrected k-space.
+
+        Returns
+        -------
+        ndarray, shape (time, slice, y, x)
+            Complex images.
+        """
         return self.linearise(pattern).apply(frames)
 
     def chain(self, pattern: Pattern, frame: Array | None = None) -> Operator:
-        """The linearisation with the scan's corrections around it: from the raw samples, in
-        which `noise` holds, to the image."""
+        """The linearisation with the scan's corrections around it.
+
+        Parameters
+        ----------
+        pattern : Pattern
+            The lines that a frame holds: one of `scan.patterns`.
+        frame : ndarray, optional
+            As for `linearise`.
+
+        Returns
+        -------
+        Operator
+            From the raw samples, in which `noise` holds, to the image.
+        """
         return self.corrected(pattern, self.linearise(pattern, frame))
 
     def corrected(self, pattern: Pattern, operator: Operator) -> Operator:
-        """Put the scan's corrections around an operator from `frame_space` to `image_space`."""
+        """Put the scan's corrections around an operator.
+
+        Parameters
+        ----------
+        pattern : Pattern
+            The lines that a frame holds: one of `scan.patterns`.
+        operator : Operator
+            From `scan.frame_space(pattern)` to `scan.image_space`.
+
+        Returns
+        -------
+        Operator
+            From the raw samples to the finished image.
+        """
         steps = (self.prepared(pattern), operator, self.finished(pattern))
         present = [each for each in steps if each is not None]
         return operator if len(present) == 1 else Composition(present)
 
     def prepared(self, pattern: Pattern) -> Operator | None:
-        """The corrections before the method, if there are any."""
+        """The corrections before the method.
+
+        Parameters
+        ----------
+        pattern : Pattern
+            The lines that a frame holds: one of `scan.patterns`.
+
+        Returns
+        -------
+        Operator or None
+            None if there are none.
+        """
         return self.scan.preparation.operator(pattern) if self.scan.preparation else None
 
     def finished(self, pattern: Pattern) -> Operator | None:
-        """The corrections after the method, if there are any."""
+        """The corrections after the method.
+
+        Parameters
+        ----------
+        pattern : Pattern
+            The lines that a frame holds: one of `scan.patterns`.
+
+        Returns
+        -------
+        Operator or None
+            None if there are none.
+        """
         return self._finishing
 
     @cached_property
@@ -167,7 +294,18 @@ class Model(ABC):
         return self.chain(self.scan.patterns[0], self.scan.first_frame())
 
     def blocks(self, scan: Scan) -> Iterator[Array]:
-        """The series a few frames at a time, as complex64 (time, slice, y, x)."""
+        """Reconstruct the series a few frames at a time.
+
+        Parameters
+        ----------
+        scan : Scan
+            The raw data, from `recon.read`.
+
+        Yields
+        ------
+        ndarray, shape (time, slice, y, x)
+            Complex images in single precision.
+        """
         fitted = self.scan
         if (scan.grid, scan.coils, scan.slices) != (fitted.grid, fitted.coils, fitted.slices):
             raise InputError(
@@ -184,7 +322,18 @@ class Model(ABC):
             yield (finish.apply(images) if finish else images).astype(np.complex64, copy=False)
 
     def reconstruct(self, scan: Scan) -> xr.DataArray:
-        """The whole complex series, with dimensions (time, slice, y, x)."""
+        """Reconstruct the whole series.
+
+        Parameters
+        ----------
+        scan : Scan
+            The raw data, from `recon.read`.
+
+        Returns
+        -------
+        xarray.DataArray
+            Complex, with dimensions (time, slice, y, x) and times in seconds.
+        """
         series = np.empty((scan.frames, *scan.image_space.shape), np.complex64)
         done = 0
         for block in self.blocks(scan):

@@ -35,12 +35,44 @@ def read(
     layout: Layout | None = None,
     corrections: Corrections | None = None,
 ) -> Scan:
-    """Open a twix, ISMRMRD, fastMRI, NumPy, MATLAB or BART file read-only, or take an array.
+    """Open raw data, read-only.
 
-    For bare arrays, `axes` names the dimensions (x, y, coil, slice, time), `variable` picks one
-    of several arrays, and `domain` is "kspace" or "image". `accelerate` undersamples full data,
-    as `Scan.accelerated` describes with the next five. `voxel_size` (mm) and `tr` (s) supply
-    what the file does not give, as does `layout` for EPI, multiband and echoes.
+    Parameters
+    ----------
+    source : str, Path or array_like
+        A Siemens twix, ISMRMRD, fastMRI, NumPy, MATLAB or BART file, or a complex array.
+    axes : str or sequence of str, optional
+        A bare array's dimensions in order, from x (readout), y (phase encoding), coil, slice, time
+        and polarity.
+    variable : str, optional
+        Which array or dataset, where the file has several.
+    domain : {"kspace", "image"}, optional
+        What a bare array holds; k-space by default.
+    accelerate : int
+        Keep one line in this many of fully sampled data.
+    calibration_lines, sampling, regular_factor, accelerate_readout, keep_calibration
+        How, as in `Scan.accelerated`.
+    voxel_size : tuple of 3 float, optional
+        In mm, for a file without geometry.
+    tr : float, optional
+        Seconds between frames, in place of the file's.
+    layout : Layout, optional
+        What the file does not say about EPI, multiband and echoes.
+    corrections : Corrections, optional
+        Ghost correction, partial Fourier and the like.
+
+    Returns
+    -------
+    Scan
+        Its samples are read only when they are asked for.
+
+    Examples
+    --------
+    >>> import recon
+    >>> truth = recon.simulate("run.h5", recon.Simulation(frames=4))
+    >>> scan = recon.read("run.h5")
+    >>> recon.Sense().fit(scan).reconstruct(scan).shape
+    (4, 1, 96, 96)
     """
     layout = layout or Layout()
     if isinstance(source, str | Path):

@@ -30,6 +30,11 @@ class Covariance(ABC):
 
     Circular white noise is the same in k-space and in the image; other noise is not. Where a
     chain starts in the other domain, `propagate` carries Γ there by the Fourier transform.
+
+    Parameters
+    ----------
+    domain : {"kspace", "image"}
+        Where the covariance holds.
     """
 
     def __init__(self, domain: Domain) -> None:
@@ -39,11 +44,37 @@ class Covariance(ABC):
 
     @abstractmethod
     def apply(self, space: Space, data: Array) -> Array:
-        """Γ times the real vectors of a batch of arrays, as complex arrays again."""
+        """Γ times the real vectors of a batch of arrays.
+
+        Parameters
+        ----------
+        space : Space
+            The dimensions of one array.
+        data : ndarray
+            Complex, with one batch dimension before the space's shape.
+
+        Returns
+        -------
+        ndarray
+            The products, as complex arrays of the same shape.
+        """
 
     @abstractmethod
     def to_sparse(self, space: Space, max_bytes: float = MAX_MATRIX_BYTES) -> Sparse:
-        """The real matrix Γ on a space of this covariance's domain."""
+        """The real matrix Γ.
+
+        Parameters
+        ----------
+        space : Space
+            Dimensions in this covariance's domain.
+        max_bytes : float
+            The largest result allowed. Above it, `TooLargeError` is raised.
+
+        Returns
+        -------
+        scipy.sparse.csr_array
+            Square, with twice as many rows as the space has elements.
+        """
 
     def _factors(self, space: Space) -> Factors | None:
         return None
@@ -58,7 +89,15 @@ class Covariance(ABC):
 
 
 class WhiteCovariance(Covariance):
-    """Independent circular noise with E|n|² = `variance`. Bruce's Γ = I is a variance of 2."""
+    """Independent circular noise: Γ = variance · I.
+
+    Parameters
+    ----------
+    variance : float
+        E|n|², of which the real and the imaginary part each have half.
+    domain : {"kspace", "image"}
+        Where the covariance holds.
+    """
 
     def __init__(self, variance: float = 1.0, domain: Domain = "kspace") -> None:
         super().__init__(domain)

@@ -30,9 +30,16 @@ _NULL_VARIANCE = 1e-9
 
 
 class CoilCovariance(Covariance):
-    """Noise that is correlated between coils and independent between samples.
+    """Noise that is correlated between coils and independent between samples: Γ = Ψ ⊗ I.
 
-    `matrix` is the N × N complex Ψ. For the full real 2N × 2N form, see `from_real`.
+    Parameters
+    ----------
+    matrix : array_like, shape (coil, coil)
+        Ψ = E[n nᴴ], in squared units of one sample. For the real form, see `from_real`.
+    domain : {"kspace", "image"}
+        Where the covariance holds.
+    pseudo : array_like, shape (coil, coil), optional
+        E[n nᵀ], which is zero for circular noise.
     """
 
     def __init__(
@@ -47,7 +54,20 @@ class CoilCovariance(Covariance):
 
     @classmethod
     def from_real(cls, matrix: ArrayLike, domain: Domain = "kspace") -> "CoilCovariance":
-        """From the covariance of the N real parts stacked on the N imaginary parts."""
+        """From the real form, which can describe non-circular noise.
+
+        Parameters
+        ----------
+        matrix : array_like, shape (2 × coil, 2 × coil)
+            The covariance of the real parts stacked on the imaginary parts.
+        domain : {"kspace", "image"}
+            Where the covariance holds.
+
+        Returns
+        -------
+        CoilCovariance
+            The same noise.
+        """
         real = symmetrised(np.asarray(matrix), "coil covariance")
         if len(real) % 2 or np.iscomplexobj(real):
             raise InputError(f"Expected a real 2N × 2N matrix, not {real.dtype} {real.shape}.")
@@ -57,10 +77,12 @@ class CoilCovariance(Covariance):
 
     @property
     def coils(self) -> int:
+        """The number of coils."""
         return len(self.matrix)
 
     @property
     def is_circular(self) -> bool:
+        """Whether the noise is the same at every phase."""
         return self.pseudo is None
 
     @property
@@ -69,20 +91,54 @@ class CoilCovariance(Covariance):
         return _inverse_root(self.matrix)[1]
 
     def to_real(self) -> Array:
+        """The real form.
+
+        Returns
+        -------
+        ndarray, shape (2 × coil, 2 × coil)
+            The covariance of the real parts stacked on the imaginary parts.
+        """
         return join_parts(self.matrix, self.pseudo) / 2
 
     def circular(self) -> "CoilCovariance":
-        """The nearest circular covariance."""
+        """The nearest circular covariance.
+
+        Returns
+        -------
+        CoilCovariance
+            With the same Ψ and no pseudo-covariance.
+        """
         return self if self.is_circular else CoilCovariance(self.matrix, self.domain)
 
     def whitener(self) -> tuple[Array, Array | None]:
-        """A and B such that A n + B conj(n) is white, and zero where n has no variance."""
+        """A and B such that A n + B conj(n) is white, and zero where n has no variance.
+
+        Returns
+        -------
+        tuple of ndarray
+            A and B, each (coil, coil). B is None for circular noise.
+        """
         if self.is_circular:
             return _inverse_root(self.matrix)[0], None
         return split_parts(_inverse_root(2 * self.to_real())[0])
 
     def sample(self, space: Space, count: int, rng: np.random.Generator) -> Array:
-        """Draw `count` arrays of this noise."""
+        """Draw this noise.
+
+        Parameters
+        ----------
+        space : Space
+            The dimensions of one draw, with `coil` among them.
+        count : int
+            The number of draws.
+        rng : numpy.random.Generator
+            The source of random numbers.
+
+        Returns
+        -------
+        ndarray
+            Complex, with `count` before the space's shape.
+        """
         white = complex_normal(rng, (count, *space.shape))
         return mix_along(white, self._axis(space) + 1, *self._root)
 

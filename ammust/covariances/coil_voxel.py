@@ -33,8 +33,15 @@ from ammust.space import Domain, Space
 class CoilVoxelCovariance(Covariance):
     """Ψ ⊗ Υ: a coil covariance times a covariance between voxels or k-space samples.
 
-    `voxel` is one matrix per dimension, such as `{"y": Υy, "x": Υx}`, or one dense or sparse
-    matrix over all the dimensions that follow `coil`. It must be real if Ψ is not circular.
+    Parameters
+    ----------
+    coil : CoilCovariance or array_like of shape (coil, coil)
+        Ψ.
+    voxel : mapping or matrix
+        Υ: one matrix per dimension, such as `{"y": Υy, "x": Υx}`, or one dense or sparse matrix
+        over all the dimensions that follow `coil`. It must be real if Ψ is not circular.
+    domain : {"kspace", "image"}
+        Where the covariance holds.
     """
 
     def __init__(
@@ -80,7 +87,18 @@ class CoilVoxelCovariance(Covariance):
         return result.reshape(data.shape)
 
     def precision(self, space: Space) -> Callable[[Array], Array]:
-        """A function that multiplies a batch of arrays by (Ψ ⊗ Υ)⁻¹."""
+        """The inverse of this covariance.
+
+        Parameters
+        ----------
+        space : Space
+            The dimensions of one array.
+
+        Returns
+        -------
+        callable
+            It multiplies a batch of arrays by (Ψ ⊗ Υ)⁻¹.
+        """
         view, matrices = self._layout(space)
         root = join_parts(*self.coil.whitener())
         linear, conjugate = split_parts(root.T @ root)

@@ -18,8 +18,16 @@ from ammust.space import Domain, Space
 
 
 class MatrixCovariance(Covariance):
-    """A user's own Γ, dense or sparse: real over the real vector, or complex E[n nᴴ] over the
-    row-major array. Its size says which it is."""
+    """A covariance Γ of your own.
+
+    Parameters
+    ----------
+    matrix : array_like or sparse matrix
+        For N elements: complex E[n nᴴ] of shape (N, N) over the row-major array, or real of shape
+        (2N, 2N) over the real vector.
+    domain : {"kspace", "image"}
+        Where the covariance holds.
+    """
 
     def __init__(self, matrix: Any, domain: Domain) -> None:
         super().__init__(domain)

@@ -31,8 +31,24 @@ _SMALLEST_RIDGE = 1e-13
 class BandUnfolding(BandCombination):
     """U = (SᴴΨ⁻¹S + λI)⁻¹ SᴴΨ⁻¹ for each set of bands × R voxels that alias together.
 
-    The shift must be a whole number of rows. `tikhonov` is λ over the excitation's mean diagonal
-    of SᴴΨ⁻¹S. Of a non-circular `noise`, the circular part is used.
+    The shift must be a whole number of rows. Of non-circular noise, the circular part is used.
+
+    Parameters
+    ----------
+    sensitivities : array_like, shape (slice, coil, y, x)
+        S, the coils' complex sensitivity maps.
+    groups : array_like of int, shape (excitation, band)
+        The slice in each band of each excitation.
+    shift : float
+        The CAIPI shift from band to band, as a share of the field of view.
+    acceleration : int
+        R: every R-th line of k-space was acquired. It divides the number of rows.
+    offset : int, optional
+        The first acquired line. By default the lines include the centre of k-space.
+    noise : CoilCovariance or array_like of shape (coil, coil), optional
+        Ψ, the coil noise that weights the fit; white by default.
+    tikhonov : float
+        λ, as a share of the mean diagonal of SᴴΨ⁻¹S.
     """
 
     def __init__(
@@ -80,8 +96,24 @@ class BandUnfolding(BandCombination):
 class BandColumnUnfolding(Operator):
     """From zero-filled multiband coil images to the least-squares slices, for any lines and shift.
 
-    Where aliases fall between voxels, one column of all the slices of an excitation is one system,
-    as in `ColumnUnfolding`. Its inverse is kept in the precision of the sensitivities.
+    v = (SᴴΨ⁻¹PS + λI)⁻¹ SᴴΨ⁻¹a, where P is the point-spread matrix of the lines and shifts. One
+    column of all the slices of an excitation is one system. Its inverse is kept in the precision of
+    the sensitivities.
+
+    Parameters
+    ----------
+    sensitivities : array_like, shape (slice, coil, y, x)
+        S, the coils' complex sensitivity maps.
+    groups : array_like of int, shape (excitation, band)
+        The slice in each band of each excitation.
+    shift : float
+        The CAIPI shift from band to band, as a share of the field of view.
+    lines : array_like of int
+        The acquired rows of k-space, counted from 0.
+    noise : CoilCovariance or array_like of shape (coil, coil), optional
+        Ψ, the coil noise that weights the fit; white by default.
+    tikhonov : float
+        λ, as a share of the mean diagonal of SᴴΨ⁻¹S.
     """
 
     def __init__(

@@ -88,8 +88,20 @@ class BandLayout:
 class BandCombination(Operator):
     """v[s, y] = Σ_c weights[s, c, y] z[s, c, y], from the aliased coil images of each excitation.
 
-    `groups[g][b]` is the slice in band b of excitation g, which was moved by b × `shift` of the
-    field of view. z is the zero-filled coil image of slice s's excitation, moved back by that.
+    z is the zero-filled coil image of slice s's excitation, with the slice's CAIPI shift undone.
+
+    Parameters
+    ----------
+    weights : array_like, shape (slice, coil, y, x)
+        Complex weights, such as slice-GRAPPA's.
+    groups : array_like of int, shape (excitation, band)
+        The slice in each band of each excitation.
+    shift : float
+        The CAIPI shift from band to band, as a share of the field of view.
+    acceleration : int
+        R: every R-th line of k-space was acquired. It divides the number of rows.
+    offset : int, optional
+        The first acquired line. By default the lines include the centre of k-space.
     """
 
     def __init__(
@@ -165,7 +177,21 @@ class _MatchedCombination(BandCombination):
 class BandEncoding(Operator):
     """Multiband S: weigh each slice by the coils, shift it, and sum the slices of an excitation.
 
-    The result is the `InverseFourier` of k-space lines offset, offset + R, ...
+    a[g, c] = Σ_b fold(shift_b(S[s, c] v[s])), with s = groups[g][b]. That is the `InverseFourier`
+    of k-space lines offset, offset + R, and so on.
+
+    Parameters
+    ----------
+    sensitivities : array_like, shape (slice, coil, y, x)
+        S, the coils' complex sensitivity maps.
+    groups : array_like of int, shape (excitation, band)
+        The slice in each band of each excitation.
+    shift : float
+        The CAIPI shift from band to band, as a share of the field of view.
+    acceleration : int
+        R: every R-th line of k-space was acquired. It divides the number of rows.
+    offset : int, optional
+        The first acquired line. By default the lines include the centre of k-space.
     """
 
     def __init__(

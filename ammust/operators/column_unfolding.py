@@ -34,6 +34,17 @@ class ColumnUnfolding(Operator):
     v = (SᴴΨ⁻¹ P S + λI)⁻¹ SᴴΨ⁻¹ a, where P is the point-spread matrix of the lines. When the
     acceleration does not divide the line count, aliases fall between voxels and the whole column
     is one system. Of a non-circular `noise`, the circular part is used.
+
+    Parameters
+    ----------
+    sensitivities : array_like, shape (coil, y, x) or (slice, coil, y, x)
+        S, the coils' complex sensitivity maps.
+    lines : array_like of int
+        The acquired rows of k-space, counted from 0.
+    noise : CoilCovariance or array_like of shape (coil, coil), optional
+        Ψ, the coil noise that weights the fit; white by default.
+    tikhonov : float
+        λ, as a share of the mean diagonal of SᴴΨ⁻¹S.
     """
 
     def __init__(

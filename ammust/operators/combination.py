@@ -18,8 +18,14 @@ from ammust.structure.stages import Along, Stage, Weigh
 class CoilCombination(Operator):
     """v[y] = Σ_c A[c, y] a[c, r] + B[c, y] conj(a[c, r]), with r = rows[y].
 
-    The weights A (`linear`) and B (`conjugate`) are (coil, y, x) or (slice, coil, y, x). By
-    default r = y; for aliased coil images, `rows` gives the aliased row of each image row.
+    Parameters
+    ----------
+    linear : array_like, shape (coil, y, x) or (slice, coil, y, x)
+        The complex weights A.
+    conjugate : array_like, optional
+        The weights B, shaped like `linear`; zero by default.
+    rows : array_like of int, shape (y,), optional
+        For aliased coil images, the aliased row of each image row. By default r = y.
     """
 
     def __init__(

@@ -12,7 +12,15 @@ from ammust.structure.stages import Along, Stage
 
 
 class CoilCompression(Operator):
-    """y[slice] = M[slice] x[slice] across coils. `matrices` is (slice, virtual coil, coil)."""
+    """y[slice] = M[slice] x[slice], across coils.
+
+    Parameters
+    ----------
+    space : Space
+        The dimensions of the input.
+    matrices : array_like, shape (slice, virtual coil, coil)
+        M, complex.
+    """
 
     def __init__(self, space: Space, matrices: ArrayLike) -> None:
         self.matrices = require_finite(matrices, "Compression matrices")

@@ -13,7 +13,15 @@ from ammust.structure.stages import Along, Stage, Weigh
 
 
 class Diagonal(Operator):
-    """Multiply by real or complex weights that broadcast to the space."""
+    """y = weights · x, element by element.
+
+    Parameters
+    ----------
+    space : Space
+        The dimensions of the input.
+    weights : array_like
+        Real or complex, in any shape that broadcasts to the space.
+    """
 
     def __init__(self, space: Space, weights: ArrayLike) -> None:
         super().__init__(space, space)

@@ -21,10 +21,18 @@ def checked_sensitivities(values: ArrayLike) -> tuple[Array, Space]:
 
 
 class SensitivityEncoding(Operator):
-    """S: multiply an image by each coil's sensitivity, and fold it `acceleration` times along y.
+    """a[c] = fold(S[c] v): an image times each coil's sensitivity, folded R times along y.
 
-    The result is the `InverseFourier` of k-space lines offset, offset + R, offset + 2R, ...
-    The default offset includes the centre line.
+    The result is the `InverseFourier` of k-space lines offset, offset + R, and so on.
+
+    Parameters
+    ----------
+    sensitivities : array_like, shape (coil, y, x) or (slice, coil, y, x)
+        S, the coils' complex sensitivity maps.
+    acceleration : int
+        R: every R-th line of k-space was acquired. It divides the number of rows.
+    offset : int, optional
+        The first acquired line. By default the lines include the centre of k-space.
     """
 
     def __init__(

@@ -21,9 +21,19 @@ _RIDGE = 0.02
 class FieldAdjustment(Operator):
     """Undoes T2* decay and field offset along y, in an image from the plain Fourier transform.
 
-    Row k of k-space, acquired at `times[k]` seconds, holds E[k, y] = F[k, y] exp(−r[y] t[k]) of
-    each column, where `rates` r = 1/T2* + 2πi Δf. The operator is E⁺ F, over the `rows` that were
-    acquired. E⁺ is Tikhonov's inverse, iterated once, which is exact to 4e-4 where E is unitary.
+    Row k of k-space holds E[k, y] = F[k, y] exp(−r[y] t[k]) of each column. The operator is E⁺ F.
+    E⁺ is Tikhonov's inverse, iterated once, which is exact to 4e-4 where E is unitary.
+
+    Parameters
+    ----------
+    space : Space
+        The dimensions of the input.
+    rates : array_like, shape (slice, y, x)
+        r = 1/T2* + 2πi Δf, in 1/s.
+    rows : array_like of int, shape (line,)
+        The acquired rows of k-space.
+    times : array_like, shape (line,)
+        t, each row's time in seconds from the centre of k-space.
     """
 
     def __init__(self, space: Space, rates: ArrayLike, rows: ArrayLike, times: ArrayLike) -> None:

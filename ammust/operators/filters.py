@@ -26,11 +26,19 @@ def window_weights(window: str, positions: Array, width: float) -> Array:
 
 
 class KspaceFilter(Separable):
-    """A Hann, Tukey or Gaussian window on each k-space dimension, with weight 1 at the centre.
+    """y[k] = w(k) x[k], with a window w on each k-space dimension that is 1 at the centre.
 
-    `width` is the share of k-space that Tukey tapers, or that the Gaussian's FWHM covers.
-    `positions` names the dimensions to filter and places their samples between −1 and 1; the
-    default is every k-space dimension, evenly sampled.
+    Parameters
+    ----------
+    space : Space
+        The dimensions of the input.
+    window : {"hann", "tukey", "gaussian"}
+        Its shape.
+    width : float
+        The share of k-space that Tukey tapers, or that the Gaussian's FWHM covers.
+    positions : mapping, optional
+        The dimensions to filter, each with its samples' places between −1 and 1. By default every
+        k-space dimension, evenly sampled.
     """
 
     def __init__(

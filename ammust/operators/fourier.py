@@ -84,7 +84,12 @@ class _CentredTransform(Separable):
 class Fourier(_CentredTransform):
     """Image to k-space: f[k] = Σ_n v[n] exp(−2πi k n / N) / √N, with k and n counted from N // 2.
 
-    `dims` defaults to all of z, y and x, which become kz, ky and kx.
+    Parameters
+    ----------
+    space : Space
+        The dimensions of the input.
+    dims : sequence of str, optional
+        Any of z, y and x, which become kz, ky and kx. By default all that the space has.
     """
 
     _inverse = False
@@ -92,7 +97,16 @@ class Fourier(_CentredTransform):
 
 
 class InverseFourier(_CentredTransform):
-    """K-space to image, Ω: the inverse and the transpose of `Fourier`."""
+    """K-space to image: v[n] = Σ_k f[k] exp(2πi k n / N) / √N, the inverse and transpose of
+    `Fourier`.
+
+    Parameters
+    ----------
+    space : Space
+        The dimensions of the input.
+    dims : sequence of str, optional
+        Any of kz, ky and kx, which become z, y and x. By default all that the space has.
+    """
 
     _inverse = True
     _names = TO_IMAGE

@@ -14,10 +14,18 @@ from ammust.structure.stages import Along, Stage, Weigh
 
 
 class Homodyne(Operator):
-    """y = p Re(conj(p) F⁻¹ W F x) along y, with p = exp(i `phase`).
+    """Partial-Fourier reconstruction: y = p Re(conj(p) F⁻¹ H F x) along y, with p = exp(i · phase).
 
-    W has one of the `weights` for each row of k-space, and doubles the rows whose mirror was not
-    acquired. The operator is real-linear only: all the noise of a voxel ends up along p.
+    The operator is real-linear only: all the noise of a voxel ends up along p.
+
+    Parameters
+    ----------
+    space : Space
+        The dimensions of the input.
+    weights : array_like, shape (y,)
+        The diagonal H, which doubles the rows of k-space whose mirror was not acquired.
+    phase : array_like, shaped like the space
+        The image's smooth phase, in radians.
     """
 
     def __init__(self, space: Space, weights: ArrayLike, phase: ArrayLike) -> None:

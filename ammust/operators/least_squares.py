@@ -15,13 +15,25 @@ from ammust.operators.unfolding import check_tikhonov
 
 
 class WeightedLeastSquares(Operator):
-    """U = (Sᵀ(Ψ ⊗ Υ)⁻¹S + λI)⁻¹ Sᵀ(Ψ ⊗ Υ)⁻¹: Bruce's Eq. 19, with its missing inverse restored.
+    """U = (Sᵀ(Ψ ⊗ Υ)⁻¹S + λI)⁻¹ Sᵀ(Ψ ⊗ Υ)⁻¹, by conjugate gradients.
 
-    `encoding` is S, and `ridge` is λ, for covariances taken as E[n nᴴ]. A `preconditioner` close
-    to the inverse in the formula shortens the iteration. `noise` is None for whitened data.
+    This is SENSE for noise that also correlates between voxels (Bruce, 2011, equation 19).
 
-    A solve that has not converged after `max_iterations` raises InputError. If `strict` is False
-    it returns its last iterate, and `shortfall` holds the largest relative residual so left.
+    Parameters
+    ----------
+    encoding : Operator
+        S.
+    noise : CoilVoxelCovariance or None
+        Ψ ⊗ Υ; None for whitened data.
+    ridge : float
+        λ, for covariances taken as E[n nᴴ].
+    preconditioner : Operator, optional
+        One that is close to the inverse in the formula shortens the iteration.
+    max_iterations : int
+        The most steps of one solve.
+    strict : bool
+        Whether a solve that has not converged raises `InputError`. Otherwise it returns its last
+        iterate, and `shortfall` holds the largest relative residual so left.
     """
 
     def __init__(

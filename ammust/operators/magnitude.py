@@ -15,6 +15,13 @@ class LinearisedMagnitude(Operator):
     """The change of |y| about a `mean` image: Re(y · conj(mean) / |mean|), as a real part.
 
     It overstates the variance by 1% at an SNR of 7, and by 7% at 3. It is zero where the mean is.
+
+    Parameters
+    ----------
+    space : Space
+        The dimensions of the input.
+    mean : array_like
+        The complex mean image, shaped like one frame.
     """
 
     def __init__(self, space: Space, mean: ArrayLike) -> None:

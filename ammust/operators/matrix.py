@@ -12,10 +12,17 @@ from ammust.space import Space
 
 
 class Matrix(Operator):
-    """A dense or sparse matrix as an operator. Its shape says which kind it is.
+    """y = M x, for a matrix of your own.
 
-    An M × N matrix acts on the row-major complex array; a real 2M × 2N matrix acts on the real
-    vector, and so can be any real-linear map. The output space defaults to the input space.
+    Parameters
+    ----------
+    space : Space
+        The dimensions of the input.
+    matrix : array_like or sparse matrix
+        Of shape (outputs, inputs), it acts on the row-major complex array. A real one of shape (2 ×
+        outputs, 2 × inputs) acts on the real vector, and so can be any real-linear map.
+    output_space : Space, optional
+        By default the input's.
     """
 
     def __init__(self, space: Space, matrix: Any, output_space: Space | None = None) -> None:

@@ -25,7 +25,13 @@ class _Permutation(Operator):
 
 
 class CoilPermutation(_Permutation):
-    """P_C: from coil by coil to voxel by voxel, by moving `coil` to the end."""
+    """P_C: from coil by coil to voxel by voxel, by moving `coil` to the end.
+
+    Parameters
+    ----------
+    space : Space
+        The dimensions of the input.
+    """
 
     def __init__(self, space: Space) -> None:
         self._axis = space.axis("coil") + 1
@@ -42,6 +48,13 @@ class ShiftPermutation(_Permutation):
     """P_S: roll aliased images along y so that their edge is the edge of a fold.
 
     For an odd acceleration nothing moves; for an even one the roll is half the aliased image.
+
+    Parameters
+    ----------
+    space : Space
+        The dimensions of the input.
+    acceleration : int
+        R, the number of folds.
     """
 
     def __init__(self, space: Space, acceleration: int) -> None:
@@ -57,7 +70,13 @@ class ShiftPermutation(_Permutation):
 
 
 class FoldPermutation(_Permutation):
-    """P_U: from (y, x, fold) to an image in which the folds follow each other along y."""
+    """P_U: from (y, x, fold) to an image in which the folds follow each other along y.
+
+    Parameters
+    ----------
+    space : Space
+        The dimensions of the input.
+    """
 
     def __init__(self, space: Space) -> None:
         if space.dims[-3:] != ("y", "x", "fold"):

@@ -14,8 +14,16 @@ from ammust.structure.stages import AlongByClass, Stage
 class ReadoutCorrection(Operator):
     """y[slice, coil, line] = M[slice, classes[line]] x[slice, coil, line], along kx.
 
-    In EPI a line's class is its polarity and shot, and M reverses it, regrids it and removes the
-    ghost's phase. `matrices` is (slice, class, output, input), or has one slice that serves all.
+    In EPI, M reverses a line, regrids it and removes the ghost's phase.
+
+    Parameters
+    ----------
+    space : Space
+        (slice, coil, ky, kx).
+    matrices : array_like, shape (slice, class, output, input)
+        M. One slice serves all.
+    classes : array_like of int, shape (ky,)
+        Each line's class: in EPI, its polarity and shot.
     """
 
     def __init__(self, space: Space, matrices: ArrayLike, classes: ArrayLike) -> None:

@@ -19,7 +19,15 @@ _WORKING_VALUES = 500_000
 
 
 class RegionMeans(Operator):
-    """Weighted sums of each frame's voxels. `weights` is (region, voxel), dense or sparse."""
+    """y = W x in each frame: from voxels to the dimension `region`.
+
+    Parameters
+    ----------
+    space : Space
+        The dimensions of the input.
+    weights : array_like or sparse matrix, shape (region, voxel)
+        W, over the row-major voxels of a frame. Rows that sum to 1 give means.
+    """
 
     def __init__(self, space: Space, weights: Any) -> None:
         self.weights = sparse.csr_array(weights, dtype=float)
@@ -74,7 +82,14 @@ class RegionMeans(Operator):
 class GlobalSignalRegression(Operator):
     """y − slopes · Σ weights · y in each frame: every voxel less its share of the global signal.
 
-    `slopes` are the fitted regression coefficients. Both arrays have the shape of one frame.
+    Parameters
+    ----------
+    space : Space
+        The dimensions of the input.
+    weights : array_like, shaped like one frame
+        Each voxel's weight in the global signal.
+    slopes : array_like, shaped like one frame
+        Each voxel's fitted regression coefficient.
     """
 
     def __init__(self, space: Space, weights: ArrayLike, slopes: ArrayLike) -> None:

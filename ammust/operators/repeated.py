@@ -47,7 +47,15 @@ class _Repeated(Operator):
 
 
 class PerCoil(_Repeated):
-    """I ⊗ O: the same operator for each entry of a new, leading `coil` dimension."""
+    """I ⊗ O: the same operator for each entry of a new, leading `coil` dimension.
+
+    Parameters
+    ----------
+    operator : Operator
+        O, on one coil's data.
+    coils : int
+        The number of coils.
+    """
 
     def __init__(self, operator: Operator, coils: int) -> None:
         for space in (operator.input_space, operator.output_space):
@@ -64,6 +72,13 @@ class PerFrame(_Repeated):
     """I ⊗ O: the same operator for each entry of a new, leading `time` dimension.
 
     A temporal operator T after it gives the covariance T Tᵀ ⊗ Σ, which is never formed.
+
+    Parameters
+    ----------
+    operator : Operator
+        O, on one frame.
+    frames : int
+        The number of frames.
     """
 
     def __init__(self, operator: Operator, frames: int) -> None:

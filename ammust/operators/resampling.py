@@ -98,7 +98,20 @@ class Resampling(Operator):
         return 1.0 if self.gain is None else self.gain.ravel()[chosen]
 
     def of_frame(self, volume: Array, frame: int = 0) -> Array:
-        """The output for one real `volume`, as frame number `frame`."""
+        """Resample one frame.
+
+        Parameters
+        ----------
+        volume : ndarray
+            Real, with the input's three spatial dimensions.
+        frame : int
+            Its number, which chooses the motion.
+
+        Returns
+        -------
+        ndarray
+            Shaped like one output frame.
+        """
         from ammust.operators.spline_kernels import evaluate
 
         coefficients = _along_axes(self._filters, volume) if self.order == 3 else volume
@@ -138,9 +151,21 @@ class Resampling(Operator):
         return self._by_frame(self._back, data, self.points.shape[1:], self.input_space)
 
     def pull_back(self, weights: sparse.csr_array, frame: int = 0) -> sparse.csr_array:
-        """W R_t: `weights` (region, output voxel) as weights of the voxels of frame number `frame`.
+        """Weights of the output's voxels as weights of one frame's input voxels.
 
         Each region is followed within its own box, and the spline's faintest ripples are dropped.
+
+        Parameters
+        ----------
+        weights : scipy.sparse.csr_array, shape (region, output voxel)
+            W.
+        frame : int
+            The frame's number.
+
+        Returns
+        -------
+        scipy.sparse.csr_array, shape (region, input voxel)
+            W times the frame's resampling matrix.
         """
         from ammust.operators.spline_kernels import spread
 

@@ -37,7 +37,17 @@ def _selection(indices: Array, size: int) -> Sparse:
 
 
 class Sampling(Separable):
-    """Keep the given indices of one dimension."""
+    """y[i] = x[indices[i]], along one dimension.
+
+    Parameters
+    ----------
+    space : Space
+        The dimensions of the input.
+    dim : str
+        The name of the dimension.
+    indices : array_like of int
+        The positions that stay, from 0.
+    """
 
     def __init__(self, space: Space, dim: str, indices: ArrayLike) -> None:
         self.dim, self._axis = dim, space.axis(dim)
@@ -55,7 +65,17 @@ class Sampling(Separable):
 
 
 class Crop(Sampling):
-    """Keep the central `size` positions of one dimension."""
+    """Keep the centre of one dimension: y[i] = x[i + N // 2 − size // 2].
+
+    Parameters
+    ----------
+    space : Space
+        The dimensions of the input.
+    dim : str
+        The name of the dimension.
+    size : int
+        How many positions stay.
+    """
 
     def __init__(self, space: Space, dim: str, size: int) -> None:
         self.size = size
@@ -63,7 +83,19 @@ class Crop(Sampling):
 
 
 class ZeroFill(Separable):
-    """Place one dimension among `size` zeros: at `indices`, or else in the centre."""
+    """y[indices[i]] = x[i] along one dimension, and zero elsewhere.
+
+    Parameters
+    ----------
+    space : Space
+        The dimensions of the input.
+    dim : str
+        The name of the dimension.
+    size : int
+        The dimension's new length.
+    indices : array_like of int, optional
+        Where the input goes; by default in the centre.
+    """
 
     def __init__(self, space: Space, dim: str, size: int, indices: ArrayLike | None = None) -> None:
         self.dim, self.size, self._axis = dim, size, space.axis(dim)

@@ -15,11 +15,17 @@ _FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 
 
 class GaussianSmoothing(Separable):
-    """Convolution with a Gaussian, cut at four standard deviations and reflected at the edges.
+    """Convolution with a Gaussian of σ = FWHM / √(8 ln 2), cut at 4σ and reflected at the edges.
 
-    `fwhm` is in voxels: one number for y and x, or a width for each dimension, such as
-    `{"slice": 2, "y": 3, "x": 3}`. `preserve="mean"` makes the weights sum to 1;
-    `preserve="variance"` makes their squares sum to 1, as in Bruce's Appendix A.
+    Parameters
+    ----------
+    space : Space
+        The dimensions of the input.
+    fwhm : float or mapping
+        In voxels: one number for y and x, or a width for each dimension, such as `{"slice": 2, "y":
+        3, "x": 3}`.
+    preserve : {"mean", "variance"}
+        Whether the kernel's weights sum to 1, or their squares do.
     """
 
     def __init__(

@@ -42,11 +42,23 @@ def ridge(tikhonov: float, normal_diagonal: Array) -> float:
 
 
 class SenseUnfolding(Operator):
-    """From aliased coil images to the image: U = (SᵀΨ⁻¹S + λI)⁻¹ SᵀΨ⁻¹ for each alias set.
+    """From aliased coil images to the image: U = (SᴴΨ⁻¹S + λI)⁻¹ SᴴΨ⁻¹ for each alias set.
 
-    `noise` is the assumed Ψ (white by default) and need not be the true one. `tikhonov` is λ over
-    the slice's mean diagonal of SᵀΨ⁻¹S. Voxels without sensitivity come out as zero.
+    The assumed noise need not be the true one. Voxels without sensitivity come out as zero.
     `factors()` gives Bruce's form: P_C, P_S, the block-diagonal U, and P_U.
+
+    Parameters
+    ----------
+    sensitivities : array_like, shape (coil, y, x) or (slice, coil, y, x)
+        S, the coils' complex sensitivity maps.
+    acceleration : int
+        R: every R-th line of k-space was acquired. It divides the number of rows.
+    offset : int, optional
+        The first acquired line. By default the lines include the centre of k-space.
+    noise : CoilCovariance or array_like of shape (coil, coil), optional
+        Ψ, the coil noise that weights the fit; white by default.
+    tikhonov : float
+        λ, as a share of the mean diagonal of SᴴΨ⁻¹S.
     """
 
     def __init__(

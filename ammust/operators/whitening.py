@@ -47,6 +47,13 @@ class Whitening(CoilMixing):
     """Ψ^(−1/2): makes coil noise independent and circular, with E|n|² = 1.
 
     Dead channels and other directions without noise are set to zero.
+
+    Parameters
+    ----------
+    space : Space
+        The dimensions of the input.
+    noise : CoilCovariance or array_like of shape (coil, coil)
+        Ψ.
     """
 
     def __init__(self, space: Space, noise: CoilCovariance | ArrayLike) -> None:

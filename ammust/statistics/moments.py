@@ -82,13 +82,26 @@ class Moments(ABC):
 
     @abstractmethod
     def multiply(self, arrays: ArrayLike) -> Array:
-        """Σ times a batch of arrays that stand for real vectors, in their own precision.
+        """Σ times arrays that stand for real vectors.
 
         The covariance of Re Σ conj(a) y and Re Σ conj(b) y is Re Σ conj(a) multiply(b).
+
+        Parameters
+        ----------
+        arrays : array_like
+            Complex, ending in the output's shape.
+
+        Returns
+        -------
+        ndarray
+            Of the same shape and precision.
         """
 
     @cached_property
     def magnitudes(self) -> Magnitudes:
+        """Each voxel's magnitude: its slope about the mean, its variance, and the linear part of
+        that.
+        """
         slope = self._slope()
         explained = linear_covariance(slope, slope, *self.entries({}))
         return Magnitudes(slope, self._variance("mag"), explained)
@@ -104,6 +117,18 @@ class Moments(ABC):
         return self._inverse_stds[part]
 
     def has_noise(self, index: tuple[int, ...]) -> bool:
+        """Whether a voxel has any variance.
+
+        Parameters
+        ----------
+        index : tuple of int
+            The voxel.
+
+        Returns
+        -------
+        bool
+            False where the reconstruction gives zero.
+        """
         return bool(self._inverse_std("complex").reshape(self.space.shape)[index])
 
     @abstractmethod
@@ -120,18 +145,49 @@ class Moments(ABC):
 
     @abstractmethod
     def coupled_indices(self, dim: str) -> Array:
-        """A square table of which indices along `dim` may be correlated."""
+        """Which indices along one dimension may be correlated.
+
+        Parameters
+        ----------
+        dim : str
+            The name of the dimension.
+
+        Returns
+        -------
+        ndarray of bool
+            Square, with that dimension's length.
+        """
 
     @abstractmethod
     def entries(self, pairs: Mapping[str, Pairs]) -> tuple[Array, Array]:
-        """E[y_j conj(y_k)] and E[y_j y_k] about the mean, for many pairs of voxels at once.
+        """Σ for many pairs of voxels j and k at once.
 
-        `pairs` gives the indices of j and of k along some dimensions; along the others j and k
-        are equal. The results have one axis per dimension, over its pairs.
+        Parameters
+        ----------
+        pairs : mapping
+            For some dimensions, the indices of j and those of k. Along the others j and k are
+            equal.
+
+        Returns
+        -------
+        tuple of ndarray
+            E[y_j conj(y_k)] and E[y_j y_k] about the mean. Each has one axis per dimension, over
+            its pairs.
         """
 
     def variance(self, part: str = "complex") -> xr.DataArray:
-        """The variance of each voxel: E|y − μ|², or that of its real, imag, mag or mag2 part."""
+        """The variance of each voxel.
+
+        Parameters
+        ----------
+        part : {"complex", "real", "imag", "mag", "mag2"}
+            E|y − μ|², or the variance of one part, of the magnitude, or of its square.
+
+        Returns
+        -------
+        xarray.DataArray
+            Over the output's dimensions. Its attribute `obtained` says whether it is exact.
+        """
         if part not in PARTS:
             raise InputError(f"There is no part {part!r}. Choose from {', '.join(PARTS)}.")
         values = self._variance(part)
@@ -140,8 +196,21 @@ class Moments(ABC):
         return self._labelled(values, f"{part}_variance", error)
 
     def covariance(self, seed: Seed, kind: str = "rr") -> xr.DataArray:
-        """A seed's row of the covariance. Kind `ri` pairs the seed's real part with each voxel's
-        imaginary part."""
+        """A seed's row of the covariance.
+
+        Parameters
+        ----------
+        seed : tuple of int, mapping or array_like
+            A voxel's indices, in order or by dimension; or a region, as a weight for each voxel.
+        kind : {"rr", "ii", "ri", "ir", "mag", "mag2"}
+            The parts of the seed and of each voxel: real or imaginary, or both magnitudes or their
+            squares.
+
+        Returns
+        -------
+        xarray.DataArray
+            Over the output's dimensions.
+        """
         found = self._seed_rows(self._patch(seed), _checked([kind]))
         [(row, own)] = found.rows
         values = found.spread(row, self.space)
@@ -149,13 +218,40 @@ class Moments(ABC):
         return self._labelled(values, f"{kind}_covariance", error, approximate=kind == "mag")
 
     def correlation(self, seed: Seed, kind: str = "rr") -> xr.DataArray:
-        """The correlation of a seed with every voxel; zero where either has no variance."""
+        """The correlation of a seed with every voxel.
+
+        Parameters
+        ----------
+        seed : tuple of int, mapping or array_like
+            A voxel's indices, in order or by dimension; or a region, as a weight for each voxel.
+        kind : {"rr", "ii", "ri", "ir", "mag", "mag2"}
+            The parts of the seed and of each voxel: real or imaginary, or both magnitudes or their
+            squares.
+
+        Returns
+        -------
+        xarray.DataArray
+            Over the output's dimensions; zero where either has no variance.
+        """
         return self.correlations(seed, [kind])[kind]
 
     def correlations(
         self, seed: Seed, kinds: Sequence[str] = tuple(KINDS)
     ) -> dict[str, xr.DataArray]:
-        """Several kinds of seed map for the cost of one."""
+        """Several kinds of seed map for the cost of one.
+
+        Parameters
+        ----------
+        seed : tuple of int, mapping or array_like
+            A voxel's indices, in order or by dimension; or a region, as a weight for each voxel.
+        kinds : sequence of str
+            Any of "rr", "ii", "ri", "ir", "mag" and "mag2".
+
+        Returns
+        -------
+        dict of xarray.DataArray
+            What `correlation` gives, by kind.
+        """
         return {
             kind: self._labelled(values, f"{kind}_correlation", error, kind == "mag")
             for kind, (values, _, error) in self.bare_correlations(seed, kinds).items()
@@ -164,7 +260,20 @@ class Moments(ABC):
     def bare_correlations(
         self, seed: Seed, kinds: Sequence[str] = tuple(KINDS)
     ) -> dict[str, Estimate]:
-        """`correlations` as plain arrays, which take less time than labelled ones."""
+        """`correlations` as plain arrays, which take less time than labelled ones.
+
+        Parameters
+        ----------
+        seed : tuple of int, mapping or array_like
+            A voxel's indices, in order or by dimension; or a region, as a weight for each voxel.
+        kinds : sequence of str
+            Any of "rr", "ii", "ri", "ir", "mag" and "mag2".
+
+        Returns
+        -------
+        dict
+            For each kind, its `values`, how they were `obtained`, and any `standard_error`.
+        """
         maps, patch = {}, self._patch(seed)
         found = self._seed_rows(patch, _checked(kinds))
         for kind, (covariance, own) in zip(kinds, found.rows, strict=True):

@@ -55,10 +55,28 @@ class Propagation(Moments):
         noise.apply(self._chain.input_space, np.zeros((1, *self._chain.input_space.shape), complex))
 
     def mean(self) -> xr.DataArray:
+        """The mean of the output.
+
+        Returns
+        -------
+        xarray.DataArray
+            Complex, over the output's dimensions.
+        """
         return self._labelled(self._known_mean, "mean", None)
 
     def dense(self, max_bytes: float = MAX_MATRIX_BYTES) -> Array:
-        """Σ over the real vector, for small problems."""
+        """Σ over the real vector, for small problems.
+
+        Parameters
+        ----------
+        max_bytes : float
+            The largest result allowed. Above it, `TooLargeError` is raised.
+
+        Returns
+        -------
+        ndarray, shape (2N, 2N)
+            For N elements, in the order of `Space.to_vector`.
+        """
         size = 2 * self.space.size
         what, remedy = f"The {size:,} × {size:,} covariance", "Use variance() and covariance(seed)."
         check_bytes(8.0 * size**2, max_bytes, what, remedy)
@@ -194,11 +212,36 @@ def propagate(
     output_mean: ArrayLike | None = None,
     probes: int = 1000,
 ) -> Propagation:
-    """Carry a noise covariance, and a mean if one is given, through an operator.
+    """Carry a noise covariance, and perhaps a mean, through an operator: Σ = O Γ Oᵀ.
 
-    Give `output_mean` where the mean image is known and its k-space is not. Rows of Σ are always
-    exact. Variances are too, unless the chain is large and has no structure: they are then
-    sampled from `probes` random inputs and carry a standard error.
+    Rows of Σ are always exact. Variances are too, unless the chain is large and has no structure:
+    they are then sampled, and carry a standard error.
+
+    Parameters
+    ----------
+    operator : Operator
+        O.
+    noise : Covariance
+        Γ, that of the input.
+    mean : array_like, optional
+        The mean of one input frame. Magnitudes need it, or `output_mean`.
+    output_mean : array_like, optional
+        The mean image, where its k-space is not known.
+    probes : int
+        The number of random inputs, where variances are sampled.
+
+    Returns
+    -------
+    Propagation
+        The mean and covariance of the output, computed as they are asked for.
+
+    Examples
+    --------
+    >>> import ammust as am
+    >>> smoothing = am.GaussianSmoothing(am.Space(y=16, x=16), fwhm=2)
+    >>> result = am.propagate(smoothing, am.WhiteCovariance(domain="image"))
+    >>> print(f"{result.correlation((8, 8))[8, 9]:.2f}")
+    0.70
     """
     if mean is not None and output_mean is not None:
         raise InputError("Give mean or output_mean, not both.")
@@ -213,7 +256,20 @@ def propagate(
 def propagate_steps(
     operator: Operator, noise: Covariance, mean: ArrayLike | None = None, *, probes: int = 1000
 ) -> list[Propagation]:
-    """What `propagate` gives after each step of a chain."""
+    """What `propagate` gives after each step of a chain.
+
+    Parameters
+    ----------
+    operator : Operator
+        A chain.
+    noise, mean, probes
+        As for `propagate`.
+
+    Returns
+    -------
+    list of Propagation
+        One for each of `operator.steps`.
+    """
     steps = operator.steps
     chains = [Composition(steps[:count]) for count in range(1, len(steps) + 1)]
     return [propagate(chain, noise, mean, probes=probes) for chain in chains]

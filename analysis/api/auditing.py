@@ -26,6 +26,7 @@ from analysis.noise.noisy_series import NoisySeries
 from analysis.noise.pseudo_replicas import ReplicaPlan
 from analysis.output import names
 from analysis.output.connectivity_files import write_connectivity, write_pipeline
+from analysis.output.index_file import write_index
 from analysis.output.json_files import write_json
 from analysis.output.model_file import write_model
 from analysis.output.nifti import write_map, write_result
@@ -185,9 +186,20 @@ class Audit:
     def seed(
         self, voxel: Sequence[int] | None = None, *, mm: Sequence[float] | None = None
     ) -> SeedMaps:
-        """The maps of a seed at NIfTI indices or RAS mm; by default, a voxel with a typical alias.
+        """The maps of one seed; by default, a voxel with a typical alias. `save` writes each seed
+        that was asked for.
 
-        Millimetres are those of the regions' space. `save` writes every seed that was asked for.
+        Parameters
+        ----------
+        voxel : sequence of 3 int, optional
+            NIfTI indices (i, j, k), from 0.
+        mm : sequence of 3 float, optional
+            RAS coordinates in mm, in the regions' space, in place of `voxel`.
+
+        Returns
+        -------
+        SeedMaps
+            Its induced, observed and corrected correlations.
         """
         noisy = self._noisy
         if voxel is None and mm is None:
@@ -198,7 +210,20 @@ class Audit:
         return self._seeds.setdefault(located, SeedMaps(noisy, located, self._tests))
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> Path:
-        """Write the series, maps, model, summary and report. Returns the report's path."""
+        """Write the series, maps, tables, summary and report: all of them or none.
+
+        Parameters
+        ----------
+        folder : str or Path
+            Where to write. It is made if necessary.
+        overwrite : bool
+            Replace earlier results. Otherwise they raise `InputError`.
+
+        Returns
+        -------
+        Path
+            The report.
+        """
         # Imported here so that an audit in memory does not wait for Matplotlib.
         from analysis.report.page import noise_sections, render_report
 
@@ -215,6 +240,7 @@ class Audit:
                 render_report(summary | page), "utf-8"
             )
             write_json(stage / f"{source.stem}_summary.json", summary)
+            write_index(stage, source.stem, summary["headline"])
         return Path(folder) / f"{source.stem}_report.html"
 
     def _write_results(self, stage: Path, stem: str) -> tuple[list[Any], list[dict[str, bytes]]]:
@@ -299,14 +325,52 @@ def audit(
     sampled: bool = False,
     **options: Any,
 ) -> Audit:
-    """Reconstruct a scan, smooth it by `fwhm` mm, and propagate its noise through that chain.
+    """Reconstruct a scan, propagate its noise exactly, and test the connections between regions.
 
-    The connections between regions are tested after `pipeline`. Regions are the labels of an
-    `atlas`, or `spheres` of `radius` mm: a table, or names mapped to RAS coordinates.
+    Parameters
+    ----------
+    scan : Scan
+        The raw data, from `recon.read`.
+    model : Model
+        A fitted method, such as `recon.Sense().fit(scan)`.
+    atlas : str, Path or nibabel image, optional
+        A label image. Each label but 0 is a region.
+    atlas_names : str or Path, optional
+        A table of the labels' names.
+    spheres : str, Path, mapping or array_like of shape (region, 3), optional
+        Centres of spherical regions in RAS mm: a table, names mapped to points, or points.
+    radius : float, optional
+        The spheres' radius in mm.
+    pipeline : Pipeline, optional
+        How the time series are cleaned before the tests. By default only the mean is removed.
+    fwhm : float
+        Gaussian smoothing of the complex images, in mm.
+    in_plane : bool
+        Smooth within slices only, and not in 3D.
+    preserve : {"mean", "variance"}
+        What that smoothing keeps.
+    replicas : int
+        Pseudo-replicas that check a nonlinear method's linearisation, and give the maps where it
+        fails.
+    sampled : bool
+        Take the maps from the replicas, whatever the method.
+    **options
+        Fields of `Settings` for regions, cleaning and motion, such as `realign=True`.
 
-    Smoothing is in 3D unless `in_plane`, and keeps the "mean" or the "variance". `replicas`
-    pseudo-replicas check a nonlinear method's linearisation, and give the maps where it fails or
-    `sampled` is set.
+    Returns
+    -------
+    Audit
+        Its `save` writes the files and the report.
+
+    Examples
+    --------
+    >>> import analysis, recon
+    >>> truth = recon.simulate("run.h5")
+    >>> scan = recon.read("run.h5")
+    >>> spheres = {"front": (0, 40, 0), "back": (0, -40, 0)}
+    >>> audit = analysis.audit(scan, recon.Sense().fit(scan), spheres=spheres, radius=8)
+    >>> audit.connectivity.corrected.shape
+    (2, 2)
     """
     for name in (
         options.keys()

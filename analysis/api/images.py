@@ -31,11 +31,11 @@ if TYPE_CHECKING:
 
 
 class ImageAudit(Audit):
-    """The audit of a NIfTI series, which knows nothing of the coils or of the method.
+    """The audit of a NIfTI series, with its noise estimated from the images. Made by `audit_image`.
 
-    `alias_correlation` has each voxel's strongest correlation with one of its aliases, over the
-    file's (k, j, i). `pairs` is None without regions, and otherwise runs over (region_a,
-    region_b). `summary` holds the tests and the verdict.
+    Beyond what every `Audit` has, `alias_correlation` holds each voxel's strongest correlation with
+    one of its aliases, over the file's (k, j, i). `pairs` says which pairs of regions were aliased
+    together, over (region_a, region_b); it is None without regions.
     """
 
     def __init__(
@@ -81,7 +81,13 @@ class ImageAudit(Audit):
         return self._test.mask
 
     def plot(self) -> "Figure":
-        """Correlation against offset, with the aliases' offsets marked."""
+        """Draw the correlation of voxels against their offset.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            With the aliases' offsets marked.
+        """
         from analysis.sources.images.figures import offset_figure
 
         return offset_figure(self._test)
@@ -115,10 +121,50 @@ def audit_image(
     pipeline: Pipeline | None = None,
     **options: Any,
 ) -> ImageAudit:
-    """Estimate from a NIfTI series in scanner space whether its aliased voxels are correlated.
+    """Audit a NIfTI series on the scanner's grid, with its noise estimated from the images.
 
-    What is not given comes from the BIDS sidecar. An acceleration or a CAIPI shift that is not
-    there either is searched for. Regions and `pipeline` are those of `audit`.
+    The aliases are found from the data. The protocol, given here or in the BIDS sidecar, is a hint.
+
+    Parameters
+    ----------
+    path : str or Path
+        The series, before any resampling.
+    acceleration : float, optional
+        The in-plane acceleration, R.
+    phase_encoding : str, optional
+        Its axis, such as "j" or "AP". It is needed where neither sidecar nor header gives it.
+    multiband : int, optional
+        Slices excited together.
+    caipi_shift : float or str, optional
+        From band to band, as a share of the field of view.
+    repetition_time : float, optional
+        Seconds between frames.
+    atlas : str, Path or nibabel image, optional
+        A label image. Each label but 0 is a region.
+    atlas_names : str or Path, optional
+        A table of the labels' names.
+    spheres : str, Path, mapping or array_like of shape (region, 3), optional
+        Centres of spherical regions in RAS mm: a table, names mapped to points, or points.
+    radius : float, optional
+        The spheres' radius in mm.
+    pipeline : Pipeline, optional
+        How the time series are cleaned before the tests. By default only the mean is removed.
+    **options
+        Fields of `Settings`, such as `fmriprep` or `remove_slice_signal`.
+
+    Returns
+    -------
+    ImageAudit
+        Its `save` writes the files and the report.
+
+    Examples
+    --------
+    >>> import analysis, recon
+    >>> truth = recon.simulate("run.h5")
+    >>> report = analysis.audit_run("run.h5").save("images")
+    >>> audit = analysis.audit_image("images/run_part-mag_bold.nii.gz")
+    >>> audit.thermal_std.attrs["obtained"]
+    'estimated'
     """
     settings = Settings(
         atlas=atlas, atlas_names=atlas_names, spheres=spheres, radius=radius, tr=repetition_time,

@@ -120,5 +120,13 @@ def audit_run(path: str | Path, settings: Settings | None = None, **options: Any
     -------
     Audit
         Its `save` writes the files and the report.
+
+    Examples
+    --------
+    >>> import analysis, recon
+    >>> truth = recon.simulate("run.h5")
+    >>> audit = analysis.audit_run("run.h5", method="grappa", detrend=True)
+    >>> audit.save("results").name
+    'run_report.html'
     """
     return prepare(Path(path), (settings or Settings()).changed(**options)).run()

@@ -65,7 +65,20 @@ class SavedAudit:
     def seed(
         self, voxel: Sequence[int] | None = None, *, mm: Sequence[float] | None = None
     ) -> SeedMaps:
-        """The maps of a seed at NIfTI indices or RAS mm."""
+        """The maps of one seed.
+
+        Parameters
+        ----------
+        voxel : sequence of 3 int, optional
+            NIfTI indices (i, j, k), from 0.
+        mm : sequence of 3 float, optional
+            RAS coordinates in mm, in place of `voxel`.
+
+        Returns
+        -------
+        SeedMaps
+            Its induced, observed and corrected correlations.
+        """
         noisy = self._noisy
         if mm is not None and self._space:
             raise InputError(
@@ -75,7 +88,18 @@ class SavedAudit:
         return SeedMaps(noisy, locate_seed(noisy.space, noisy.geometry, voxel, mm), self._tests)
 
     def save_seeds(self, seeds: Sequence[SeedMaps]) -> list[Path]:
-        """Write seed maps under the next free numbers. Returns the paths of their pictures."""
+        """Write seed maps into the audit's folder, under the next free numbers.
+
+        Parameters
+        ----------
+        seeds : sequence of SeedMaps
+            From `seed`.
+
+        Returns
+        -------
+        list of Path
+            Their pictures.
+        """
         first = names.next_seed_number(self._folder, self._stem)
         numbers = range(first, first + len(seeds))
         owned = rf"{re.escape(self._stem)}_seed-({'|'.join(map(str, numbers))})[_.].*"
@@ -119,7 +143,26 @@ class SavedAudit:
 
 
 def load(location: str | Path) -> SavedAudit:
-    """Open an audit from its folder, or from its STEM_model.nc where a folder holds several."""
+    """Open a saved audit.
+
+    Parameters
+    ----------
+    location : str or Path
+        Its folder, or its STEM_model.nc where a folder holds several.
+
+    Returns
+    -------
+    SavedAudit
+        It makes further seed maps and null series, without the raw data.
+
+    Examples
+    --------
+    >>> import analysis, recon
+    >>> truth = recon.simulate("run.h5", recon.Simulation(frames=20))
+    >>> report = analysis.audit_run("run.h5").save("results")
+    >>> analysis.load("results").seed(mm=(0, 40, 0)).induced["mag"].dims
+    ('slice', 'y', 'x')
+    """
     path = Path(location)
     found = [path] if path.is_file() else sorted(path.glob(f"*{_MODEL_SUFFIX}"))
     if not found:

@@ -29,7 +29,11 @@ _TEST_MAPS = {name: name for name in MATRICES} | {
 
 
 class SeedMaps:
-    """The correlation of one voxel with all others, for each kind: rr, ii, ri, ir, mag, mag2."""
+    """The correlation of one voxel with all others, as (slice, y, x). Made by `Audit.seed`.
+
+    The kind "mag" is that of the magnitudes. From raw data there are also "mag2", of their squares,
+    and "rr", "ii", "ri" and "ir", of the real and imaginary parts.
+    """
 
     def __init__(self, field: NoisySeries, voxel: Voxel, courses: SeedTests | None) -> None:
         if not field.noise.variance[voxel[::-1]] > 0:
@@ -41,6 +45,7 @@ class SeedMaps:
 
     @property
     def mm(self) -> tuple[float, ...] | None:
+        """The seed's scanner coordinates (RAS) in mm, or None without geometry."""
         affine = self._noisy.geometry.affine
         return None if affine is None else tuple((affine @ [*self.voxel, 1])[:3].round(3).tolist())
 
@@ -90,7 +95,18 @@ class SeedMaps:
         return self._tests.judge(self.voxel[::-1]) if self._tests else None
 
     def plot(self, kinds: Sequence[str] = tuple(KINDS)) -> "Figure":
-        """The seed's slice, induced beside observed."""
+        """Draw the seed's slice, induced beside observed.
+
+        Parameters
+        ----------
+        kinds : sequence of str
+            Any of "rr", "ii", "ri", "ir", "mag" and "mag2".
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each.
+        """
         from analysis.report.plots import seed_figure
 
         kinds = [kinds] if isinstance(kinds, str) else kinds

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from analysis.audits.cleaned_run import CleanedRun
-from analysis.audits.effect_size import NEGLIGIBLE
 from analysis.audits.figures import LOW_SNR
+from analysis.audits.headline import counted, headline
 from analysis.audits.plan import Plan
 from analysis.audits.prepared_run import PreparedRun
 from analysis.audits.significance import LEVEL
@@ -55,10 +55,11 @@ def with_connections(
     )
     if prepared and run and regions is not None and tests is not None:
         summary["connectivity"] = _summarise_regions(run, tests)
-        summary["headline"] = _headline(summary, plan.settings.remove_slice_signal)
-        sentences = summary["headline"][:2], [_verdict(summary["connectivity"]), summary["finding"]]
-        summary["finding"] = " ".join(each for part in sentences for each in part)
         summary["warnings"] += _region_warnings(prepared, regions, tests)
+    summary["headline"] = headline(summary, plan.settings.remove_slice_signal)
+    if tested := summary["connectivity"]:
+        sentences = *summary["headline"][:2], _verdict(tested), summary["finding"]
+        summary["finding"] = " ".join(sentences)
     return summary
 
 
@@ -101,39 +102,6 @@ def _summarise_regions(run: CleanedRun, tests: xr.Dataset) -> dict[str, Any]:
     }
 
 
-def _headline(summary: dict[str, Any], removes: bool) -> list[str]:
-    """Is there a problem, how large is it, and what to do."""
-    size, slices = summary["effect_size"], summary["slice_signal"]
-    regions = f"these regions (median {_counted(size['region_voxels'], 'voxel')})"
-    if size["induced"] >= NEGLIGIBLE:
-        first = (
-            f"The reconstruction adds false correlation between {regions}: {size['induced']:.2f} "
-            f"for the typical region's worst pair, and {size['induced_p95']:.2f} or more for one "
-            "region in twenty."
-        )
-    else:
-        voxels = size["matters_up_to_voxels"]
-        limit = (
-            f"it would matter for regions of up to {_counted(voxels, 'voxel')}"
-            if voxels
-            else "nor would it matter for single voxels"
-        )
-        first = (
-            f"The correlation that the reconstruction adds is negligible for {regions}: "
-            f"{size['induced']:.3f} for the typical region's worst pair; {limit}."
-        )
-    second = (
-        f"Thermal noise shrinks the typical connection by {size['attenuation']:.0%}, and one in "
-        f"twenty by {size['attenuation_p95']:.0%} or more."
-    )
-    third = (
-        "Use the column “corrected” to test connections, and “disattenuated” to compare their sizes"
-    )
-    if slices and slices["p"] < LEVEL and not removes:
-        third += "; and add `remove_slice_signal=True`, because simultaneous slices share a signal"
-    return [first, second, f"{third}."]
-
-
 def _slice_warnings(
     test: dict[str, Any] | None, tests: xr.Dataset | None, removes: bool
 ) -> list[str]:
@@ -150,14 +118,14 @@ def _slice_warnings(
     return [
         "Slices that were excited together share a signal (excess correlation "
         f"{test['excess']:.2f}, p = {max(test['p'], 1e-4):.1g})"
-        + f", which could explain {_counted(pairs, 'connection')}" * bool(pairs)
+        + f", which could explain {counted(pairs, 'connection')}" * bool(pairs)
         + ". Add `remove_slice_signal=True` to take it out of the regions' connectivity."
     ]
 
 
 def _verdict(summary: dict[str, Any]) -> str:
     before, removed = summary["significant_uncorrected"], summary["only_uncorrected"]
-    tested = f"Of {_counted(summary['pairs'], 'pair')} of regions"
+    tested = f"Of {counted(summary['pairs'], 'pair')} of regions"
     if not before:
         sentences = [f"{tested}, none would be called connected (q < {LEVEL})."]
     elif removed:
@@ -173,7 +141,7 @@ def _verdict(summary: dict[str, Any]) -> str:
             "once the reconstruction's own correlation is taken out."
         ]
     if hidden := summary["significant"] - (before - removed):
-        sentences.append(f"The correction also reveals {_counted(hidden, 'connection')}.")
+        sentences.append(f"The correction also reveals {counted(hidden, 'connection')}.")
     if leaked := summary["leakage_could_explain"]:
         sentences.append(
             f"Signal that leaks or blurs between regions could explain {leaked} of those that "
@@ -212,7 +180,7 @@ def _pipeline_warnings(run: CleanedRun) -> list[str]:
     warnings = []
     if (degrees := run.spectra.degrees) < _RELIABLE_DEGREES:
         warnings.append(
-            f"The cleaned courses have only {degrees:.1f} degrees of freedom, so p-values are "
+            f"The cleaned time series have only {degrees:.1f} degrees of freedom, so p-values are "
             "rough and few connections can be found. A longer run or a wider band would help."
         )
     if run.cleaning.global_signal:
@@ -223,24 +191,20 @@ def _pipeline_warnings(run: CleanedRun) -> list[str]:
     return warnings
 
 
-def _counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
-
-
 def _method(cleaning: Cleaning, is_estimated: bool) -> str:
     edges = [
         f"{side} {edge:g} Hz"
         for side, edge in (("above", cleaning.high_pass), ("below", cleaning.low_pass))
         if edge is not None
     ]
-    regressors = [_counted(len(cleaning.confounds.names), "confound")] * bool(
+    regressors = [counted(len(cleaning.confounds.names), "confound")] * bool(
         cleaning.confounds.names
     ) + ["the global signal"] * cleaning.global_signal
     order = FILTERS[cleaning.filter_style][0]
     steps = {
-        f"dropping the first {_counted(cleaning.drop, 'frame')}": cleaning.drop,
+        f"dropping the first {counted(cleaning.drop, 'frame')}": cleaning.drop,
         "slice-timing correction by Fourier interpolation": cleaning.delays is not None,
-        f"censoring {_counted(len(cleaning.censored), 'frame')}": cleaning.censored,
+        f"censoring {counted(len(cleaning.censored), 'frame')}": cleaning.censored,
         "linear detrending": cleaning.detrend,
         f"zero-phase Butterworth filtering (order {order}, {' and '.join(edges)})": edges,
         f"regression of {' and '.join(regressors)}": regressors,

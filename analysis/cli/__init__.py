@@ -9,10 +9,10 @@ import typer
 from typer import Option
 
 from analysis.cli.declaring import add_command
-from analysis.settings import commands, groups
+from analysis.cli.listing import COMMANDS
 
 app = typer.Typer(
-    help="Find the correlations that an accelerated MRI reconstruction puts into your images.",
+    help="Correct fMRI connectivity for the noise of accelerated reconstruction.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -38,82 +38,8 @@ def _root(
     pass
 
 
-add_command(
-    app, "demo", "Simulate a run, audit it, and say where the report is.", commands.DemoOutput
-)
-add_command(
-    app,
-    "simulate",
-    "Write a simulated run as ISMRMRD, with its truth beside it.",
-    commands.SimulationSettings,
-)
-add_command(
-    app,
-    "info",
-    "Say what a file holds and how it would be reconstructed.",
-    commands.Input,
-    commands.AsJson,
-    *groups.METHOD,
-    *groups.SCAN,
-)
-add_command(
-    app,
-    "recon",
-    "Reconstruct the series only.",
-    commands.Input,
-    commands.Output,
-    *groups.RECONSTRUCTION,
-)
-add_command(
-    app,
-    "audit",
-    "Write the series, its induced correlations, the connections that survive them, and a report.",
-    commands.Input,
-    commands.Output,
-    *groups.AUDIT,
-)
-add_command(
-    app,
-    "study",
-    "Audit every run under a folder or in a table, and report on the group.",
-    commands.StudySettings,
-    commands.ManyRuns,
-    *groups.AUDIT,
-)
-add_command(
-    app,
-    "compare",
-    "Set protocols side by side before scanning, from one fully sampled or calibration scan.",
-    commands.Input,
-    commands.Output,
-    commands.ComparedProtocols,
-    groups.MethodSettings,
-    groups.ArraySettings,
-    groups.LayoutSettings,
-    groups.CorrectionSettings,
-)
-add_command(
-    app,
-    "seed",
-    "Add seed maps to a saved audit, without the raw data.",
-    commands.SavedFolder,
-    groups.SeedSettings,
-)
-add_command(
-    app,
-    "bids",
-    "Audit a BIDS dataset with its fMRIPrep results, as a BIDS App.",
-    commands.BidsSettings,
-    commands.ManyRuns,
-    *groups.AUDIT,
-)
-add_command(
-    app,
-    "null",
-    "Write a series of thermal noise alone, to run through any pipeline.",
-    commands.SavedFolder,
-    commands.NullSettings,
-)
+for _command in COMMANDS:
+    add_command(app, _command)
 
 
 def main() -> None:

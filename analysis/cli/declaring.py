@@ -2,34 +2,51 @@
 
 import inspect
 from importlib import import_module
+from textwrap import indent
 from types import SimpleNamespace
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
+from analysis.cli.listing import Command
 from analysis.settings.declaring import Declared, declared
 from analysis.settings.messages import as_flags
 
 Options = SimpleNamespace
 
 
-def add_command(app: typer.Typer, name: str, about: str, *groups: type) -> None:
+def add_command(app: typer.Typer, command: Command) -> None:
     """The command is `run(options)` of its module, which is imported only when it is called."""
 
     def run(**options: Any) -> None:
         from ammust import InputError
 
         try:
-            import_module(f"analysis.cli.commands.{name}").run(Options(**options))
+            import_module(f"analysis.cli.commands.{command.name}").run(Options(**options))
         except (InputError, OSError) as error:
             _fail(str(error))
         except MemoryError:
             _fail("There is not enough memory. Use fewer slices or coils, or a larger machine.")
 
-    parameters = [_parameter(each) for each in declared(*groups).values()]
+    parameters = [_parameter(each) for each in declared(*command.groups).values()]
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {each.name: each.annotation for each in parameters}
-    app.command(name, help=about)(run)
+    about = command.about
+    app.command(command.name, cls=_with_sections(command), help=about, short_help=about)(run)
+
+
+def _with_sections(command: Command) -> type[TyperCommand]:
+    class WithSections(TyperCommand):
+        def format_options(self, ctx: Any, formatter: Any) -> None:
+            for title, settings in command.sections().items():
+                with formatter.section(title):
+                    formatter.write_dl([(each.usage, each.help) for each in settings], 26)
+            with formatter.section("Examples"):
+                for each in command.examples:
+                    formatter.write(indent(f"ammust {command.name} {each}\n", "  "))
+
+    return WithSections
 
 
 def _parameter(setting: Declared) -> inspect.Parameter:

@@ -37,13 +37,46 @@ def compare(
     in_plane: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> Comparison:
-    """Try every combination of the settings on a fully sampled scan, or on its calibration lines.
+    """Predict the noise of every combination of settings, from one pilot scan.
 
-    `directions` of the phase encoding are "acquired" and "swapped". `caipi_shifts` are shares of
-    the field of view, by default 1 / (multiband × acceleration). False connections are counted for
-    a run of `frames`, in which physiology makes up `physiological_share` of each voxel's variance.
-    A protocol that cannot run gets its reason in the table. `progress` is called with the rows
-    that are done and their total.
+    Parameters
+    ----------
+    scan : Scan
+        Fully sampled, or with calibration lines.
+    accelerations : int or iterable of int
+        In-plane accelerations.
+    directions : str or iterable of str
+        Phase encoding as "acquired", or "swapped" with the readout.
+    fwhm : float or iterable of float
+        Widths of smoothing, in mm.
+    methods : str, Method or an iterable of them
+        Reconstruction methods.
+    multiband : int or iterable of int
+        Factors that divide the number of slices.
+    caipi_shifts : float or iterable of float, optional
+        Shares of the field of view; by default 1 / (multiband × acceleration).
+    frames : int
+        The length of the planned run, for the count of false connections.
+    physiological_share : float
+        The part of each voxel's variance that is not thermal noise.
+    calibration_lines : int
+        Central lines that calibrate.
+    in_plane : bool
+        Smooth within slices only, and not in 3D.
+    progress : callable, optional
+        It is called with the rows that are done and their total.
+
+    Returns
+    -------
+    Comparison
+        A protocol that cannot run has its reason in the table.
+
+    Examples
+    --------
+    >>> import analysis, recon
+    >>> truth = recon.simulate("pilot.h5", recon.Simulation(acceleration=1, frames=1))
+    >>> analysis.compare(recon.read("pilot.h5"), accelerations=(2, 3)).table.gfactor_mean.size
+    2
     """
     if not isinstance(frames, Integral) or frames < _FEWEST_FRAMES:
         raise InputError(f"`frames` is {frames}. Give a whole number of at least {_FEWEST_FRAMES}.")

@@ -59,12 +59,32 @@ class Comparison:
         self.table = xr.Dataset(columns, {"protocol": _labels(rows, settings["fwhm_unit"])})
 
     def plot(self) -> "Figure":
+        """Draw the protocols side by side.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The g-factor, the correlation and the false connections.
+        """
         from analysis.comparison.figure import comparison_figure
 
         return comparison_figure(self.table, self.settings)
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> Path:
-        """Write the table, the figure and the settings. Returns the table's path."""
+        """Write the table, the figure and the settings.
+
+        Parameters
+        ----------
+        folder : str or Path
+            Where to write. It is made if necessary.
+        overwrite : bool
+            Replace earlier results. Otherwise they raise `InputError`.
+
+        Returns
+        -------
+        Path
+            The table.
+        """
         from analysis.report import plots
 
         name = f"{stem_of(self.settings['file'])}_compare"

@@ -47,7 +47,18 @@ class NoiseModel(ABC):
 
     @abstractmethod
     def rows(self, weights: Array) -> Array:
-        """Σ times each image in `weights`, both as (image, slice, y, x)."""
+        """Σ times images.
+
+        Parameters
+        ----------
+        weights : ndarray, shape (image, slice, y, x)
+            Real weights of the voxels.
+
+        Returns
+        -------
+        ndarray, shape (image, slice, y, x)
+            The covariance of each weighted sum with every voxel.
+        """
 
     @abstractmethod
     def error(
@@ -72,6 +83,11 @@ class NoiseModel(ABC):
             For each covariance, the product of the two sums' thermal variances.
         degrees : float
             The degrees of freedom of the test, beside which a small error may be approximated.
+
+        Returns
+        -------
+        ndarray
+            Shaped like `induced`.
         """
 
     @property
@@ -80,12 +96,34 @@ class NoiseModel(ABC):
         return self.variance.shape
 
     def covariance(self, weights: sparse.csr_array) -> Array:
-        """W Σ Wᵀ, for sparse `weights` (region, voxel) over the flattened image."""
+        """The covariance of weighted sums, such as regions' means.
+
+        Parameters
+        ----------
+        weights : scipy.sparse.csr_array, shape (region, voxel)
+            W, over the flattened image.
+
+        Returns
+        -------
+        ndarray, shape (region, region)
+            W Σ Wᵀ.
+        """
         batches = in_batches(weights, self.shape)
         return np.concatenate([self.rows(b).reshape(len(b), -1) @ weights.T for b in batches])
 
     def seed_correlations(self, index: tuple[int, int, int]) -> dict[str, Estimate]:
-        """The correlation of the voxel at `index` (slice, y, x) with all others, by kind."""
+        """The correlation of one voxel with all others.
+
+        Parameters
+        ----------
+        index : tuple of 3 int
+            The voxel, as (slice, y, x).
+
+        Returns
+        -------
+        dict
+            An estimate for each kind of seed map; "mag" at least.
+        """
         unit = np.zeros((1, *self.variance.shape), np.float32)
         unit[0][index] = 1
         scale = np.sqrt(self.variance * self.variance[index])
@@ -96,12 +134,30 @@ class NoiseModel(ABC):
         }
 
     def partners(self, mean: Array, mask: Array, distant: Distant) -> Partners | None:
-        """Each voxel's strongest correlation with a `distant` one, for a series with this `mean`
-        whose object is `mask`."""
+        """Each voxel's strongest correlation with a distant one.
+
+        Parameters
+        ----------
+        mean, mask : ndarray, shape (slice, y, x)
+            The series' mean, and the head.
+        distant : Distant
+            Which voxels count as distant.
+
+        Returns
+        -------
+        Partners or None
+            The correlations and their places; None if they are not known.
+        """
         return strongest_partners(self.moments, mean, mask, distant) if self.moments else None
 
     def coupled_slices(self) -> Array:
-        """A square table of the slices whose noise may correlate."""
+        """The slices whose noise may correlate.
+
+        Returns
+        -------
+        ndarray of bool, shape (slice, slice)
+            False where it cannot.
+        """
         return (
             self.moments.coupled_indices("slice")
             if self.moments
@@ -109,15 +165,40 @@ class NoiseModel(ABC):
         )
 
     def unsmoothed(self) -> tuple[Moments, GaussianSmoothing] | None:
-        """If Σ ends in a smoothing, what comes before it, which the viewer stores in less space."""
+        """What comes before a final smoothing, which the report's viewer stores in less space.
+
+        Returns
+        -------
+        tuple or None
+            Those moments and the smoothing; None if Σ does not end in one.
+        """
         return None
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """`count` images of noise from `rng`, as (count, slice, y, x); complex if the series is."""
+        """Draw images of noise.
+
+        Parameters
+        ----------
+        count : int
+            The number of draws.
+        rng : numpy.random.Generator
+            The source of random numbers.
+
+        Returns
+        -------
+        ndarray, shape (count, slice, y, x)
+            Complex if the series is.
+        """
         raise InputError("This noise model cannot draw noise. Audit the run with another.")
 
     def record(self) -> dict[str, Any] | None:
-        """What the model file stores; None for a model that cannot be stored."""
+        """What the model file stores.
+
+        Returns
+        -------
+        dict or None
+            None for a model that cannot be stored.
+        """
         return None
 
 

@@ -13,8 +13,9 @@ _SUFFIXES = (
     r"aliasing-estimate(\.html|\.json|_pairs\.tsv|_corr\.nii\.gz)",
     r"space-[A-Za-z0-9]+_(mask|gfactor|desc-\w+_(std|share|corr)|seed-\d+_[\w-]+)\.nii\.gz",
     r"desc-motion_timeseries\.tsv",
-    r"pipeline\.json|model\.nc|summary\.json|report\.html",
+    r"pipeline\.json|model\.nc|summary\.json|report\.html|README\.txt",
 )
+INDEX = "README.txt"
 MODEL = "model.nc"
 PIPELINE = "pipeline.json"
 

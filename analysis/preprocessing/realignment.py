@@ -13,7 +13,6 @@ from analysis.files.tables import Table
 
 COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z", "framewise_displacement")
 _POINTS, _MOST_STEPS, _SETTLED_MM, _BLUR_VOXELS = 8000, 20, 0.003, 0.8
-_GAIN_DEGREE = 3
 # Fewer slices than this are realigned in their plane.
 _FEWEST_SLICES = 8
 # Power and others (2012) turn radians into millimetres on a sphere of this radius.
@@ -48,9 +47,8 @@ class Realigner:
             self._free = np.block(
                 [[axes[:, :2], np.zeros((3, 1))], [np.zeros((3, 2)), axes[:, 2:]]]
             )
-        powers = np.array(
-            [each for each in np.ndindex(*[_GAIN_DEGREE + 1] * 3) if sum(each) <= _GAIN_DEGREE]
-        )
+        degree = 2 if self._is_thin else 3
+        powers = np.array([each for each in np.ndindex(4, 4, 4) if sum(each) <= degree])
         shading = np.prod((arms[:, None] / 100) ** powers, axis=2) * self._values[:, None]
         design = np.hstack([np.hstack([gradient, np.cross(arms, gradient)]) @ self._free, shading])
         self._solver = self._free @ np.linalg.pinv(design, 1e-9)[: self._free.shape[1]]

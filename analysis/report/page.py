@@ -50,5 +50,13 @@ def noise_sections(
 
 def render_report(values: dict[str, Any]) -> str:
     """A section appears where its values do."""
-    optional = ("data", "viewer", "connections", "methods", "linearisation", "multiband")
+    optional = (
+        "data",
+        "viewer",
+        "connections",
+        "methods",
+        "linearisation",
+        "multiband",
+        "headline",
+    )
     return render_template("report.html", dict.fromkeys(optional) | values)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ammust import InputError
+from ammust.describing import describe_fields
 from analysis.settings import groups
 from analysis.settings.declaring import Declared, declared, given, group
 
@@ -44,6 +45,11 @@ class Settings(
         **options
             Fields, or whole parts: `pipeline` (a `Pipeline`), `layout` (a `recon.Layout`),
             `corrections` (a `recon.Corrections`) or `method` (a `recon.Method`).
+
+        Returns
+        -------
+        Settings
+            The copy.
         """
         values = {}
         for name, value in _flattened(options):
@@ -55,9 +61,17 @@ class Settings(
         return replace(self, **values)
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields that differ from their defaults, for JSON. `Settings(**that)` restores them,
-        except for what was given in memory."""
+        """The fields that differ from their defaults, for JSON.
+
+        Returns
+        -------
+        dict
+            `Settings(**that)` restores them, except for what was given in memory.
+        """
         return {name: _plain(value) for name, value in given(self, Settings).items()}
+
+
+describe_fields(Settings, {name: each.in_words for name, each in DECLARED.items()})
 
 
 def _flattened(options: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:

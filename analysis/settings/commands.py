@@ -17,6 +17,19 @@ class Input:
 
 
 @group
+class AnyInput:
+    """Input"""
+
+    source: Path = setting(
+        MISSING,
+        "INPUT",
+        "A BOLD series as NIfTI, before any resampling; or raw data: a Siemens twix, ISMRMRD, "
+        "fastMRI, NumPy, MATLAB or BART file.",
+        "INPUT",
+    )
+
+
+@group
 class Output:
     """Output"""
 
@@ -101,7 +114,7 @@ class StudySettings:
     source: Path = setting(
         MISSING,
         "DIR|TABLE",
-        "A folder of raw runs, or a table with a column 'input' and columns of options.",
+        "A folder of runs, or a table with a column 'input' and columns of options.",
         "DIR|TABLE",
     )
     output: Path = setting(

@@ -41,6 +41,27 @@ class Declared:
     def long_flag(self) -> str:
         return self.flag.split()[-1].split("/")[0]
 
+    @property
+    def usage(self) -> str:
+        if not self.flag.startswith("-"):
+            return self.metavar
+        return f"{', '.join(self.flag.split())} {self.metavar}".strip()
+
+    @property
+    def help(self) -> str:
+        if self.is_required:
+            return self.about + " Required." * self.flag.startswith("-")
+        return (
+            f"{self.about} Default: {self.default}."
+            if self.default and self.metavar
+            else self.about
+        )
+
+    @property
+    def in_words(self) -> str:
+        """With the form or unit of its value."""
+        return f"{self.about} Given as `{self.metavar}`." if self.metavar else self.about
+
     def is_default(self, value: Any) -> bool:
         if self.is_repeatable:
             return not value

@@ -9,9 +9,11 @@ from analysis.settings.declaring import group, setting
 
 @group
 class RegionSettings:
-    """Regions"""
+    """Regions of interest (ROIs)"""
 
-    atlas: Any = setting(None, "FILE", "A label image of regions.", kind=Path)
+    atlas: Any = setting(
+        None, "FILE", "A label image, on the run's grid or in a template's space.", kind=Path
+    )
     atlas_names: str | Path | None = setting(
         None, "FILE", "A table of the labels' names.", kind=Path
     )
@@ -34,7 +36,7 @@ class SeedSettings:
         (), "I,J,K", "A seed at indices of the written NIfTI. Repeatable.", kind=list[str]
     )
     seed_mm: Sequence[Any] = setting(
-        (), "X,Y,Z", "A seed in scanner coordinates (RAS). Repeatable.", kind=list[str]
+        (), "X,Y,Z", "A seed in RAS mm, in the space of the regions. Repeatable.", kind=list[str]
     )
 
 
@@ -53,7 +55,7 @@ class PipelineSettings:
     confound_columns: Sequence[str] = setting(
         (), "A,B", "Its columns, by name or as in 'trans_*'.", kind=list[str]
     )
-    global_signal: bool = setting(False, "", "Regress out the mean over the object.")
+    global_signal: bool = setting(False, "", "Regress out the mean over the head.")
     censor: str | float | None = setting(
         None,
         "MM|COLUMN",
@@ -99,7 +101,7 @@ class PreprocessingSettings:
 
 @group
 class SliceSignalSettings:
-    """Multiband"""
+    """Multiband (SMS)"""
 
     remove_slice_signal: bool = setting(
         False,
@@ -127,7 +129,7 @@ class ProtocolSettings:
 
 @group
 class ImageSettings:
-    """NIfTI input"""
+    """The protocol"""
 
     phase_encoding: str | None = setting(
         None, "i|j|k|AP", "For a NIfTI series: its phase-encoding axis, where no sidecar gives it."
@@ -136,7 +138,7 @@ class ImageSettings:
 
 @group
 class MethodChoice:
-    """Reconstruction method"""
+    """Raw data: the reconstruction"""
 
     method: str = setting(
         "sense",
@@ -148,7 +150,7 @@ class MethodChoice:
 
 @group
 class MethodSettings:
-    """Settings of the method"""
+    """Raw data: the reconstruction"""
 
     maps: Any = setting(
         None,
@@ -176,16 +178,18 @@ class MethodSettings:
 
 @group
 class SmoothingSettings:
-    """Smoothing"""
+    """Raw data: smoothing of the complex images"""
 
-    fwhm: float = setting(0.0, "MM", "Gaussian smoothing.")
+    fwhm: float = setting(
+        0.0, "MM", "FWHM of the Gaussian. To smooth as analysts do, see --smooth."
+    )
     in_plane: bool = setting(False, "", "Smooth within slices only.")
     preserve: str = setting("mean", "mean|variance", "What smoothing keeps.")
 
 
 @group
 class CorrectionSettings:
-    """Corrections of raw data"""
+    """Raw data: corrections"""
 
     ghost: str = setting(
         "auto", "SOURCE", "EPI: measure the ghost by navigators, mean-navigators, data, or none."
@@ -205,9 +209,9 @@ class CorrectionSettings:
 
 @group
 class UndersamplingSettings:
-    """Undersampling of full data"""
+    """Raw data: undersampling a full scan"""
 
-    calibration_lines: int = setting(24, "N", "Central lines that calibrate when undersampling.")
+    calibration_lines: int = setting(24, "N", "Central lines (ACS) that calibrate.")
     sampling: str = setting(
         "regular", "regular|variable-density", "Which lines --accelerate keeps."
     )
@@ -218,7 +222,7 @@ class UndersamplingSettings:
 
 @group
 class ArraySettings:
-    """Bare arrays"""
+    """Raw data: bare arrays"""
 
     axes: str | None = setting(
         None,
@@ -234,7 +238,7 @@ class ArraySettings:
 
 @group
 class LayoutSettings:
-    """What a raw file does not say"""
+    """Raw data: what the file does not say"""
 
     echo: int | None = setting(None, "N", "Only this echo, from 1.")
     measurement: int | None = setting(
@@ -276,7 +280,7 @@ class LayoutSettings:
 
 @group
 class ReplicaSettings:
-    """Sampled maps"""
+    """Raw data: sampled maps"""
 
     replicas: int = setting(200, "N", "Random draws, where maps are sampled.")
     sampled: bool = setting(False, "", "Take the maps from pseudo-replicas.")
@@ -287,10 +291,10 @@ METHOD = (MethodChoice, MethodSettings)
 RECONSTRUCTION = (*METHOD, SmoothingSettings, *SCAN)
 AUDIT = (
     RegionSettings,
-    SeedSettings,
     PreprocessingSettings,
     PipelineSettings,
     SliceSignalSettings,
+    SeedSettings,
     ImageSettings,
     *RECONSTRUCTION,
     ReplicaSettings,

@@ -24,7 +24,7 @@ _FLAGS = {name: each.long_flag for name, each in declared(*_OF_COMMANDS, *groups
     "flipped=True": "--flipped",
     "flipped=False": "--not-flipped",
 }
-_MESSAGES = ("finding", "warnings", "assumptions")
+_MESSAGES = ("headline", "finding", "warnings", "assumptions")
 
 
 def as_flags(message: str) -> str:

@@ -229,6 +229,13 @@ def bids(
     -------
     Study
         Its report and table exist after the group level.
+
+    Examples
+    --------
+    >>> import analysis
+    >>> analysis.bids(
+    ...     "dataset", "results", fmriprep="dataset/derivatives/fmriprep", atlas="atlas.nii.gz"
+    ... )  # doctest: +SKIP
     """
     labels = [participant_label] if isinstance(participant_label, str) else participant_label
     selection = Selection(

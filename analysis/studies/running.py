@@ -25,7 +25,17 @@ Tell = Callable[[str], None]
 
 @dataclass(frozen=True)
 class Study:
-    """The group report, the table of runs, and the reason for each run that failed."""
+    """What a study wrote.
+
+    Parameters
+    ----------
+    report, table : Path
+        The group report, and the table with a row for each run.
+    failures : dict
+        The reason for each run that failed, by its name.
+    summary : dict
+        The finding, protocols and warnings.
+    """
 
     report: Path
     table: Path
@@ -95,8 +105,37 @@ def study(
 ) -> Study:
     """Audit every run under a folder or in a table, as `ammust study` does.
 
-    `options` change `settings` as in `Settings.changed`, such as `atlas="atlas.nii.gz"` or
-    `pipeline=Pipeline(high_pass=0.01)`.
+    Parameters
+    ----------
+    source : str or Path
+        A folder of runs, or a table with the column "input".
+    output : str or Path
+        The folder for the results. A study resumes there.
+    workers : int, optional
+        Runs at a time; by default one for each core and 4 GB of memory.
+    scheduler : str, optional
+        The address of a Dask scheduler, whose workers then audit the runs.
+    overwrite : bool
+        Audit finished runs again.
+    settings : Settings, optional
+        What to do with each run.
+    group_by : str, optional
+        A column of the table whose groups are compared.
+    **options
+        Changes to `settings`, such as `atlas="atlas.nii.gz"` or
+        `pipeline=Pipeline(high_pass=0.01)`.
+
+    Returns
+    -------
+    Study
+        The group report, and the runs that failed.
+
+    Examples
+    --------
+    >>> import analysis, recon
+    >>> truth = recon.simulate("raw/sub-01.h5", recon.Simulation(frames=20))
+    >>> analysis.study("raw", "results").failures
+    {}
     """
     settings = (settings or Settings()).changed(**options)
     return run_study(

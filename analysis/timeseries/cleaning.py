@@ -42,7 +42,7 @@ class Cleaning:
     def __post_init__(self) -> None:
         if len(self.used) < FEWEST_FRAMES:
             lost = self.frames - len(self.used)
-            dropped = f", less {lost} dropped" if lost else ""
+            dropped = f", less {lost} dropped or censored" if lost else ""
             raise InputError(
                 f"Testing connections needs at least {FEWEST_FRAMES} frames, and the run has "
                 f"{self.frames}{dropped}. Use a longer run, or leave out the regions and pipeline."

@@ -17,11 +17,29 @@ from analysis.timeseries.confounds import Confounds, read_confounds
 
 @group
 class Pipeline(PipelineSettings):
-    """Steps on the magnitudes, in the order of these fields. They give what nilearn's do.
+    """How the time series are cleaned before the tests. The result is what nilearn's maskers give.
 
-    `drop` counts first frames. `high_pass` and `low_pass` are in Hz. `confounds` is a table, or an
-    array (frame, column), with a row for every frame, dropped ones included; `confound_columns`
-    chooses among a table's columns, by name or by a pattern such as "trans_*".
+    Parameters
+    ----------
+    drop : int
+        Leave out this many first frames.
+    slice_timing : bool
+        Bring the slices to the middle of their times.
+    detrend : bool
+        Remove a straight line. The mean is always removed.
+    high_pass, low_pass : float, optional
+        Keep the frequencies above the first and below the second, in Hz.
+    confounds : str, Path or array_like of shape (frame, column), optional
+        To regress out, with a row for every frame, dropped ones included.
+    confound_columns : sequence of str
+        Which columns of the table, by name or by a pattern such as "trans_*".
+    global_signal : bool
+        Regress out the mean over the head too.
+    censor : float or str, optional
+        Leave out frames whose framewise displacement exceeds this many mm, or that these columns of
+        the confounds flag.
+    cleaning : {"nilearn", "xcp-d"}
+        Whose filter and censoring to follow.
     """
 
     def __post_init__(self) -> None:
@@ -32,6 +50,7 @@ class Pipeline(PipelineSettings):
 
     @property
     def is_empty(self) -> bool:
+        """Whether no step was asked for."""
         return not given(self, PipelineSettings)
 
     def for_run(
@@ -42,9 +61,25 @@ class Pipeline(PipelineSettings):
         empty: Sequence[int] = (),
         table: Path | Table | None = None,
     ) -> Cleaning:
-        """Raises InputError where the steps do not fit the run.
+        """Fit the steps to one run, or raise `InputError` where they do not suit it.
 
-        Without `confounds`, `table` has the columns that `confound_columns` and `censor` name.
+        Parameters
+        ----------
+        frames : int
+            Its length.
+        repetition_time : float or None
+            Seconds between frames.
+        slice_times : sequence of float, optional
+            Each slice's time within a frame, in seconds.
+        empty : sequence of int
+            Frames without signal, which are left out.
+        table : Path or Table, optional
+            Without `confounds`, it has the columns that `confound_columns` and `censor` name.
+
+        Returns
+        -------
+        Cleaning
+            The steps as operators along time.
         """
         filters = self.high_pass is not None or self.low_pass is not None
         if repetition_time is None and (filters or self.slice_timing):

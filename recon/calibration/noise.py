@@ -26,9 +26,20 @@ _DEAD = 1e-9
 
 
 def estimate_noise(scan: Scan, source: NoiseSource = "auto") -> NoiseEstimate:
-    """`source` is "auto", the name of an estimator, a file, samples or a covariance.
+    """The noise of the raw samples in the physical coils, whatever corrections follow.
 
-    It is the noise of the raw samples, in the physical coils, whatever corrections follow.
+    Parameters
+    ----------
+    scan : Scan
+        The raw data, from `recon.read`.
+    source : str, Path, array_like or CoilCovariance
+        "auto", an estimator ("scan", "empty-frames", "background", "series", "corners", "white" or
+        "eq23"), a file, samples with one coil axis, or a (coil, coil) covariance.
+
+    Returns
+    -------
+    NoiseEstimate
+        With the `covariance`, its `source`, and the number of `samples` behind it.
     """
     return _prepared(scan, _estimate(scan.raw, source))
 

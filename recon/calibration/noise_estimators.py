@@ -202,7 +202,7 @@ def _from_equation_23(scan: Scan) -> NoiseEstimate | None:
         parts = np.concatenate([images.real, images.imag])
         total += parts @ parts.T
     count = (len(frames) - 1) * scan.frame_space(pattern).size // scan.coils
-    warning = "Eq. 23 removes only the mean, so drift and physiology count as thermal noise."
+    warning = "This estimate removes only the mean, so drift and physiology count as thermal noise."
     covariance = CoilCovariance.from_real(total / count, "image")
     if pattern.reversed_lines:
         # Raw EPI lines make no image, so only the part that is the same in both domains holds.

@@ -15,18 +15,28 @@ GHOST_SOURCES = ("auto", "navigators", "mean-navigators", "data", "none")
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Corrections:
-    """What is done to a scan before and after its method.
+    """What is done to a scan before and after its method. EPI lines are always turned round.
 
-    EPI lines are always turned round, and with `regrid` their ramp samples are regridded. The
-    `ghost` is measured by the "navigators" of each frame, by their mean over the run
-    ("mean-navigators"), or from the "data"; "auto" takes the navigators where there are any.
-
-    `partial_fourier` is "zero-fill" or "homodyne". `drift` removes each frame's change of phase
-    and frequency, and `shot_gains` the changes from shot to shot of multi-shot EPI.
-    `virtual_coils` compresses the coils, whitened by the `noise` (as for a method).
-
-    `field_map` (Hz) and `t2star_map` (s) adjust the Fourier encoding of EPI. Each is an array
-    (slice, y, x) on the image's grid, or a function that makes one for the scan.
+    Parameters
+    ----------
+    ghost : {"auto", "navigators", "mean-navigators", "data", "none"}
+        How the Nyquist ghost is measured: by each frame's navigators, by their mean over the run,
+        or from the imaging lines. "auto" takes the navigators where there are any.
+    regrid : bool
+        Regrid the samples on the gradient's ramps.
+    partial_fourier : {"zero-fill", "homodyne"}
+        What to do about lines that are missing on one side of k-space.
+    drift : bool
+        Remove each frame's change of phase and frequency.
+    virtual_coils : int, optional
+        Compress the coils to this many.
+    noise : str, Path or array_like
+        The coil noise that whitens them first, as for a method.
+    field_map, t2star_map : array_like of shape (slice, y, x) or callable, optional
+        The field offset in Hz and T2* in seconds, which adjust the encoding of EPI. A function
+        makes the map for the scan.
+    shot_gains : bool
+        Remove the changes from shot to shot of multi-shot EPI.
     """
 
     ghost: str = "auto"
@@ -50,7 +60,18 @@ class Corrections:
             raise InputError(f"`virtual_coils` is a whole number from 1, not {count}.")
 
     def applied_to(self, scan: Scan) -> Scan:
-        """The scan as the methods see it: Cartesian lines that all run forwards."""
+        """Fit these corrections to a scan.
+
+        Parameters
+        ----------
+        scan : Scan
+            The raw data, from `recon.read`.
+
+        Returns
+        -------
+        Scan
+            The scan as the methods see it: Cartesian lines that all run forwards.
+        """
         if scan.preparation:
             raise InputError(
                 f"{scan.name} is corrected already. Correct its `raw` scan, or give the "

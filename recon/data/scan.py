@@ -118,16 +118,21 @@ class Scan:
     Parameters
     ----------
     origin : Origin
-        `name`, `format`, `axes`, `undersampled_from`, `assumptions` and `warnings`.
+        Where the data come from.
+    name, format, axes, undersampled_from, assumptions, warnings
+        Its fields.
     encoding : Encoding
-        `grid`, `coils`, `slices`, `patterns`, `echo_train`, `multiband`, `dwell_time_us` and
-        `repetition_time` (s).
+        How they were acquired.
+    grid, coils, slices, patterns, echo_train, multiband, dwell_time_us, repetition_time
+        Its fields. The dwell time is in µs, and the repetition time in seconds.
     references : References
-        `calibration_lines`, `load_calibration`, `noise_samples` and `reference`.
+        What calibrates them.
+    calibration_lines, load_calibration, noise_samples, reference
+        Its fields. The noise samples are (coil, sample).
     geometry : Geometry
-        Voxel size and position.
+        Voxel size and position, in mm.
     timing : Timing
-        Echo time, slice times and phase-encoding sign.
+        Echo time and slice times in seconds, and the phase encoding's sign.
     load : callable
         `load(frames, lines)` returns complex64 (time, slice, coil, ky, kx), with zeros for lines
         that a frame lacks. In a multiband scan, its slice dimension runs over the excitations.
@@ -194,11 +199,23 @@ class Scan:
         return self.signal_frames[0]
 
     def changed(self, **values: Any) -> "Scan":
-        """A copy with other parts, or other fields of them."""
+        """A copy with other values.
+
+        Parameters
+        ----------
+        **values
+            Parts, or fields of them.
+
+        Returns
+        -------
+        Scan
+            The copy.
+        """
         return replace(self, **values)
 
     @property
     def frames(self) -> int:
+        """The number of frames (volumes)."""
         return len(self.patterns)
 
     @property
@@ -208,10 +225,12 @@ class Scan:
 
     @property
     def excitations(self) -> int:
+        """The slices of a frame's k-space: fewer than `slices` in a multiband scan."""
         return len(self.multiband.groups) if self.multiband else self.slices
 
     @property
     def acceleration(self) -> int:
+        """The distance between the acquired lines, R."""
         return max(pattern.step for pattern in set(self.patterns))
 
     @property
@@ -229,14 +248,39 @@ class Scan:
 
     @property
     def image_space(self) -> Space:
+        """The dimensions (slice, y, x) of one image."""
         return Space(slice=self.slices, y=self.grid.image_rows, x=self.grid.image_columns)
 
     def frame_space(self, pattern: Pattern) -> Space:
+        """The dimensions of one frame's k-space.
+
+        Parameters
+        ----------
+        pattern : Pattern
+            The lines that a frame holds: one of `scan.patterns`.
+
+        Returns
+        -------
+        Space
+            (slice, coil, ky, kx).
+        """
         lines = len(pattern.lines)
         return Space(slice=self.excitations, coil=self.coils, ky=lines, kx=self.grid.samples)
 
     def kspace(self, frames: int | slice = slice(None)) -> xr.DataArray:
-        """The acquired samples of some frames. Coordinates ky and kx are positions on the grid."""
+        """The acquired samples of some frames.
+
+        Parameters
+        ----------
+        frames : int or slice
+            Which; all by default.
+
+        Returns
+        -------
+        xarray.DataArray
+            Complex, over (time, slice, coil, ky, kx). Its coordinates ky and kx are positions on
+            the grid.
+        """
         chosen = np.atleast_1d(np.arange(self.frames)[frames]).tolist()
         lines = self.lines_of(chosen)
         coords = {"ky": lines, "kx": self.grid.sample_indices}
@@ -247,21 +291,69 @@ class Scan:
         return data if isinstance(frames, slice) else data[0]
 
     def frame(self, index: int) -> Array:
-        """One frame in the `frame_space` of its pattern."""
+        """Read one frame.
+
+        Parameters
+        ----------
+        index : int
+            Its number, from 0.
+
+        Returns
+        -------
+        ndarray
+            Complex, in the `frame_space` of its pattern.
+        """
         return next(self.blocks([index]))[1][0]
 
     def first_frame(self, pattern: Pattern | None = None) -> Array:
-        """The first frame with signal that has `pattern`; by default, that of frame 0."""
+        """Read the first frame with signal that has some pattern.
+
+        Parameters
+        ----------
+        pattern : Pattern, optional
+            By default that of frame 0.
+
+        Returns
+        -------
+        ndarray
+            Complex, in the pattern's `frame_space`.
+        """
         pattern = pattern or self.patterns[0]
         own = (at for at in self.signal_frames if self.patterns[at] == pattern)
         return self.frame(next(own, self.patterns.index(pattern)))
 
     def lines_of(self, frames: Sequence[int]) -> Array:
+        """The rows of k-space that any of some frames hold.
+
+        Parameters
+        ----------
+        frames : sequence of int
+            Their numbers.
+
+        Returns
+        -------
+        ndarray of int
+            In ascending order.
+        """
         return np.unique(
             np.concatenate([each.lines for each in {self.patterns[f] for f in frames}])
         )
 
     def checked_load(self, frames: Sequence[int], lines: Array) -> Array:
+        """Read samples, and raise `InputError` if any is not finite.
+
+        Parameters
+        ----------
+        frames : sequence of int
+            The frames' numbers.
+        lines : ndarray of int
+            Rows of k-space.
+
+        Returns
+        -------
+        ndarray, shape (time, slice, coil, ky, kx)
+            Complex, in single precision.
+        """
         data = self.load(frames, lines)
         if not np.isfinite(data).all():
             bad = frames[int(np.argmin(np.isfinite(data).reshape(len(data), -1).all(axis=1)))]
@@ -269,7 +361,18 @@ class Scan:
         return data
 
     def blocks(self, frames: Sequence[int] | None = None) -> Iterator[tuple[Pattern, Array]]:
-        """Frames in order, a few at a time, in runs that share a pattern."""
+        """Read frames in order, a few at a time.
+
+        Parameters
+        ----------
+        frames : sequence of int, optional
+            Which; all by default.
+
+        Yields
+        ------
+        tuple
+            A pattern, and frames that share it, as (time, slice, coil, ky, kx).
+        """
         chosen = range(self.frames) if frames is None else frames
         for pattern, group in groupby(chosen, self.patterns.__getitem__):
             run = list(group)
@@ -290,6 +393,7 @@ class Scan:
 
     @property
     def available_calibration_lines(self) -> tuple[int, ...]:
+        """The rows of k-space that `calibration` would hold."""
         if self.load_calibration is not None:
             return self.calibration_lines
         if self.multiband:
@@ -298,7 +402,20 @@ class Scan:
         return central_block(self.lines_of(first), self.grid.rows)
 
     def average_lines(self, lines: Array, samples: Array | bool = True) -> Calibration:
-        """Calibration data from the frames themselves, zero but for the chosen samples."""
+        """Calibration data from the first frames themselves.
+
+        Parameters
+        ----------
+        lines : ndarray of int
+            Rows of k-space.
+        samples : ndarray of bool, shape (kx,), optional
+            The readout samples to keep. The others become zero.
+
+        Returns
+        -------
+        Calibration
+            The `lines`, and their mean `kspace`.
+        """
         total = np.zeros((self.slices, self.coils, len(lines), self.grid.samples), np.complex64)
         counts = np.zeros(len(lines), np.float32)
         for frame in self.signal_frames[: _CALIBRATION_FRAMES if len(lines) else 0]:
@@ -320,12 +437,28 @@ class Scan:
         readout_acceleration: int = 1,
         keep_calibration: bool = False,
     ) -> "Scan":
-        """Keep one line in R of fully sampled data. The central lines, or the reference scan,
-        still calibrate.
+        """Undersample fully sampled data. The central lines, or the reference scan, still
+        calibrate.
 
-        "regular" sampling keeps every R-th line through the centre; "variable-density" draws from
-        every `regular_factor`-th. `readout_acceleration` thins the lines too, and
-        `keep_calibration` leaves the central lines in the frames.
+        Parameters
+        ----------
+        acceleration : int
+            Keep one line in this many.
+        calibration_lines : int
+            The number of central lines that calibrate.
+        sampling : {"regular", "variable-density"}
+            Every R-th line through the centre, or lines that crowd there.
+        regular_factor : int
+            Variable-density lines are drawn from every so many.
+        readout_acceleration : int
+            Keep one readout sample in this many too.
+        keep_calibration : bool
+            Leave the calibration lines in the frames.
+
+        Returns
+        -------
+        Scan
+            The undersampled scan.
         """
         most = self.coils if sampling == "regular" else self.grid.rows // 4
         if not 1 <= acceleration <= most:

@@ -64,6 +64,15 @@ class Grappa(WithSensitivities):
         super().check(scan)
 
     def check_kernel_fits(self, scan: Scan, step: int) -> None:
+        """Raise `InputError` if the calibration data are too small for the kernel.
+
+        Parameters
+        ----------
+        scan : Scan
+            The raw data, from `recon.read`.
+        step : int
+            The distance between acquired lines, R.
+        """
         if step == 1:
             return
         count = len(scan.available_calibration_lines)
@@ -81,7 +90,20 @@ class Grappa(WithSensitivities):
             )
 
     def source_lines(self, scan: Scan, step: int) -> int:
-        """By default few enough that each of them meets the centre of k-space during the fit."""
+        """The kernel's acquired lines.
+
+        Parameters
+        ----------
+        scan : Scan
+            The raw data, from `recon.read`.
+        step : int
+            The distance between acquired lines, R.
+
+        Returns
+        -------
+        int
+            By default few enough that each of them meets the centre of k-space during the fit.
+        """
         room = len(scan.available_calibration_lines) // 2
         fitting = (count for count in (4, 3) if kernel_height(count, step) <= room)
         return self.kernel_lines or next(fitting, 2)

@@ -5,6 +5,7 @@ from dataclasses import Field, fields
 from typing import Any
 
 from ammust import InputError
+from ammust.describing import describe_fields
 from recon.method import Method
 from recon.plugins import load_plugins
 
@@ -18,7 +19,12 @@ def register_method(method: type[Method]) -> type[Method]:
     Parameters
     ----------
     method : subclass of Method
-        It is returned, so that this can decorate the class.
+        The class.
+
+    Returns
+    -------
+    subclass of Method
+        The same, so that this can decorate it.
     """
     METHODS[method.name] = method
     return method
@@ -42,6 +48,11 @@ def make_method(name: str, settings: Mapping[str, Any]) -> Method:
 
 def describe_settings(method: Method) -> dict[str, str]:
     return {each.name: each.metadata.get("about", "") for each in fields(method)}
+
+
+def describe_in_docstring(kind: type) -> None:
+    about = {each.name: each.metadata["about"] for each in fields(kind)}
+    describe_fields(kind, {name: f"{text[0].upper()}{text[1:]}." for name, text in about.items()})
 
 
 def _parsed(setting: Field[Any], text: str) -> Any:

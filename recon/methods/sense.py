@@ -44,7 +44,7 @@ class Sense(WithSensitivities):
     )
     tikhonov: float = setting(0.0, "regularisation, as a share of the mean diagonal of SᴴΨ⁻¹S")
     voxel_covariance: Any = setting(
-        None, "a file with the assumed covariance of the aliased voxels (Bruce's Eq. 19)"
+        None, "a file with the assumed covariance of the aliased voxels"
     )
     filter: str | None = setting(None, "a k-space window: hann, tukey or gaussian")
     filter_width: float = setting(

@@ -60,7 +60,20 @@ class SliceGrappa(Grappa):
         super().check(scan)
 
     def slice_lines(self, scan: Scan, step: int) -> int:
-        """Few enough that each of them meets the centre of k-space during the fit."""
+        """The acquired lines of the kernel that separates slices.
+
+        Parameters
+        ----------
+        scan : Scan
+            The raw data, from `recon.read`.
+        step : int
+            The distance between acquired lines, R.
+
+        Returns
+        -------
+        int
+            Few enough that each of them meets the centre of k-space during the fit.
+        """
         room = len(scan.available_calibration_lines) // 2 + 1
         counts = range(self.slice_kernel, 0, -2)
         return next(count for count in counts if kernel_height(count, step) <= room)

@@ -35,13 +35,46 @@ class Reader(ABC):
     endings: tuple[str, ...] = ()
 
     def accepts(self, path: Path) -> bool:
-        """Whether `path` is in this format; by default, whether it has one of the `endings`."""
+        """Recognise the format; by default, by the `endings`.
+
+        Parameters
+        ----------
+        path : Path
+            A file.
+
+        Returns
+        -------
+        bool
+            Whether this reader should read it.
+        """
         return path.name.lower().endswith(self.endings)
 
     @abstractmethod
     def read(self, request: Request) -> Scan:
-        """The scan in `request.path`. The `request` also has the arguments of `recon.read`."""
+        """Open a file.
+
+        Parameters
+        ----------
+        request : Request
+            The file's `path`, with the arguments of `recon.read`.
+
+        Returns
+        -------
+        Scan
+            Its samples, uncorrected.
+        """
 
     def echoes(self, request: Request) -> int:
-        """How many echoes the file of `request` holds. Each is a series of its own."""
+        """Count the echoes, each of which is a series of its own.
+
+        Parameters
+        ----------
+        request : Request
+            The file's `path`, with the arguments of `recon.read`.
+
+        Returns
+        -------
+        int
+            1 by default.
+        """
         return 1

@@ -18,17 +18,32 @@ FRAME_COUNTERS = ("average", "phase", "set")
 class Layout:
     """How the lines of a file were acquired. What is given here overrides the header.
 
-    `multiband` slices are excited together, and the CAIPI blips move each band by `caipi_shift`
-    of the encoded field of view (a number, or text such as "1/3"). `echo` and `measurement`
-    choose one of several, from 1. `as_frames` makes frames of the "average", "phase" or "set"
-    counter. `line_order` gives the loops of a file without counters, outermost first, as in
-    "time,slice=3,y=64".
-
-    For EPI, `reversed_lines` is "odd", "even", "none" or a variable of the file, and `flipped`
-    says whether those lines have been turned round already. `shots` is a count or a variable,
-    and `navigators` a variable. `ramp` is the rise time, flat top, sampling delay and sampling
-    duration in µs. `echo_spacing` and `echo_time` are in seconds. `shifted_reference` says whether
-    a multiband reference carries the CAIPI shift already.
+    Parameters
+    ----------
+    multiband : int, optional
+        Slices that were excited together.
+    caipi_shift : float or str, optional
+        The shift from band to band, as a share of the encoded field of view, such as "1/3".
+    echo, measurement : int, optional
+        Which of several to read, from 1.
+    as_frames : {"average", "phase", "set"}, optional
+        Make frames of this counter.
+    line_order : str, optional
+        The loops of a file without counters, outermost first, as in "time,slice=3,y=64".
+    reversed_lines : str, optional
+        The EPI echoes that were read backwards: "odd", "even", "none" or a variable of the file.
+    flipped : bool, optional
+        Whether those lines have been turned round already.
+    shots : int or str, optional
+        Interleaved shots, or a variable with each line's shot.
+    navigators : str, optional
+        The variable that holds the navigators.
+    ramp : sequence of 4 float or str, optional
+        Rise time, flat top, sampling delay and sampling duration, in µs.
+    echo_spacing, echo_time : float, optional
+        In seconds.
+    shifted_reference : bool, optional
+        Whether a multiband reference scan carries the CAIPI shift already.
     """
 
     multiband: int | None = None
@@ -60,10 +75,22 @@ class Layout:
 
     @property
     def shift(self) -> float | None:
+        """`caipi_shift` as a number, or None."""
         return None if self.caipi_shift is None else parse_shift(self.caipi_shift)
 
     def ramp_from(self, variables: Mapping[str, Callable[[], Any]]) -> Ramp | None:
-        """The given ramp, whose times may be named after variables that hold one number."""
+        """The given ramp, whose times may be named after variables of the file.
+
+        Parameters
+        ----------
+        variables : mapping
+            For each variable's name, a function that reads it.
+
+        Returns
+        -------
+        Ramp or None
+            None if no ramp was given.
+        """
         if self.ramp is None:
             return None
         words = self.ramp.replace(",", " ").split() if isinstance(self.ramp, str) else self.ramp
@@ -80,7 +107,16 @@ class Layout:
         return Ramp(rise, flat_top, rise, delay, duration)
 
     def refuse(self, names: Sequence[str], reason: str) -> None:
-        """For settings that mean nothing to the file at hand, and so must not pass unnoticed."""
+        """Raise `InputError` for settings that were given, and that mean nothing to the file at
+        hand.
+
+        Parameters
+        ----------
+        names : sequence of str
+            Those settings.
+        reason : str
+            Why, as a sentence of the message.
+        """
         if given := [f"`{name}`" for name in names if getattr(self, name) is not None]:
             raise InputError(f"{reason} Leave out {' and '.join(given)}.")
 

@@ -19,18 +19,77 @@ _OF_EPI = ("ramp_sampling", "ghost", "ghost_drift", "navigators", "shots")
 
 @dataclass(frozen=True, kw_only=True)
 class Simulation:
-    """A run with a field of view of 240 mm.
+    """The settings of a simulated run, with a field of view of 240 mm. Those left at None follow
+    from the others.
 
-    `matrix` is (readout, phase). `snr` is that of the unaccelerated image of unit tissue at the
-    centre. Each of `networks` is a pair of regions whose shared signal has a standard deviation
-    of `network_amplitude` times the local intensity. `physiology` is that share for a signal of
-    each voxel's own, which decays in `physiology_memory` seconds.
-
-    `phase_encoding` runs from one side of the head to the other, such as "AP". `caipi_shift` is a
-    share of the field of view. `ghost` is the phase between the two polarities of EPI; it changes
-    by `ghost_drift` during the run, and the whole signal's by `phase_drift`. All are in radians.
-    The head moves over `motion` mm and `rotation` degrees, and `breathing` shifts its image by
-    that many mm. Settings left at None follow from the others.
+    Parameters
+    ----------
+    phantom : {"brain", "shepp-logan", "marker"}
+        The object. The brain has a bright spot on its left. The marker is a plain head with one
+        spot at (−35, 20, 28) mm, RAS.
+    matrix : tuple of 2 int
+        Readout and phase size.
+    slices : int
+        Slices, without gaps. The brain is 170 mm high.
+    slice_thickness : float
+        In mm.
+    orientation : {"axial", "coronal", "sagittal", "oblique"}
+        Oblique slices are axial ones, tilted about all three axes and off centre.
+    phase_encoding : {"AP", "PA", "RL", "LR", "SI", "IS"}, optional
+        Within the slice. Rows count from the first side to the second.
+    slice_order : {"ascending", "descending", "interleaved"}
+        The order in time.
+    coils : int
+        The number of loop coils.
+    coil_array : {"rings", "helmet"}, optional
+        Rings lie on a cylinder of radius 150 mm. The helmet tiles a close cap, and is the default
+        unless the slices are axial and single-band.
+    frames, dummy_frames : int
+        The length of the run, and the flagged, brighter frames before it.
+    acceleration : int
+        Every R-th line is acquired.
+    multiband : int
+        Slices excited together.
+    caipi_shift : float, optional
+        From band to band, as a share of the field of view; by default 1 / (multiband × R).
+    calibration_lines : int
+        Central lines of the single-band reference scan.
+    reference : {"epi", "gre"}, optional
+        Its readout; by default that of the run. If given, an unaccelerated run gets one too.
+    sampling : {"regular", "variable-density"}
+        Which lines are acquired.
+    regular_factor : int
+        Variable-density lines are drawn from every so many.
+    oversampling : int, optional
+        Of the readout; by default 1, or 2 for EPI.
+    partial_fourier : float
+        The share of lines acquired.
+    epi, ramp_sampling : bool
+        Whether every other line runs backwards, and whether EPI samples the gradient's ramps.
+    ghost, ghost_drift : float
+        The phase between the two polarities at the image's centre, and its change during the run,
+        in radians. It differs by up to 40% between excitations.
+    navigators, shots : int
+        Lines without phase encoding before each shot, and interleaved shots.
+    phase_drift : float
+        Radians by which the whole signal turns during the run.
+    snr : float
+        Of unit tissue at the centre, without acceleration.
+    tr : float
+        Seconds between frames.
+    networks : int
+        Pairs of regions that share a signal: 0, 1 or 2. They run through all slices.
+    network_amplitude : float
+        That signal's standard deviation over the local intensity.
+    physiology, physiology_memory : float
+        The same share for a signal of each voxel's own, and its decay time in seconds; 0 makes it
+        white.
+    seed : int
+        Of the random numbers.
+    motion, rotation : float
+        How far the head moves along each axis in mm, and turns about it in degrees.
+    breathing : float
+        The image's shift with each breath, in mm.
     """
 
     phantom: str = "brain"
@@ -141,25 +200,30 @@ class Simulation:
 
     @property
     def undersampling(self) -> Undersampling:
+        """Which lines are acquired."""
         return Undersampling(
             self.acceleration, self.calibration_lines, self.sampling, self.regular_factor
         )
 
     @property
     def readout_oversampling(self) -> int:
+        """`oversampling`, or its default."""
         return 1 + self.epi if self.oversampling is None else self.oversampling
 
     @property
     def array_name(self) -> str:
+        """`coil_array`, or its default."""
         rings_will_do = self.multiband == 1 and self.orientation == "axial"
         return self.coil_array or ("rings" if rings_will_do else "helmet")
 
     @property
     def has_epi_reference(self) -> bool:
+        """Whether the reference scan is read as EPI."""
         return self.epi and self.reference != "gre"
 
     @property
     def grid(self) -> Grid:
+        """The size of k-space and of the image."""
         columns, rows = self.matrix
         wide = columns * self.readout_oversampling
         return Grid(rows, wide, rows, columns, 0, wide)
@@ -167,6 +231,7 @@ class Simulation:
     @property
     def stack(self) -> Stack:
         # By default the bands spread evenly over the reduced field of view.
+        """Where the slices lie, and their order in time."""
         even = 1 / max(self.multiband * self.acceleration, 1)
         shift = even if self.caipi_shift is None else self.caipi_shift
         bands = Multiband.evenly_spaced(self.slices, self.multiband, shift)

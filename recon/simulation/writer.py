@@ -29,7 +29,24 @@ def simulate(
     overwrite: bool = False,
     progress: Callable[[int], None] | None = None,
 ) -> Path:
-    """Write a run to `path`, and its truth to STEM_truth.npz, whose path is returned."""
+    """Write a simulated run as ISMRMRD, with its truth beside it.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file to write, ending in .h5.
+    settings : Simulation, optional
+        The object, coils and protocol.
+    overwrite : bool
+        Replace earlier results. Otherwise they raise `InputError`.
+    progress : callable, optional
+        It is called with the number of frames that were just written.
+
+    Returns
+    -------
+    Path
+        That of the truth, STEM_truth.npz.
+    """
     # Imported here because the ismrmrd package takes a quarter of a second, and only this needs it.
     from recon.simulation.acquisitions import write_run
 

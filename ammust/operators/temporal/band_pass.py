@@ -11,10 +11,23 @@ from ammust.space import Space
 
 
 class BandPass(Separable):
-    """A Butterworth filter of order 5, run forwards and backwards, as SciPy's `sosfiltfilt` does.
+    """A Butterworth filter, run forwards and backwards along `time`, as SciPy's `sosfiltfilt` does.
 
-    It keeps frequencies above `high_pass` and below `low_pass`, in Hz; either may be None. Each
-    end of the course is first continued by its point reflection.
+    Away from the ends of the run, y(f) = |H(f)|² x(f), with H the filter's response.
+
+    Parameters
+    ----------
+    space : Space
+        The dimensions of the input.
+    repetition_time : float
+        Seconds between frames.
+    high_pass, low_pass : float, optional
+        Frequencies above the first and below the second are kept, in Hz.
+    order : int
+        The order of the filter.
+    padding : {"odd", "constant"}
+        How each end is continued: by its point reflection as in nilearn, or by its last value as in
+        XCP-D.
     """
 
     def __init__(

@@ -15,7 +15,15 @@ _REDUNDANT = 1e-10
 
 
 class ConfoundRegression(Separable):
-    """What is left after a least-squares fit of a constant and `confounds`, as (time, column)."""
+    """y = (I − X X⁺) x along `time`: the residual of a least-squares fit.
+
+    Parameters
+    ----------
+    space : Space
+        The dimensions of the input.
+    confounds : array_like, shape (time, column)
+        With a constant column, they make X.
+    """
 
     def __init__(self, space: Space, confounds: ArrayLike) -> None:
         super().__init__(space, space)
@@ -44,7 +52,15 @@ class ConfoundRegression(Separable):
 
 
 class Detrend(ConfoundRegression):
-    """Remove the polynomial of degree `order` that fits best. Order 0 removes the mean."""
+    """y = (I − X X⁺) x along `time`, where X holds the powers of time.
+
+    Parameters
+    ----------
+    space : Space
+        The dimensions of the input.
+    order : int
+        The degree of the polynomial that is removed. 0 removes the mean.
+    """
 
     def __init__(self, space: Space, order: int = 1) -> None:
         frames = space.shape[space.axis("time")]

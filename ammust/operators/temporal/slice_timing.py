@@ -13,9 +13,15 @@ from ammust.structure.stages import Along, Stage
 
 
 class SliceTiming(Operator):
-    """Resample each slice by Fourier interpolation of its course, mirrored at both ends.
+    """y_s(t) = x_s(t − delays[s]), by Fourier interpolation of the time series, mirrored at both
+    ends.
 
-    `delays` says, in frames, how long after the common time each slice was acquired.
+    Parameters
+    ----------
+    space : Space
+        The dimensions of the input.
+    delays : array_like, shape (slice,)
+        How long after the common time each slice was acquired, in frames.
     """
 
     def __init__(self, space: Space, delays: ArrayLike) -> None:

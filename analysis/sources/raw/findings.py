@@ -65,10 +65,8 @@ def _finding(scan: dict[str, Any], figures: dict[str, Any], floor: float) -> str
     else:
         sentences = [
             f"{setting}, this reconstruction correlates the noise of distant voxels.",
-            f"The median voxel's noise correlates at {figures['strongest_correlation_median']:.2f} "
-            f"with a distant voxel {where}.",
-            f"In the magnitude images, thermal noise alone would link {share:.0%} of the object's "
-            f"voxels to a distant part of the object at above {figures['linked_above']}.",
+            f"In the magnitude images, thermal noise alone would link {share:.0%} of the head's "
+            f"voxels at above {figures['linked_above']} to a distant voxel {where}.",
         ]
     if "gfactor_mean" in figures:
         sentences.append(f"The mean g-factor is {figures['gfactor_mean']:.2f}.")

@@ -36,7 +36,7 @@ class _Local(Combination):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class LocalSvd(_Local):
-    """Each region's image is the leading singular vector of its voxels × coils (Eq. 6)."""
+    """Each region's image is the leading singular vector of its voxels × coils."""
 
     name: ClassVar[str] = "svd"
 
@@ -49,7 +49,7 @@ class LocalSvd(_Local):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class MlCombination(_Local, WithSensitivities):
-    """Minimises Erdogmus's Eq. A1 exactly, with the sensitivities as the mean of the prior."""
+    """The maximum-likelihood combination of Erdogmus and others, about the sensitivities."""
 
     name: ClassVar[str] = "ml-combine"
     prior_variance: float | None = setting(
