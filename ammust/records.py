@@ -24,9 +24,9 @@ from ammust.space import Space
 @cache
 def _classes() -> dict[str, type]:
     """Every operator and covariance of this package, public or not."""
-    modules = [
-        import_module(each.name) for each in pkgutil.walk_packages(ammust.__path__, "ammust.")
-    ]
+    names = (each.name for each in pkgutil.walk_packages(ammust.__path__, "ammust."))
+    # Kernels would load Numba.
+    modules = [import_module(name) for name in names if not name.endswith(("kernels", "compiling"))]
     return {
         each.__name__: each
         for module in modules

@@ -17,6 +17,7 @@ from recon.calibration.noise import NoiseSource
 from recon.calibration.noise_estimators import NoiseEstimate
 from recon.calibration.sensitivities import FEWEST_CALIBRATION_LINES
 from recon.chains import combination_chain
+from recon.corrections.fused import FusedFrames
 from recon.corrections.maps import prepared_sensitivities
 from recon.data.sampling import Pattern
 from recon.data.scan import Scan
@@ -317,9 +318,19 @@ class Model(ABC):
                 f"The virtual coils of {scan.name} are not those that the model was fitted to. "
                 "Fit a model to this scan."
             )
-        for pattern, frames in scan.blocks():
-            images, finish = self.apply(pattern, frames), self.finished(pattern)
+        for pattern, images in self._unfinished(scan):
+            finish = self.finished(pattern)
             yield (finish.apply(images) if finish else images).astype(np.complex64, copy=False)
+
+    def _unfinished(self, scan: Scan) -> Iterator[tuple[Pattern, Array]]:
+        first, is_its_operator = scan.patterns[0], type(self).apply is Model.apply
+        if (
+            scan.multiband
+            and is_its_operator
+            and (fused := FusedFrames.of(scan, self.linearise(first)))
+        ):
+            return ((first, images) for images in fused.blocks())
+        return ((pattern, self.apply(pattern, frames)) for pattern, frames in scan.blocks())
 
     def reconstruct(self, scan: Scan) -> xr.DataArray:
         """Reconstruct the whole series.

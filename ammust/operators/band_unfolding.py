@@ -62,7 +62,9 @@ class BandUnfolding(BandCombination):
         tikhonov: float = 0.0,
     ) -> None:
         self.sensitivities, full = checked_sensitivities(sensitivities)
-        super().__init__(np.zeros_like(self.sensitivities), groups, shift, acceleration, offset)
+        super().__init__(
+            np.zeros(full.shape, self.sensitivities.dtype), groups, shift, acceleration, offset
+        )
         if self.layout.interpolations is not None:
             raise InputError(
                 f"A shift of {shift:g} is no whole number of {full['y']} rows, so aliases fall "
@@ -81,16 +83,21 @@ class BandUnfolding(BandCombination):
         layout, (whitener, _) = self.layout, self.noise.whitener()
         by_set = np.argsort(layout.sources.ravel(), kind="stable")
         bands, rows = np.divmod(by_set.reshape(self.input_space["y"], -1), layout.sources.shape[1])
-        factors = layout.factors[bands, rows, None, None]
-        # As (aliased row, x, member of the set, coil).
-        members = (self.sensitivities[group[bands], :, rows] * factors.conj()).transpose(0, 3, 1, 2)
-        white = members @ whitener.T
-        normal = white.conj() @ white.mT
-        diagonal = np.einsum("...ii->...i", normal).real.copy()
+        # As (aliased row, x, member of the set, coil). The members' factors cancel, but for 1 / R.
+        members = self.sensitivities[group[bands], :, rows].transpose(0, 3, 1, 2)
+        is_seen = members.any(axis=(2, 3))
+        seen = members[is_seen].astype(complex)
+        matched = (seen.reshape(-1, seen.shape[-1]) @ (hermitian(whitener) @ whitener).T).reshape(
+            seen.shape
+        )
+        normal = np.conj(matched, out=matched) @ seen.mT / self.acceleration
+        diagonal = np.zeros(members.shape[:3])
+        diagonal[is_seen] = np.einsum("...ii->...i", normal).real
         penalty = ridge(max(self.tikhonov, _SMALLEST_RIDGE), diagonal)
-        normal += np.where(diagonal > 0, penalty, 1)[..., None] * np.eye(normal.shape[-1])
-        solved = np.linalg.inv(normal) @ (white.conj() @ whitener)
-        self.weights[group[bands], :, rows] = solved.transpose(0, 2, 3, 1) / factors
+        normal += np.where(diagonal[is_seen] > 0, penalty, 1)[..., None] * np.eye(normal.shape[-1])
+        solved = np.zeros((*bands.shape, *self.weights.shape[1::2]), self.weights.dtype)
+        solved.transpose(0, 3, 1, 2)[is_seen] = np.linalg.inv(normal) @ matched
+        self.weights[group[bands], :, rows] = solved
 
 
 class BandColumnUnfolding(Operator):

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import ClassVar
 
-import ducc0
 import numpy as np
+import scipy
 
 from ammust.arrays import Array, as_complex
 from ammust.errors import InputError
@@ -14,6 +14,12 @@ from ammust.operators.separable import Separable
 from ammust.space import TO_IMAGE, TO_KSPACE, Space
 from ammust.threads import thread_count
 
+try:
+    import ducc0
+except ImportError:
+    # It is faster than SciPy, but under the GPL, so everything must work without it.
+    ducc0 = None
+
 _SMALLEST_THREADED = 50_000
 
 
@@ -21,14 +27,16 @@ def plain_fft(
     data: Array, axes: Sequence[int], *, inverse: bool = False, overwrite: bool = False
 ) -> Array:
     """The unitary transform of complex data with the origin at index 0."""
-    return ducc0.fft.c2c(
-        data,
-        [int(axis) % data.ndim for axis in axes],
-        forward=not inverse,
-        inorm=1,
-        out=data if overwrite else None,
-        nthreads=thread_count() if data.size >= _SMALLEST_THREADED else 1,
-    )
+    threads = thread_count() if data.size >= _SMALLEST_THREADED else 1
+    chosen = [int(axis) % data.ndim for axis in axes]
+    if ducc0 is not None:
+        out = data if overwrite else None
+        return ducc0.fft.c2c(data, chosen, forward=not inverse, inorm=1, out=out, nthreads=threads)
+    transform = scipy.fft.ifftn if inverse else scipy.fft.fftn
+    result = transform(data, axes=chosen, norm="ortho", overwrite_x=overwrite, workers=threads)
+    if overwrite and not np.may_share_memory(result, data):
+        data[...] = result
+    return result
 
 
 def centred_fft(data: Array, axes: Sequence[int], *, inverse: bool = False) -> Array:

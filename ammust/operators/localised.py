@@ -1,6 +1,6 @@
 """A chain from image to image that skips the zeros of its input."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from ammust.operator import Operator
 from ammust.operators.bands import BandEncoding, BandLayout
 from ammust.operators.encoding import SensitivityEncoding
 from ammust.space import Space
+from ammust.structure.pairings import Coupling, LowRank, Side, pairings
 from ammust.structure.patch_steps import MatrixStep, WeightStep
 from ammust.structure.patches import ROUNDING, Patch, by_patches
 from ammust.structure.stages import Along, Weigh
@@ -48,6 +49,22 @@ class Localised(Operator):
 
         return by_patches(data, whole.output_space.shape, on_patch, whole.apply)
 
+    def pairings(self, lefts: Sequence[Patch], rights: Sequence[Patch]) -> Array | None:
+        """Re⟨a, O b⟩ as (left, right), if O spreads over the coils once and sums them once."""
+        steps = self._patch_steps or []
+        ends = [
+            at
+            for at, each in enumerate(steps)
+            if isinstance(each, WeightStep) and each.stage.axis is not None
+        ]
+        if len(ends) != 2 or (couplings := _couplings(steps[ends[0] : ends[1] + 1])) is None:
+            return None
+        for step in steps[: ends[0]]:
+            rights = [step.apply(each, False) for each in rights]
+        for step in steps[: ends[1] : -1]:
+            lefts = [step.apply(each, True) for each in lefts]
+        return pairings(couplings, lefts, rights)
+
     def _apply(self, data: Array) -> Array:
         return self._run(data, False)
 
@@ -56,6 +73,63 @@ class Localised(Operator):
 
     def _sparse(self, max_bytes: float) -> Sparse:
         return self.operator.to_sparse(max_bytes)
+
+
+def _couplings(steps: list[Step]) -> list[Coupling] | None:
+    """Of steps from (slice, y, x) over the coils and back."""
+    (maps, *middle, weights), matrices = (each.stage.linear for each in steps), steps[1:-1]
+    if (
+        any(each.stage.conjugate is not None for each in steps)
+        or maps.ndim != 4
+        or weights.ndim != 4
+    ):
+        return None
+    along_x, others = np.eye(maps.shape[3]), []
+    for step, matrix in zip(matrices, middle, strict=True):
+        axis = step.stage.axis
+        if (
+            not isinstance(step, MatrixStep)
+            or axis == 1
+            or max(step.lines[axis == 2 :], default=1) > 1
+        ):
+            return None
+        if axis == 3:
+            along_x = matrix @ along_x
+        else:
+            others.append(step)
+    rows, lone = maps.shape[2], np.zeros(1, int)
+    reaching: dict[bytes, list[tuple[int, Patch]]] = {}
+    for index in range(len(maps)):
+        units = np.eye(rows, dtype=complex).reshape(rows, 1, 1, rows, 1)
+        patch = Patch([lone + index, lone, np.arange(rows), lone], units)
+        for step in others:
+            patch = step.apply(patch, False)
+        if len(patch.indices[2]) != weights.shape[2] or patch.indices[0].max(initial=0) >= len(
+            weights
+        ):
+            return None
+        reaching.setdefault(patch.indices[0].tobytes(), []).append((index, patch))
+    found, factors = [], LowRank()
+    for group in filter(lambda each: each[0][1].values.size, reaching.values()):
+        sources, targets = np.array([index for index, _ in group]), group[0][1].indices[0]
+        block = np.concatenate([patch.values.reshape(rows, -1) for _, patch in group]).T
+        left, right = factors.factors(block)
+        found.append(
+            Coupling(
+                Side(
+                    targets,
+                    lambda at: weights[at].conj(),
+                    left.reshape(len(left), len(targets), weights.shape[2]).swapaxes(0, 1),
+                ),
+                Side(
+                    sources,
+                    maps.__getitem__,
+                    right.reshape(len(right), len(sources), rows).swapaxes(0, 1),
+                ),
+                [(slice(None), along_x)],
+            )
+        )
+    return found if weights.shape[3] == len(along_x) else None
 
 
 def _steps_of(operator: Operator) -> Iterator[Step]:

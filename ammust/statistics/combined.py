@@ -1,14 +1,17 @@
 """A structured covariance after the weighted sum over coils."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
+from itertools import product
 
 import numpy as np
 
-from ammust.arrays import Array
+from ammust.arrays import Array, mix_along
 from ammust.statistics.kronecker import Factor, Kronecker, KroneckerSum
 from ammust.statistics.pairs import Pairs, counts, without
-from ammust.statistics.slice_pairs import COIL, SlicePair
+from ammust.statistics.slice_pairs import COIL, COLUMNS, ROWS, SlicePair
 from ammust.statistics.terms import Route, Term, routes
+from ammust.structure.pairings import Coupling, LowRank, Side, pairings
 from ammust.structure.patches import Patch, as_run, reached_by
 from ammust.structure.stages import Weigh
 from ammust.threads import parallel_map
@@ -92,3 +95,52 @@ class Combined(Term):
                 for each in self._between(first, second):
                     sums[:, at] += each.multiply(values[:, place], inner, outer)
         return Patch(reached, result)
+
+    def gram(self, patches: Sequence[Patch]) -> Array | None:
+        return pairings(self._couplings, patches, patches) if self._couplings else None
+
+    @cached_property
+    def _couplings(self) -> list[Coupling] | None:
+        """None unless the slices fall into groups that each share their coil and column factors."""
+        if not (self.is_circular and self._has_slices):
+            return None
+        support, factors, found = self.supports[0], LowRank(), []
+        for row in np.unique(support[support.any(axis=1)], axis=0):
+            slices = np.flatnonzero(row)
+            if (support[slices] != row).any():
+                return None
+            for route, terms in self._groups:
+                if (coupling := _coupling(route.right, terms, slices, factors)) is None:
+                    return None
+                found.append(coupling)
+        return found
+
+
+def _coupling(
+    weights: Array, terms: list[Kronecker], slices: Array, factors: LowRank
+) -> Coupling | None:
+    pairs, first = list(product(slices, repeat=2)), (slices[0], slices[0])
+    if any(
+        each.factors[axis].place(*pair) != each.factors[axis].place(*first)
+        for each in terms
+        for axis in (COIL, COLUMNS)
+        for pair in pairs
+    ):
+        return None
+    blocks = [
+        np.block(
+            [[each.leading[a, b] * each.factors[ROWS].at(a, b) for b in slices] for a in slices]
+        )
+        for each in terms
+    ]
+    columns = [each.factors[COLUMNS].at(*first) for each in terms]
+    found = [factors.root(each) for each in (terms[0].factors[COIL].at(*first), *blocks)]
+    coils, *roots = [each for each in found if each is not None] or [np.zeros(0)]
+    if len(roots) < len(terms) or not all(
+        np.abs(m - m.conj().T).max() <= 1e-9 * np.abs(m).max() for m in columns
+    ):
+        return None
+    edges = np.cumsum([0, *map(len, roots)])
+    lines = np.concatenate(roots).reshape(edges[-1], len(slices), weights.shape[2]).swapaxes(0, 1)
+    side = Side(slices, lambda at: mix_along(weights[at], 0, coils.conj(), None).conj(), lines)
+    return Coupling(side, None, list(zip(map(slice, edges, edges[1:]), columns, strict=True)))

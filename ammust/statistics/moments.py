@@ -73,6 +73,10 @@ class Moments(ABC):
     # Whether the chain is the Jacobian of a nonlinear method.
     is_linearised = False
 
+    def _gram(self, patches: Sequence[Patch]) -> Array | None:
+        """Re⟨a, multiply(b)⟩ for all pairs of patches, if the structure gives a faster way."""
+        return None
+
     @abstractmethod
     def _variance(self, part: str) -> Array: ...
 
@@ -350,6 +354,10 @@ class Mixture(Moments):
 
     def multiply(self, arrays: ArrayLike) -> Array:
         return self._average([each.multiply(arrays) for each in self.parts])
+
+    def _gram(self, patches: Sequence[Patch]) -> Array | None:
+        found = [gram for each in self.parts if (gram := each._gram(patches)) is not None]
+        return self._average(found) if len(found) == len(self.parts) else None
 
     def _seed_rows(self, seed: Patch, kinds: Sequence[str]) -> SeedRows:
         found = [part._seed_rows(seed, kinds) for part in self.parts]

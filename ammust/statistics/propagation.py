@@ -94,6 +94,10 @@ class Propagation(Moments):
         batch = data.reshape(prod(self.space.batch_shape(data)), *shape)
         return by_patches(batch, shape, on_patch, whole).reshape(data.shape)
 
+    def _gram(self, patches: Sequence[Patch]) -> Array | None:
+        found = self._patch_term.gram(patches) if self._patch_term else None
+        return None if found is None else found / 2
+
     def _slope(self) -> Array:
         return self._magnitudes.slope
 

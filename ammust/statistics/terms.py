@@ -31,6 +31,10 @@ class Term(ABC):
         """C v + P conj(v), which is twice the real covariance times v."""
         raise NotImplementedError
 
+    def gram(self, patches: Sequence[Patch]) -> Array | None:
+        """Re⟨a, multiply(b)⟩ for all pairs of patches, if there is a faster way than that."""
+        return None
+
 
 class Route(NamedTuple):
     """One summand L K Rᴴ of a stage's covariance, or L K Rᵀ of its pseudo-covariance.
@@ -85,6 +89,9 @@ class Staged(Term):
 
     def multiply(self, patch: Patch) -> Patch:
         return self._step.apply(self.inner.multiply(self._step.apply(patch, True)), False)
+
+    def gram(self, patches: Sequence[Patch]) -> Array | None:
+        return self.inner.gram([self._step.apply(each, True) for each in patches])
 
 
 class Weighted(Staged):

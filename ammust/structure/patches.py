@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +33,18 @@ class Patch:
             indices.append(np.flatnonzero(used.any(tuple(set(range(array.ndim)) - {axis}))))
             used = used.take(indices[-1], axis)
         return cls(indices, array[np.ix_(*indices)][np.newaxis])
+
+    @classmethod
+    def of_rows(cls, rows: Any, shape: Sequence[int]) -> list["Patch"]:
+        """One for each row of a CSR matrix over the flattened array."""
+        patches = []
+        for own in map(slice, rows.indptr[:-1], rows.indptr[1:]):
+            places = np.unravel_index(rows.indices[own], tuple(shape))
+            indices = [np.flatnonzero(np.bincount(each, minlength=1)) for each in places]
+            values = np.zeros((1, *map(len, indices)), np.complex64)
+            np.add.at(values[0], tuple(map(np.searchsorted, indices, places)), rows.data[own])
+            patches.append(cls(indices, values))
+        return patches
 
     @classmethod
     def unit(cls, index: Sequence[int]) -> "Patch":

@@ -8,8 +8,10 @@ from scipy import sparse
 
 from ammust import Composition, RegionMeans, Space
 from ammust.arrays import Array, divide_or_zero
+from ammust.operators.localised import Localised
+from ammust.structure.patches import Patch
 from analysis.noise.cleaned import CleanedNoise
-from analysis.noise.model import in_batches
+from analysis.noise.model import in_batches, scaled_columns
 from analysis.noise.noisy_series import NoisySeries
 from analysis.timeseries.cleaning import Cleaning
 from analysis.timeseries.spectra import Spectra
@@ -76,3 +78,19 @@ class CleanedRun:
             change = (np.average(images, axis=0, weights=path.shares) * phase.conj()).real
             parts.append(reduce(change.reshape(len(batch), -1)))
         return np.concatenate(parts)
+
+    def arrivals(self, changes: sparse.csr_array, weights: sparse.csr_array) -> Array | None:
+        """How much of each change to the true magnitudes shows in each weighted sum."""
+        if (path := self.noisy.signal_path) is None:
+            return None
+        phase = np.exp(1j * np.angle(self.noisy.mean))
+        sides = [
+            Patch.of_rows(scaled_columns(each, phase), phase.shape) for each in (weights, changes)
+        ]
+        found = [
+            each.pairings(*sides) if isinstance(each, Localised) else None
+            for each in path.responses
+        ]
+        if any(each is None for each in found):
+            return self.responses(changes, lambda rows: rows @ weights.T)
+        return np.average(np.array(found), axis=0, weights=path.shares).T

@@ -111,11 +111,9 @@ def judge_regions(
 
 def _leaked(run: CleanedRun, weights: sparse.csr_array, signal: Array) -> Array | None:
     """The covariance, were each region's `signal` variance its own and spread evenly over it."""
-    arrived = run.responses(
-        sparse.csr_array(
-            sparse.diags_array(divide_or_zero(1.0, weights.max(axis=1).toarray().ravel())) @ weights
-        ),
-        lambda rows: rows @ weights.T,
+    peaks = weights.max(axis=1).toarray().ravel()
+    arrived = run.arrivals(
+        sparse.csr_array(sparse.diags_array(divide_or_zero(1.0, peaks)) @ weights), weights
     )
     if arrived is None:
         return None

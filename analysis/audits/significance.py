@@ -105,21 +105,22 @@ def p_values(observed: Array, expected: Array, variance: Array) -> Array:
 
 def _fitted_variance(observed: Array, expected: Array) -> Array:
     """The likeliest common variance k: the root above |c| of k³ − k² + (2rc − c²)k − c²."""
-    low = np.abs(expected)
-    high = low + 2
-    for _ in range(52):
-        middle = (low + high) / 2
-        linear = (2 * observed - expected) * expected
-        above = ((middle - 1) * middle + linear) * middle > expected**2
-        low, high = np.where(above, low, middle), np.where(above, middle, high)
-    return high
+    low, linear, constant = np.abs(expected), (2 * observed - expected) * expected, expected**2
+    low = np.broadcast_to(low, linear.shape).astype(float)
+    for width in 2.0 ** -np.arange(52):
+        middle = low + width
+        low += width * (((middle - 1) * middle + linear) * middle <= constant)
+    return low + width
+
+
+def benjamini_hochberg(p: Array) -> Array:
+    """The q-values of one family. SciPy's and statsmodels' take most of a second to import."""
+    order, q = np.argsort(p)[::-1], np.empty(len(p))
+    q[order] = np.minimum.accumulate(p[order] * len(p) / np.arange(len(p), 0, -1))
+    return q
 
 
 def _false_discovery(p: Array, family: Array) -> Array:
-    # Imported here because it takes half a second.
-    from statsmodels.stats.multitest import fdrcorrection
-
     q = np.full(p.shape, np.nan)
-    if family.any():
-        q[family] = fdrcorrection(p[family])[1]
+    q[family] = benjamini_hochberg(p[family])
     return q

@@ -202,6 +202,11 @@ class NoiseModel(ABC):
         return None
 
 
+def scaled_columns(weights: sparse.csr_array, image: Array) -> sparse.csr_array:
+    values = weights.data * image.ravel()[weights.indices]
+    return sparse.csr_array((values, weights.indices, weights.indptr), weights.shape)
+
+
 def in_batches(weights: sparse.csr_array, shape: tuple[int, ...]) -> Iterator[Array]:
     """The rows as images, a few at a time."""
     step = max(2, _WORKING_VOXELS // weights.shape[1])

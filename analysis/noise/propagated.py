@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ammust import (
     CoilCovariance,
@@ -19,7 +20,8 @@ from ammust.arrays import Array
 from ammust.statistics.moments import Estimate, Mixture, Moments
 from ammust.statistics.propagation import Variances, from_domain_of
 from ammust.statistics.replicas import Replicas
-from analysis.noise.model import NoiseModel
+from ammust.structure.patches import Patch
+from analysis.noise.model import NoiseModel, scaled_columns
 
 _NOISE_DRAWS = 16
 # With this many noise samples for each degree of freedom, their error is under 5% of the test's.
@@ -57,6 +59,13 @@ class _ComplexNoise(NoiseModel):
         magnitude, gain, rest = self._linear
         products = self.moments.multiply(magnitude.T.apply(weights * gain))
         return weights * rest + gain * magnitude.apply(products).real
+
+    def covariance(self, weights: sparse.csr_array) -> Array:
+        magnitude, gain, rest = self._linear
+        readouts = scaled_columns(weights, magnitude.T.apply(gain))
+        if (linear := self.moments._gram(Patch.of_rows(readouts, self.shape))) is None:
+            return super().covariance(weights)
+        return linear + (scaled_columns(weights, rest) @ weights.T).toarray()
 
     def seed_correlations(self, index: tuple[int, int, int]) -> dict[str, Estimate]:
         return self.moments.bare_correlations(index)

@@ -6,9 +6,9 @@ from itertools import groupby
 
 import numpy as np
 from scipy import special
-from statsmodels.stats.multitest import fdrcorrection
 
 from ammust.arrays import Array
+from analysis.audits.significance import benjamini_hochberg
 from analysis.files.tables import MISSING, read_table
 from analysis.studies.overview import Audited
 
@@ -122,5 +122,5 @@ def _pooled(series: list[Audited], regions: list[str]) -> Pool:
 def false_discovery(p: Array) -> Array:
     q = np.full_like(p, np.nan)
     if (tested := np.isfinite(p)).any():
-        q[tested] = fdrcorrection(p[tested])[1]
+        q[tested] = benjamini_hochberg(p[tested])
     return q

@@ -138,7 +138,7 @@ def _read_file(scan: Scan, path: Path, names: tuple[str, ...]) -> Array:
 def _checked(scan: Scan, estimate: NoiseEstimate) -> NoiseEstimate:
     """Take dead channels out of the covariance, and warn of what weakens the estimate."""
     covariance, warnings = estimate.covariance, list(estimate.warnings)
-    power = (np.abs(scan.kspace(scan.typical_frame).values).astype(float) ** 2).sum(axis=(0, 2, 3))
+    power = np.square(np.abs(scan.frame(scan.typical_frame)), dtype=float).sum(axis=(0, 2, 3))
     variances = np.diag(covariance.matrix).real
     alive = (power > _DEAD * np.median(power)) & (variances > _DEAD * np.median(variances))
     if not alive.any():

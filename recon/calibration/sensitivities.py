@@ -122,7 +122,8 @@ def _estimate(
     inside = np.flatnonzero(energy > 1e-6 * energy.max())
     region = region[..., inside[0] : inside[-1] + 1]
     whitener = _unit_whitener(noise)
-    white = espirit(multiply_axis(whitener, region, 0), mix_along(images, 0, whitener, None))
+    start = mix_along(images, 0, whitener, None)
+    white = espirit(multiply_axis(whitener, region, 0), start, scan.slices)
     colouring = noise.matrix @ whitener.conj().T
     maps = mix_along(white, 0, colouring / np.abs(colouring).max(), None)
     # The maps take the object's smooth phase, so that smoothing complex images keeps their signal.

@@ -50,7 +50,7 @@ class LineCorrection:
         columns = raw.grid.image_columns
         self.grid = replace(raw.grid, columns=columns, first_sample=0, samples=columns)
         self._ramp = train.ramp if regrid else None
-        self._profiles = profile_matrices(raw.grid, self._ramp)
+        self.profiles = profile_matrices(raw.grid, self._ramp)
         self._shots = shots_of(raw)
         self._shot_count = int(self._shots.max()) + 1
         has_navigators = has_both_polarities(train.navigators)
@@ -60,7 +60,7 @@ class LineCorrection:
         self.ghost = self._navigators_error = Ghost.none(raw.excitations, self._shot_count)
         if train.navigators and has_navigators and self.source != "none":
             fit = NavigatorFit(
-                raw.name, train.navigators, self._profiles, raw.signal_frames, self._shot_count
+                raw.name, train.navigators, self.profiles, raw.signal_frames, self._shot_count
             )
             self._navigators, self.ghost = fit, fit.mean
             self._note_weak_navigators(fit.usable)
@@ -99,7 +99,7 @@ class LineCorrection:
 
     def _matrices(self, ghost: Ghost) -> Array:
         factors = ghost.removal(self.grid.columns)[..., np.newaxis].astype(np.complex64)
-        profiles = np.tile(self._profiles.astype(np.complex64), (self._shot_count, 1, 1))
+        profiles = np.tile(self.profiles.astype(np.complex64), (self._shot_count, 1, 1))
         return centred_fft(factors * profiles, [-2])
 
     @cached_property
@@ -122,7 +122,7 @@ class LineCorrection:
     def noise_gain(self) -> float:
         """The mean variance of a regridded sample, over that of a raw one."""
         share = self._raw.grid.samples / self._raw.grid.columns
-        return float((np.abs(self._profiles) ** 2).sum(axis=2).mean() / share)
+        return float((np.abs(self.profiles) ** 2).sum(axis=2).mean() / share)
 
     def _fit_to_data(self, reference: Callable[[], Calibration] | None) -> None:
         """Any navigators give the start, and then only the changes from frame to frame."""
@@ -133,7 +133,7 @@ class LineCorrection:
         total = np.sum([block.sum(axis=0) for _, block in raw.blocks(frames)], axis=0)
         classes = self.classes(pattern, pattern.indices)
         space = raw.frame_space(pattern)
-        profiles = ReadoutCorrection(space, self._profiles[np.newaxis], classes % 2).apply(total)
+        profiles = ReadoutCorrection(space, self.profiles[np.newaxis], classes % 2).apply(total)
         start = Ghost.mean(self._navigators.of(frames)) if self._navigators else None
         self.ghost = ghost_from_data(raw, profiles, classes, self._shot_count, start, reference)
         if start is not None:

@@ -131,6 +131,23 @@ class Preparation:
 
         return parallel_map(correct, range(len(frames)))
 
+    def is_by_lines_alone(self, scan: Scan) -> bool:
+        """Whether `readouts` describes every frame of a scan that was made of this one."""
+        is_plain = self.lines is not None and not (self.drift or self.shot_gains)
+        is_steady = len(set(scan.patterns)) == 1 and scan.patterns[0].mask is None
+        return is_plain and is_steady and scan.load == self._load
+
+    def readouts(self, frame: int, pattern: Pattern) -> tuple[Array, Array, Array]:
+        """A frame's samples, the factors (slice, class, x) that remove its ghost, and the class
+        of each line."""
+        assert self.lines is not None
+        [samples], [ghost] = self.raw.load([frame], pattern.indices), self.lines.ghosts([frame])
+        if self.compression:
+            with np.errstate(invalid="ignore", over="ignore"):
+                samples = self._chain(frame, pattern.indices, None).build().apply(samples)
+        classes = self.lines.classes(self.raw.patterns[frame], pattern.indices)
+        return samples, ghost.removal(self.lines.grid.columns).astype(np.complex64), classes
+
     def _before_drift(self, frame: int) -> Array:
         return self._corrected_lines([frame], self.raw.patterns[frame].indices)[0]
 

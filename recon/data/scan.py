@@ -354,8 +354,8 @@ class Scan:
         ndarray, shape (time, slice, coil, ky, kx)
             Complex, in single precision.
         """
-        data = self.load(frames, lines)
-        if not np.isfinite(data).all():
+        data = np.ascontiguousarray(self.load(frames, lines))
+        if not np.isfinite(data.view(data.real.dtype)).all():
             bad = frames[int(np.argmin(np.isfinite(data).reshape(len(data), -1).all(axis=1)))]
             raise not_finite(self.name, f"frame {bad}")
         return data

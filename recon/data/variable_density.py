@@ -2,7 +2,7 @@
 
 import numpy as np
 import pywt
-from scipy import optimize
+import scipy
 
 from ammust import InputError
 from ammust.arrays import Array
@@ -65,7 +65,9 @@ def _chances(frequencies: Array, count: int) -> Array:
     def chances(reach: float) -> Array:
         return np.where(central, 1, np.minimum(1, reach / distance.clip(1)))
 
-    return chances(optimize.brentq(lambda reach: chances(reach).sum() - count, 0, distance.max()))
+    return chances(
+        scipy.optimize.brentq(lambda reach: chances(reach).sum() - count, 0, distance.max())
+    )
 
 
 def _draw(chances: Array, count: int, rng: np.random.Generator) -> Array:

@@ -12,9 +12,9 @@ from typing import IO, Any
 
 import h5py
 import numpy as np
+import scipy
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy import io
 
 from ammust import InputError
 from ammust.arrays import Array
@@ -196,7 +196,7 @@ def _mat5(path: Path) -> Iterator[tuple[str, StoredArray]]:
     @cache
     def load(name: str, shape: tuple[int, ...]) -> Array:
         check_loadable(path.name, 16.0 * math.prod(shape))
-        return io.loadmat(path, variable_names=[name], appendmat=False)[name]
+        return scipy.io.loadmat(path, variable_names=[name], appendmat=False)[name]
 
     def get(name: str, shape: tuple[int, ...], index: Index) -> Array:
         return load(name, shape)[index]
@@ -209,7 +209,7 @@ def _mat5(path: Path) -> Iterator[tuple[str, StoredArray]]:
             yield name, StoredArray.in_memory(value)
 
     check_mat5(path)
-    for name, shape, kind in io.whosmat(path, appendmat=False):
+    for name, shape, kind in scipy.io.whosmat(path, appendmat=False):
         if kind == "struct":
             yield from fields_of(name, load(name, shape))
         elif kind.startswith(_MATLAB_NUMBERS):

@@ -26,6 +26,18 @@ def gather(path: Path, starts: Array, length: int) -> Array:
     return sliding_window_view(mapped, length)[starts - first]
 
 
+def read_each(path: Path, starts: Array, length: int) -> Array:
+    """What `gather` gives, and faster for long stretches, since no page has to be mapped."""
+    _span(path, starts, length)
+    result = np.empty((starts.size, length), np.uint8)
+    with path.open("rb", buffering=0) as file:
+        for start, row in zip(starts.ravel().tolist(), result, strict=True):
+            file.seek(start)
+            if file.readinto(row.data) != length:
+                raise InputError(f"{path.name} changed while it was read. Try again.")
+    return result.reshape(*starts.shape, length)
+
+
 def records_at(path: Path, starts: Array, record: np.dtype) -> Array:
     """Records that may lie far apart, where mapping would bring in all that is between them."""
     if not len(starts):

@@ -7,6 +7,20 @@ from typing import Any
 from ammust import InputError
 from ammust.describing import describe_fields
 from recon.method import Method
+from recon.methods.combination.local import LocalSvd, MlCombination
+from recon.methods.combination.optimal import OptimalCombination
+from recon.methods.combination.smooth import LsCombination
+from recon.methods.combination.sum_of_squares import SumOfSquares
+from recon.methods.grappa import Grappa
+from recon.methods.iterative_sense import IterativeSense
+from recon.methods.ml_sense.method import MlSense
+from recon.methods.ml_sense.tikhonov import TikhonovSense
+from recon.methods.nlinv.method import Nlinv
+from recon.methods.sense import Sense
+from recon.methods.slice_grappa import SliceGrappa
+from recon.methods.sparse.cs_sense import CsSense
+from recon.methods.sparse.sparse_mri import SparseMri
+from recon.methods.sparse.sparse_sense import SparseSense
 from recon.plugins import load_plugins
 
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
@@ -50,7 +64,7 @@ def describe_settings(method: Method) -> dict[str, str]:
     return {each.name: each.metadata.get("about", "") for each in fields(method)}
 
 
-def describe_in_docstring(kind: type) -> None:
+def _describe(kind: type) -> None:
     about = {each.name: each.metadata["about"] for each in fields(kind)}
     describe_fields(kind, {name: f"{text[0].upper()}{text[1:]}." for name, text in about.items()})
 
@@ -69,3 +83,11 @@ def _parsed(setting: Field[Any], text: str) -> Any:
                     f"The setting {setting.name} takes {wording}, not {text!r}."
                 ) from None
     return text
+
+
+for _method in (
+    Sense, TikhonovSense, IterativeSense, MlSense, Grappa, SliceGrappa, CsSense, SparseSense,
+    SparseMri, Nlinv, SumOfSquares, OptimalCombination, LocalSvd, MlCombination, LsCombination,
+):  # fmt: skip
+    _describe(register_method(_method))
+_describe(Method)

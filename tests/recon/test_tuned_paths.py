@@ -31,6 +31,7 @@ CASES = {
     "sense": (recon.Sense(), REGULAR, None),
     "sense by columns": (recon.Sense(tikhonov=0.01), RANDOM, None),
     "grappa": (recon.Grappa(), REGULAR, None),
+    "espirit": (recon.Sense(), REGULAR, "power_iteration.iterate"),
     "ml-sense": (recon.MlSense(map_noise=0.1), REGULAR, "uniform_sets.solve"),
     "total least squares": (
         recon.MlSense(map_noise=0.05, objective="paper"),
@@ -55,7 +56,7 @@ def series(case, slices="slices"):
 
 @pytest.fixture
 def compiled(monkeypatch):
-    return lambda: monkeypatch.setattr(kernels, "SMALLEST_JOB", 1)
+    return lambda: monkeypatch.setattr(kernels, "SMALLEST_JOB", 0)
 
 
 @pytest.mark.parametrize("case", [name for name in CASES if CASES[name][2]])

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from itertools import groupby
 
 import numpy as np
-from scipy import ndimage, optimize
+import scipy
+from scipy import ndimage
 
 from ammust.arrays import Array, divide_or_zero
 from ammust.threads import parallel_map
@@ -253,7 +254,7 @@ def _best_blend(values: Array, noise: Array, weights: Array, width: float) -> di
     products = maps @ maps.T
     lower = np.linalg.cholesky(products + (1e-6 * np.trace(products) + 1e-30) * np.eye(len(widths)))
     agreement = maps @ (values[valid] * roots) - noises @ (noise[valid] * roots)
-    shares = optimize.nnls(lower.T, np.linalg.solve(lower, agreement))[0]
+    shares = scipy.optimize.nnls(lower.T, np.linalg.solve(lower, agreement))[0]
     shares = shares * (shares > 0.05 * shares.sum())
     return {
         each: float(share / shares.sum())

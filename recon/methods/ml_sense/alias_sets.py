@@ -1,7 +1,8 @@
 """Regularly sampled data as small independent systems μ = Ψη, one for each alias set."""
 
 import numpy as np
-from scipy import interpolate, ndimage
+import scipy
+from scipy import ndimage
 
 import ammust as am
 from ammust import CoilCovariance, Operator
@@ -70,7 +71,7 @@ class AliasSets:
         for index in np.flatnonzero(self._support.any(axis=(1, 2))):
             support = self._support[index]
             y, x = ndimage.distance_transform_edt(~support, return_indices=True)[1]
-            spline = interpolate.make_interp_spline(
+            spline = scipy.interpolate.make_interp_spline(
                 np.arange(coarse), values[index][:, y, x], min(degree, coarse - 1), axis=1
             )
             fine[index] = spline(at) * (support[near[0]] | support[near[1]])

@@ -8,7 +8,7 @@ import numpy as np
 from ammust import InputError
 from ammust.arrays import Array
 from recon.files.detection import reading
-from recon.files.raw_bytes import gather
+from recon.files.raw_bytes import gather, read_each
 from recon.readers.assembly.header import Header
 from recon.readers.assembly.soundness import check_samples
 
@@ -31,6 +31,7 @@ LINE = np.dtype(
     [("offset", "i8"), ("time", "u4"), ("dwell_us", "f4"), ("role", "u1")]
     + [(name, "u2") for name in (*COUNTERS, *SHAPE, "centre_sample", "centre_line", "encoding")]
 )
+_LONG_LINE_BYTES = 24_000
 _MOST_NOISE_BYTES = 256_000_000
 
 
@@ -108,6 +109,10 @@ class LineFile(ABC):
         return f"its {names.get(line['role'] & (NOISE | NAVIGATOR), 'calibration lines')}"
 
     def _read(self, numbers: Array, coils: int, length: int, first: int, count: int) -> Array:
+        if not self.coil_gap and 8 * coils * count >= _LONG_LINE_BYTES:
+            lines = read_each(self.path, self.table["offset"][numbers], 8 * coils * length)
+            lines = lines.view("<c8").reshape(*numbers.shape, coils, length)
+            return lines[..., first : first + count].swapaxes(-3, -2)
         within = np.arange(coils)[:, None] * (8 * length + self.coil_gap) + 8 * first
         starts = self.table["offset"][numbers][..., None, :] + within
         return gather(self.path, starts, 8 * count).view("<c8")

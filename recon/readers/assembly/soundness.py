@@ -17,21 +17,23 @@ def check_samples(name: str, values: Array, where: Callable[[tuple[int, ...]], s
     """`values` is complex64 (..., coil, line, sample). `where` names the place of such an index."""
     if not values.size:
         return
-    parts = np.ascontiguousarray(values).view(np.float32)
-    coils, lines = values.shape[-3:-1]
+    parts = values if values.strides[-1] == values.itemsize else np.ascontiguousarray(values)
+    parts = parts.view(np.float32).reshape(-1, *values.shape[-3:-1], 2 * values.shape[-1])
     # A single coil is compared line with line.
-    parts = (
-        parts.reshape(-1, coils, lines * parts.shape[-1])
-        if coils > 1
-        else parts.reshape(-1, lines, parts.shape[-1])
-    )
+    parts = parts.swapaxes(1, 2) if values.shape[-3] == 1 else parts
+    if parts.flags.c_contiguous:
+        parts = parts.reshape(*parts.shape[:2], 1, -1)
+    axes = (0, 2) if parts.shape[2] > 1 else (2, 3)
     with np.errstate(invalid="ignore"):
-        peaks = np.sort(np.maximum(parts.max(axis=2), -parts.min(axis=2)).max(axis=0)).tolist()
+        sizes = np.maximum(parts.max(axis=axes), -parts.min(axis=axes))
+        peaks = np.sort(sizes.max(axis=int(parts.shape[2] > 1))).tolist()
     largest, second = peaks[-1], peaks[max(len(peaks) - 2, 0)]
     if largest <= _LARGEST and not 0 < _MOST_CONTRAST * second < largest:
         return
     with np.errstate(all="ignore"):
-        index = np.unravel_index(np.argmax(np.abs(parts)) // 2, values.shape)
+        index = np.unravel_index(
+            np.argmax(np.maximum(abs(values.real), abs(values.imag))), values.shape
+        )
     place = where(tuple(map(int, index)))
     if not np.isfinite(largest):
         raise not_finite(name, place)
