@@ -20,7 +20,7 @@ def as_complex(values: ArrayLike) -> Array:
     return array.astype(np.complex64 if single else np.complex128, copy=False)
 
 
-def in_precision_of(data: Array, constant: Array) -> Array:
+def in_precision_of(data: Array, constant: Any) -> Array:
     dtype = data.dtype if np.iscomplexobj(constant) else data.real.dtype
     return constant.astype(dtype, copy=False)
 

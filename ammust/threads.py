@@ -33,6 +33,15 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
         return list(pool.map(function, items))
 
 
+def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
+    """Unlike `parallel_map`, this leaves each task free to use threads of its own."""
+    if thread_count() == 1:
+        return [task() for task in tasks]
+    with one_blas_thread(), ThreadPoolExecutor(len(tasks)) as pool:
+        others = [pool.submit(task) for task in tasks[1:]]
+        return [tasks[0](), *(each.result() for each in others)]
+
+
 def one_blas_thread() -> AbstractContextManager[Any]:
     """BLAS threads inside ours would fight for the same cores, and between ours they spin."""
     if thread_count() == 1:

@@ -6,17 +6,13 @@ Give names of cases to run only those, and --slices for another size.
 import argparse
 import sys
 import tempfile
-import time
-import tracemalloc
 from pathlib import Path
-from unittest import mock
 
 import nibabel as nib
 import numpy as np
 
 import analysis
 import recon
-from analysis.report import page
 from analysis.report.viewer import make_viewer
 
 TARGET_MB = 25
@@ -45,29 +41,13 @@ def measure(name: str, slices: int, folder: Path) -> float:
     settings, fwhm, has_atlas = CASES[name]
     path = folder / f"{name}.h5"
     truth = recon.simulate(path, recon.Simulation(slices=slices, frames=20, **settings))
-    start, cost = time.process_time(), {}
-
-    def measured(*arguments):
-        before = time.process_time()
-        tracemalloc.start()
-        report = render(*arguments)
-        cost.update(seconds=time.process_time() - before, peak=tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-        return report
-
-    def kept(*arguments):
-        return cost.setdefault("viewer", make_viewer(*arguments))
-
-    scan, render = recon.read(path), page.noise_sections
+    scan = recon.read(path)
     atlas = atlas_of(truth) if has_atlas else None
     audit = analysis.audit(scan, recon.Sense().fit(scan), fwhm=fwhm, atlas=atlas)
-    with mock.patch.multiple(page, noise_sections=measured, make_viewer=kept):
-        size = audit.save(folder).stat().st_size / 1e6
-    viewer = cost["viewer"]
+    size, viewer = audit.save(folder).stat().st_size / 1e6, make_viewer(audit._noisy, [])
     print(
-        f"{name:<10}{size:5.1f} MB; {cost['seconds']:.1f} of {time.process_time() - start:.0f} s "
-        f"of CPU; {cost['peak'] / 1e6:.0f} MB of memory; checked to {viewer.difference:.3f}, left "
-        f"out up to {viewer.left_out:.3f}",
+        f"{name:<10}{size:5.1f} MB; checked to {viewer.difference:.3f}, left out up to "
+        f"{viewer.left_out:.3f}",
         flush=True,
     )
     return size

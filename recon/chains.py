@@ -23,6 +23,7 @@ from ammust import (
     ZeroFill,
 )
 from ammust.arrays import Array, divide_or_zero, hermitian, multiply_axis
+from ammust.threads import parallel_map
 from recon.data.sampling import Pattern
 from recon.data.scan import Scan
 
@@ -96,8 +97,10 @@ def combination_chain(scan: Scan, pattern: Pattern, maps: Array, noise: CoilCova
         # from distant rows, so that smoothing across slices finds it independent too.
         apart = scan.grid.rows // multiband.factor / scan.grid.rows
         weights = np.empty_like(maps)
-        for index, own in enumerate(maps):
-            weights[index] = combination_weights(own, noise)
+        parallel_map(
+            lambda at: np.copyto(weights[at], combination_weights(maps[at], noise)),
+            range(len(maps)),
+        )
         chain.append(BandCombination(weights, multiband.groups, apart))
     else:
         chain.append(SenseUnfolding(maps, 1, noise=noise))

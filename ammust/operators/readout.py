@@ -9,6 +9,9 @@ from ammust.isomorphism import Sparse, flat_indices, real_matrix, scattered
 from ammust.operator import Operator
 from ammust.space import Space
 from ammust.structure.stages import AlongByClass, Stage
+from ammust.threads import parallel_map
+
+_CACHED_BYTES = 2_000_000
 
 
 class ReadoutCorrection(Operator):
@@ -44,12 +47,23 @@ class ReadoutCorrection(Operator):
 
     def _multiply(self, data: Array, matrices: Array) -> Array:
         result = np.empty((*data.shape[:-1], matrices.shape[2]), data.dtype)
-        for kind in np.unique(self.classes):
-            chosen = np.flatnonzero(self.classes == kind)
-            lines = data.take(chosen, 3)
-            stacked = lines.reshape(*lines.shape[:2], -1, lines.shape[-1])
-            product = stacked @ in_precision_of(data, matrices[:, kind]).mT
-            result[:, :, :, chosen] = product.reshape(*lines.shape[:-1], -1)
+        kinds = {kind: np.flatnonzero(self.classes == kind) for kind in np.unique(self.classes)}
+        step = max(1, _CACHED_BYTES // max(data[:, 0].nbytes, 1))
+
+        def fill(start: int) -> None:
+            own = slice(start, start + step)
+            for kind, chosen in kinds.items():
+                lines, matrix = (
+                    data[:, own].swapaxes(2, 3)[:, :, chosen],
+                    matrices[own if len(matrices) > 1 else slice(1), kind],
+                )
+                product = (
+                    lines.reshape(*lines.shape[:2], -1, lines.shape[-1])
+                    @ in_precision_of(data, matrix).mT
+                )
+                result[:, own].swapaxes(2, 3)[:, :, chosen] = product.reshape(*lines.shape[:-1], -1)
+
+        parallel_map(fill, range(0, data.shape[1], step))
         return result
 
     def _apply(self, data: Array) -> Array:

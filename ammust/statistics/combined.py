@@ -16,6 +16,8 @@ from ammust.structure.patches import Patch, as_run, reached_by
 from ammust.structure.stages import Weigh
 from ammust.threads import parallel_map
 
+# From this many on, weights of single precision give entries of single precision.
+_LARGE_WEIGHTS = 2_000_000
 _ONE_SLICE = (np.zeros(1, int), np.zeros(1, int))
 
 
@@ -33,6 +35,10 @@ class Combined(Term):
             each if each is None else np.broadcast_to(each, shape)
             for each in (stage.linear, stage.conjugate)
         ]
+        is_single = stage.linear.dtype == np.complex64 and stage.linear.size >= _LARGE_WEIGHTS
+        self._dtype = np.dtype(
+            np.complex64 if is_single and _is_moderate(stage.linear, inner) else np.complex128
+        )
         lone = [] if self._has_slices else [Factor(np.ones((1, 1, 1)))]
         self._groups: list[tuple[Route, list[Kronecker]]] = []
         self._pairs: dict[tuple[int, int], list[SlicePair]] = {}
@@ -52,7 +58,7 @@ class Combined(Term):
         pair = first, second
         if pair not in self._pairs:
             self._pairs[pair] = [
-                SlicePair(route, present, pair)
+                SlicePair(route, present, pair, self._dtype)
                 for route, terms in self._groups
                 if (present := [term for term in terms if term.supports[0][pair]])
             ]
@@ -71,7 +77,7 @@ class Combined(Term):
         self, pairs: Sequence[Pairs], add: Callable[[SlicePair, Array], None]
     ) -> list[Array]:
         slices, rows, columns = [_ONE_SLICE, *pairs][-3:]
-        results = np.zeros((2 - self.is_circular, *counts([slices, rows, columns])), complex)
+        results = np.zeros((2 - self.is_circular, *counts([slices, rows, columns])), self._dtype)
 
         def fill(at: int) -> None:
             for each in self._between(slices[0][at], slices[1][at]):
@@ -114,6 +120,12 @@ class Combined(Term):
                     return None
                 found.append(coupling)
         return found
+
+
+def _is_moderate(weights: Array, inner: KroneckerSum) -> bool:
+    """Whether the products stay far inside the range of single precision."""
+    sizes = [weights[len(weights) // 2], *(each.matrices for each in inner.terms[0].factors)]
+    return all(1e-8 < np.abs(each).max() < 1e8 for each in sizes)
 
 
 def _coupling(

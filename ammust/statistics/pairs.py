@@ -64,7 +64,7 @@ def in_pieces(
         request = replaced(pairs, axis, (pairs[axis][0][chosen], pairs[axis][1][chosen]))
         parts = in_pieces(compute, request, axes, width)
         if not results:
-            results.extend(np.empty(counts(pairs), complex) for _ in parts)
+            results.extend(np.empty(counts(pairs), each.dtype) for each in parts)
         for result, part in zip(results, parts, strict=True):
             result[(slice(None),) * axis + (slice(chosen[0], chosen[-1] + 1),)] = part
 

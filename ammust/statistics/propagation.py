@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ammust.arrays import Array, as_complex
 from ammust.covariances.base import Covariance
+from ammust.covariances.coil import CoilCovariance
 from ammust.errors import InputError
 from ammust.isomorphism import MAX_MATRIX_BYTES, check_bytes
 from ammust.operator import Composition, Operator
@@ -52,7 +53,10 @@ class Propagation(Moments):
         self._mean, self.probes = output_mean, probes
         self._chain = from_domain_of(noise, operator)
         # Fails now, not at first use, if the covariance does not fit the chain.
-        noise.apply(self._chain.input_space, np.zeros((1, *self._chain.input_space.shape), complex))
+        space = self._chain.input_space
+        if isinstance(noise, CoilCovariance) and space.get("coil") == noise.coils:
+            return
+        noise.apply(space, np.zeros((1, *space.shape), complex))
 
     def mean(self) -> xr.DataArray:
         """The mean of the output.
@@ -117,7 +121,9 @@ class Propagation(Moments):
         variance, pseudo = entries.get(self._all_pairs({}))
         is_circular = (np.abs(pseudo) <= 1e-13 * np.abs(variance)).all()
         error = entries.relative_error() if isinstance(entries, Sampled) else None
-        return Variances(variance.real.copy(), None if is_circular else pseudo.copy(), error)
+        return Variances(
+            variance.real.astype(float), None if is_circular else pseudo.astype(complex), error
+        )
 
     @cached_property
     def _entries(self) -> Entries:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,7 @@ class SlicePair:
     route: Route
     terms: list[Kronecker]
     pair: tuple[int, int]
+    dtype: np.dtype[Any]
 
     def _factors(self, axis: int) -> list[Array]:
         return [term.factors[axis].at(*self.pair) for term in self.terms]
@@ -37,9 +39,8 @@ class SlicePair:
     def _weights(self, rows: Sequence[Index], columns: Sequence[Index]) -> tuple[Array, Array]:
         """u Ψ for the first slice and uᴴ for the second, each as (coil, y, x)."""
         route, (first, second) = self.route, self.pair
-        left = product_along(
-            self._factors(COIL)[0].T, cut(route.left[first], rows[0], columns[0]), 0
-        )
+        coils = self._factors(COIL)[0].T.astype(self.dtype)
+        left = product_along(coils, cut(route.left[first], rows[0], columns[0]), 0)
         return left, route.on_right(cut(route.right[second], rows[1], columns[1]))
 
     @property
@@ -60,7 +61,7 @@ class SlicePair:
             used.append([distinct for distinct, _ in sides])
             local.append((sides[0][1], sides[1][1]))
         values = _coil_products(*self._weights(used[0], used[1]), local[0], local[1])
-        values *= spatial[0].T @ (self._scales * spatial[1])
+        values *= spatial[0].T.astype(self.dtype) @ (self._scales * spatial[1]).astype(self.dtype)
         rows, columns = as_run(places[0]), as_run(places[1])
         is_scattered = not isinstance(rows, slice) and not isinstance(columns, slice)
         result[np.ix_(*places) if is_scattered else (rows, columns)] += values
@@ -77,7 +78,7 @@ class SlicePair:
         one, other = (taps[side] for side in columns)
         sides = [_distinct(side, matrix.shape[1]) for side in (one, other)]
         left, right = (
-            np.ascontiguousarray(each.transpose(2, 0, 1), complex)
+            np.ascontiguousarray(each.transpose(2, 0, 1), self.dtype)
             for each in self._weights([slice(None)] * 2, [distinct for distinct, _ in sides])
         )
         on_left = matrix[columns[0][:, np.newaxis], one]
@@ -85,14 +86,31 @@ class SlicePair:
         between = np.stack(
             [each[one[:, :, None], other[:, None]] for each in self._factors(COLUMNS)]
         )
-        mixings = between * on_left[:, :, np.newaxis] * on_right[:, np.newaxis]
+        mixings = (between * on_left[:, :, np.newaxis] * on_right[:, np.newaxis]).astype(self.dtype)
         along = self._scales * np.stack([each[rows] for each in self._factors(ROWS)])
-        size = left.shape[-1]
-        wanted, sums = rows[0] * size + rows[1], np.empty(result.shape[::-1], complex)
+        along, size = along.astype(self.dtype), left.shape[-1]
+        sums, blocks = (
+            np.zeros(result.shape[::-1], self.dtype),
+            np.empty((len(along), size, size), self.dtype),
+        )
+        wanted, held = (
+            rows[0] * size + rows[1],
+            [np.asarray(each.any(axis=1)) for each in (left, right)],
+        )
         for at, (own, theirs) in enumerate(zip(sides[0][1], sides[1][1], strict=True)):
-            mixed = mixings[:, at] @ right[theirs].reshape(len(theirs), -1)
-            blocks = left[own].reshape(-1, size).T @ mixed.reshape(len(mixed), -1, size)
-            sums[at] = (blocks.reshape(len(blocks), -1).take(wanted, 1) * along).sum(axis=0)
+            # Most of a column lies outside the head, where the weights are zero.
+            above, beside = (
+                np.flatnonzero(each[taps].any(axis=0))
+                for each, taps in zip(held, (own, theirs), strict=True)
+            )
+            if len(above) and len(beside):
+                a, b = (slice(each[0], each[-1] + 1) for each in (above, beside))
+                mixed = mixings[:, at] @ right[theirs, :, b].reshape(len(theirs), -1)
+                blocks[:] = 0
+                blocks[:, a, b] = left[own, :, a].reshape(-1, a.stop - a.start).T @ mixed.reshape(
+                    len(mixed), -1, b.stop - b.start
+                )
+                sums[at] = (blocks.reshape(len(blocks), -1).take(wanted, 1) * along).sum(axis=0)
         result += sums.T
 
     def multiply(self, values: Array, inner: Sequence[Index], outer: Sequence[Index]) -> Array:
@@ -127,8 +145,9 @@ def _coil_products(left: Array, right: Array, rows: Pairs, columns: Pairs) -> Ar
     shares = [sizes[at] / (left.shape[at + 1] * right.shape[at + 1]) for at in (0, 1)]
     if shares[1] > shares[0]:
         return _coil_products(left.mT, right.mT, columns, rows).T
-    result = np.empty(sizes[::-1], complex)
-    left, right = (np.ascontiguousarray(side.T, complex) for side in (left, right))
+    dtype = np.result_type(left, right)
+    result = np.empty(sizes[::-1], dtype)
+    left, right = (np.ascontiguousarray(side.T, dtype) for side in (left, right))
     by_lines = _LINE_ADVANTAGE * shares[0] > 1
     width = left.shape[1] * max(right.shape[1], coils) if by_lines else sizes[0] * coils
     step, wanted = fitting(_CACHED * width), rows[0] * right.shape[1] + rows[1]

@@ -7,7 +7,7 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
-from ammust.arrays import Array, matrix_product
+from ammust.arrays import Array, in_precision_of, matrix_product
 from ammust.statistics.combined import Combined
 from ammust.statistics.pairs import Pairs, counts, fitting, in_pieces, replaced, without
 from ammust.statistics.terms import Route, Staged, Term, summed
@@ -93,7 +93,7 @@ class Transformed(Staged):
         self, pairs: Sequence[Pairs], needed: Pairs, mixings: list[sparse.csc_array]
     ) -> list[Array]:
         axis, others = self.axis, without(counts(pairs), self.axis)
-        totals = np.zeros((2 - self.is_circular, len(pairs[axis][0]), prod(others)), complex)
+        shape, totals = (2 - self.is_circular, len(pairs[axis][0]), prod(others)), np.zeros(0)
         step = fitting(prod(others))
         for start in range(0, len(needed[0]), step):
             chosen = slice(start, start + step)
@@ -101,14 +101,15 @@ class Transformed(Staged):
                 replaced(pairs, axis, (needed[0][chosen], needed[1][chosen]))
             )
             parts = [np.ascontiguousarray(np.moveaxis(each, axis, 0)) for each in inner]
+            totals = totals if start else np.zeros(shape, parts[0].dtype)
             for route, mixing in zip(self.routes, mixings, strict=True):
                 if step < len(needed[0]):
                     mixing = mixing[:, chosen]
                 rows = slice(mixing.indices.min(initial=0), mixing.indices.max(initial=0) + 1)
-                # A real matrix acts on both parts alike, at half the cost.
                 values = route.entering(parts).reshape(mixing.shape[1], -1)
-                product = mixing @ (values if mixing.dtype.kind == "c" else values.view(float))
-                totals[route.target, rows] += product.view(complex)[rows]
+                totals[route.target, rows] += matrix_product(
+                    in_precision_of(values, mixing), values
+                )[rows]
         return [np.moveaxis(total.reshape(-1, *others), 0, axis) for total in totals]
 
     def _by_lines(self, pairs: Sequence[Pairs], needed: Pairs) -> list[Array]:
@@ -117,7 +118,7 @@ class Transformed(Staged):
         for part in self.inner.entries(replaced(pairs, axis, needed)):
             lines = np.moveaxis(part, axis, -1)
             if len(needed[0]) < inputs**2:
-                lines, known = np.zeros((*lines.shape[:-1], inputs**2), complex), lines
+                lines, known = np.zeros((*lines.shape[:-1], inputs**2), lines.dtype), lines
                 lines[..., needed[0] * inputs + needed[1]] = known
             blocks.append(np.ascontiguousarray(lines).reshape(*lines.shape[:-1], inputs, inputs))
         first, second = ([each[side] for each in without(pairs, axis)] for side in (0, 1))
@@ -126,6 +127,7 @@ class Transformed(Staged):
         def sandwich(route: Route) -> Array:
             left = gather(route.left, first[: self._lines])
             right = route.on_right(gather(route.right, second[: self._lines]))
+            left, right = (in_precision_of(blocks[0], each) for each in (left, right))
             mirrored = matrix_product(right, matrix_product(left, route.entering(blocks)).mT)
             return np.moveaxis(
                 mirrored.reshape(*mirrored.shape[:-2], -1).take(wanted, -1), -1, axis

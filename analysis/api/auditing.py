@@ -11,7 +11,7 @@ from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
 
 from ammust import Composition, InputError, LinearisedMagnitude, Operator, PerFrame
-from analysis.api.seeds import SeedMaps, write_seed
+from analysis.api.seeds import SeedMaps
 from analysis.audits.effect_size import effect_size
 from analysis.audits.findings import with_connections
 from analysis.audits.plan import Plan
@@ -20,16 +20,9 @@ from analysis.audits.region_pairs import RegionSeries, judge_regions
 from analysis.audits.seed_maps import Voxel, locate_seed
 from analysis.audits.seed_voxels import SeedTests
 from analysis.audits.slice_signal import SliceSignal
-from analysis.files.tables import write_table
 from analysis.noise.maps import typical_seed
 from analysis.noise.noisy_series import NoisySeries
 from analysis.noise.pseudo_replicas import ReplicaPlan
-from analysis.output import names
-from analysis.output.connectivity_files import write_connectivity, write_pipeline
-from analysis.output.index_file import write_index
-from analysis.output.json_files import write_json
-from analysis.output.model_file import write_model
-from analysis.output.nifti import write_map, write_result
 from analysis.output.staging import staged
 from analysis.preprocessing.steps import affine_of, spatial_steps
 from analysis.settings.audit import Settings
@@ -225,79 +218,14 @@ class Audit:
             The report.
         """
         # Imported here so that an audit in memory does not wait for Matplotlib.
-        from analysis.report.page import noise_sections, render_report
+        from analysis.api.saving import Results
 
         source, summary = self._source, dict(self.summary)
+        seeds = list(self._seeds.values()) or ([self.seed()] if source.noisy else [])
+        results = Results(source, self._prepared, self._tests, self.connectivity, seeds)
         with staged(Path(folder), source.owned, overwrite) as stage:
-            source.write(stage, summary)
-            page = source.page(summary)
-            if source.noisy is not None:
-                summary["seeds"], page["seed_pictures"] = self._write_results(stage, source.stem)
-                page = noise_sections(
-                    source.noisy, source.series, self.gfactor, self.connectivity, summary | page
-                )
-            (stage / f"{source.stem}_report.html").write_text(
-                render_report(summary | page), "utf-8"
-            )
-            write_json(stage / f"{source.stem}_summary.json", summary)
-            write_index(stage, source.stem, summary["headline"])
+            results.write(stage, summary)
         return Path(folder) / f"{source.stem}_report.html"
-
-    def _write_results(self, stage: Path, stem: str) -> tuple[list[Any], list[dict[str, bytes]]]:
-        """Returns each seed's description, and its pictures."""
-        source, noisy = self._source, self._noisy
-        maps = {
-            "mask": noisy.image(noisy.mask, "mask"),
-            "gfactor": self.gfactor,
-            "desc-thermal_std": self.thermal_std,
-            "desc-strongest_corr": self.strongest,
-            "desc-thermal_share": self.thermal_share,
-        }
-        if prepared := self._prepared:
-            maps["desc-observed_std"] = noisy.image(source.series.magnitude_std, None)
-            write_pipeline(stage / f"{stem}_{names.PIPELINE}", prepared, source.noise_samples)
-            if table := prepared.motion.table:
-                write_table(stage / f"{stem}_desc-motion_timeseries.tsv", table.columns, table.rows)
-        if self.connectivity is not None:
-            write_connectivity(stage, stem, self.connectivity)
-        for suffix, result in maps.items():
-            if result is not None:
-                write_result(stage, f"{stem}_{suffix}", result, "standard_error", noisy.geometry)
-        write_model(
-            stage / f"{stem}_{names.MODEL}", noisy, source.sampled_noise, source.series_path
-        )
-        described, pictures = [], []
-        for number, seed in enumerate(list(self._seeds.values()) or [self.seed()], 1):
-            described.append(write_seed(stage, stem, number, seed, noisy))
-            paths = {
-                end: stage / f"{stem}_seed-{number}{end}" for end in (".png", "_desc-leakage.png")
-            }
-            pictures.append(
-                {end: path.read_bytes() for end, path in paths.items() if path.exists()}
-            )
-        if prepared and (target := self._plan.steps.target):
-            for number, seed in enumerate(self._seeds.values(), 1):
-                maps[f"seed-{number}_stat-mag_desc-induced_corr"] = seed.induced["mag"]
-                for name in ("observed", "corrected", "q") if seed.connectivity else ():
-                    maps[f"seed-{number}_stat-{name}_connectivity"] = seed.connectivity[name]  # type: ignore[index]
-            for suffix, result in maps.items():
-                if result is not None:
-                    # A q-value is not interpolated, and is 1 outside the image.
-                    is_q = "stat-q" in suffix
-                    values = (
-                        prepared.views.in_target(
-                            result.values - 1.0 * is_q, int(not (is_q or suffix == "mask"))
-                        )
-                        + is_q
-                    )
-                    write_map(
-                        stage / f"{stem}_space-{target.name}_{suffix}.nii.gz",
-                        values,
-                        target.geometry,
-                        result.attrs["obtained"],
-                        "aligned",
-                    )
-        return described, pictures
 
     def __repr__(self) -> str:
         warnings = [f"Warning: {each}" for each in self.summary["warnings"]]

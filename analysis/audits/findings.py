@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
 from analysis.audits.cleaned_run import CleanedRun
 from analysis.audits.figures import LOW_SNR
@@ -164,8 +165,9 @@ def _region_warnings(prepared: PreparedRun, regions: Regions, tests: xr.Dataset)
             f"{listed(names[low].tolist())}. "
             "There the linearised magnitude understates the induced correlation."
         )
-    # Three standard errors of a variance, on the logarithmic scale.
-    limit = np.exp(3 * np.sqrt(2 / run.spectra.degrees))
+    # Pure noise passes this limit in any of the regions once in a hundred runs.
+    degrees = run.spectra.degrees
+    limit = degrees / special.chdtri(degrees, 1 - min(0.01 / len(names), 0.001))
     if (quiet := tests.thermal_share.values > max(limit, 1.2)).any():
         warnings.append(
             "These regions vary less than their predicted thermal noise, so the noise model is "

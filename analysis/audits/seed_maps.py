@@ -10,11 +10,11 @@ from ammust.arrays import Array, divide_or_zero
 from ammust.statistics.moments import KINDS
 from analysis.settings.audit import numbers
 from analysis.settings.groups import SeedSettings
-from analysis.timeseries.series import Series, with_signal
+from analysis.timeseries.series import Series, in_groups, with_signal
 from recon.data.geometry import Geometry
 
 Voxel = tuple[int, int, int]
-FEWEST_FRAMES = 4
+FEWEST_FRAMES, _FRAMES_AT_A_TIME = 4, 4
 
 
 def locate_seed(
@@ -60,9 +60,9 @@ def observed_correlations(
     sums: dict[str, Array] = {}
 
     def add(name: str, values: Array) -> None:
-        sums[name] = sums.get(name, 0) + values
+        sums[name] = np.add(sums[name], values, out=sums[name]) if name in sums else values
 
-    for block in with_signal(series, empty):
+    for block in in_groups(with_signal(series, empty), _FRAMES_AT_A_TIME):
         magnitude = np.abs(block).astype(float)
         parts = {"real": block.real, "imag": block.imag, "mag": magnitude, "mag2": magnitude**2}
         parts = {part: parts[part] for pair in pairs.values() for part in pair}

@@ -6,12 +6,14 @@ import numpy as np
 from scipy import special
 
 from ammust.arrays import Array, divide_or_zero
+from ammust.threads import parallel_map
 from analysis.timeseries.spectra import Spectra, SpectralShapes
 
 LEVEL = 0.05
 # Leakage is blamed only where it would make up at least this share of a connection.
 _LEAST_LEAKED_SHARE = 0.25
 SLICE_SIGNAL_ERROR = 0.2
+_CACHED_VALUES = 16_000
 _NEARLY_ONE = 1 - 1e-12
 
 
@@ -93,6 +95,15 @@ def p_values(observed: Array, expected: Array, variance: Array) -> Array:
     All three are scaled by the observed variances. For many frames this is the test of
     z = (observed − expected) / √variance; for few it keeps its level where z does not.
     """
+    given = np.broadcast_arrays(observed, expected, variance)
+    flat = np.reshape(given, (3, -1))
+    parts = np.array_split(flat, 1 + flat.shape[1] // _CACHED_VALUES, axis=1)
+    return np.concatenate(parallel_map(lambda each: _p_values(*each), parts)).reshape(
+        given[0].shape
+    )
+
+
+def _p_values(observed: Array, expected: Array, variance: Array) -> Array:
     degrees = ((1 + expected.clip(-1, 1) ** 2) / variance).clip(2)
     observed = observed.clip(-_NEARLY_ONE, _NEARLY_ONE)
     fitted = _fitted_variance(observed, expected)
@@ -100,13 +111,13 @@ def p_values(observed: Array, expected: Array, variance: Array) -> Array:
     deviance = (ratios - 1 - np.log(ratios)).sum(axis=0).clip(0)
     # Bartlett's correction: 3/2 for independent courses, 1/3 for equal ones.
     bartlett = 1.5 - 7 / 6 * (expected / fitted) ** 2
-    return special.chdtrc(1, (degrees - bartlett) * deviance)
+    return special.erfc(np.sqrt((degrees - bartlett) * deviance / 2))
 
 
 def _fitted_variance(observed: Array, expected: Array) -> Array:
     """The likeliest common variance k: the root above |c| of k³ − k² + (2rc − c²)k − c²."""
     low, linear, constant = np.abs(expected), (2 * observed - expected) * expected, expected**2
-    low = np.broadcast_to(low, linear.shape).astype(float)
+    low = low.astype(float)
     for width in 2.0 ** -np.arange(52):
         middle = low + width
         low += width * (((middle - 1) * middle + linear) * middle <= constant)

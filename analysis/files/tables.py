@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from ammust import InputError
+from ammust.arrays import Array
 
 MISSING = "n/a"
 _MISSING_SPELLINGS = {"", MISSING, "na", "nan", "#n/a", "null", "none"}
@@ -69,6 +70,25 @@ def write_table(path: Path, columns: Sequence[str], rows: Iterable[Sequence[obje
     with path.open("w", encoding="utf-8", newline="") as file:
         file.write(_line(columns))
         file.writelines(map(_line, rows))
+
+
+def as_cells(values: Array) -> Array:
+    """The text that `write_table` would give each of many values."""
+    flat = values.ravel()
+    if values.dtype.kind == "f":
+        cells = np.array(("%.8g " * len(flat) % tuple(flat.tolist())).split(), object)
+        cells[np.isnan(flat)] = MISSING
+    else:
+        distinct, places = np.unique(flat, return_inverse=True)
+        cells = np.array(list(map(_cell, distinct.tolist())), object)[places]
+    return cells.reshape(values.shape)
+
+
+def write_cells(path: Path, columns: Sequence[str], cells: Array) -> None:
+    """`cells` is (row, column), from `as_cells`."""
+    with path.open("w", encoding="utf-8", newline="") as file:
+        file.write(_line(columns))
+        file.writelines("\t".join(row) + "\n" for row in cells.tolist())
 
 
 def read_text(path: Path) -> tuple[str, tuple[str, ...]]:

@@ -1,7 +1,9 @@
 """The search for each voxel's strongest correlation with a distant voxel."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -10,9 +12,10 @@ from ammust.arrays import Array, divide_or_zero
 from ammust.statistics.magnitude import linear_covariance
 from ammust.statistics.moments import Moments
 from ammust.statistics.pairs import Pairs
+from ammust.threads import parallel_map, thread_count
 
 # The most pairs of voxels whose covariance is held at a time.
-_WORKING_PAIRS = 4_000_000
+_WORKING_PAIRS = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -75,43 +78,61 @@ def strongest_partners(moments: Moments, mean: Array, mask: Array, distant: Dist
     scale = divide_or_zero(1.0, np.sqrt(variance.real.clip(0)))
     radial = linear_covariance(direction, direction, variance, pseudo).clip(0)
     readout = divide_or_zero(direction * mask, np.sqrt(radial))
-    for slices, rows in distant.searches(moments):
-        step = max(1, _WORKING_PAIRS // (len(slices[0]) * len(rows[0])))
-        for start in range(0, mean.shape[2], step):
-            columns = np.arange(start, min(start + step, mean.shape[2]))
-            c, p = moments.entries({"slice": slices, "y": rows, "x": (columns, columns)})
-            for at, pair in enumerate(zip(*slices, strict=True)):
-                one, other = (
-                    np.s_[pair[side], rows[side], start : start + step] for side in (0, 1)
-                )
-                modulus = (np.abs(c[at]) * scale[one] * scale[other]).clip(0, 1)
-                pseudo_part = p[at] if pseudo.any() else None
-                magnitude = linear_covariance(readout[one], readout[other], c[at], pseudo_part)
-                _keep_strongest(result, pair, rows, columns, modulus, magnitude.clip(-1, 1))
+    searches, held = list(distant.searches(moments)), np.flatnonzero(scale.any(axis=(0, 1)))
+    scale, readout, is_circular = (
+        scale.astype(np.float32),
+        readout.astype(np.complex64),
+        not pseudo.any(),
+    )
+
+    def search(slices: Pairs, rows: Pairs, columns: Array) -> None:
+        c, p = moments.entries({"slice": slices, "y": rows, "x": (columns, columns)})
+        tables = [_pairs_by_row(each) for each in rows]
+        for at, pair in enumerate(zip(*slices, strict=True)):
+            scales, readouts = (
+                [each[pair[side]][:, columns].take(rows[side], 0) for side in (0, 1)]
+                for each in (scale, readout)
+            )
+            own = c[at].astype(np.complex64, copy=False)
+            modulus = (np.abs(own) * scales[0] * scales[1]).clip(0, 1)
+            magnitude = linear_covariance(
+                readouts[0], readouts[1], own, None if is_circular else p[at]
+            )
+            _keep_strongest(result, pair, rows, tables, columns, modulus, magnitude.clip(-1, 1))
+
+    # Each thread has columns of its own.
+    has_noise, threads = np.asarray(scale.any(axis=(0, 2))), thread_count()
+    for slices, (first, second) in searches:
+        if (used := has_noise[first] & has_noise[second]).any():
+            size = len(slices[0]) * used.sum() * len(held) / _WORKING_PAIRS
+            parts = np.array_split(held, min(threads * math.ceil(size / threads), len(held)))
+            parallel_map(partial(search, slices, (first[used], second[used])), parts)
     return result
+
+
+def _pairs_by_row(rows: Array) -> Array:
+    """For each row its pairs, the last of them repeated to fill the table."""
+    order = np.argsort(rows, kind="stable")
+    starts = np.flatnonzero(np.diff(rows[order], prepend=-1))
+    ends = np.append(starts[1:], len(order))
+    return order[np.minimum(starts[:, None] + np.arange((ends - starts).max()), ends[:, None] - 1)]
 
 
 def _keep_strongest(
     result: Partners,
     slices: tuple[int, int],
     rows: Pairs,
+    tables: list[Array],
     columns: Array,
     modulus: Array,
     magnitude: Array,
 ) -> None:
     """Enter values over (pair of rows, column) for the voxels at both ends of each pair."""
-    strength = np.abs(magnitude)
-    for side in (0, 1):
-        order = np.argsort(rows[side], kind="stable")
-        starts = np.flatnonzero(np.diff(rows[side][order], prepend=-1))
-        # For each row its pairs, the last of them repeated to fill the table.
-        ends = np.append(starts[1:], len(order))
-        table = order[
-            np.minimum(starts[:, None] + np.arange((ends - starts).max()), ends[:, None] - 1)
-        ]
-        best = np.take_along_axis(table, strength[table].argmax(axis=1), 1)
+    strength = np.ascontiguousarray(np.abs(magnitude).T)
+    for side, table in enumerate(tables):
+        best = np.take_along_axis(table, strength.take(table, 1).argmax(axis=2).T, 1)
         at = slices[side], rows[side][table[:, :1]], columns
-        result.modulus[at] = np.maximum(result.modulus[at], modulus[table].max(axis=1))
+        result.modulus[at] = np.maximum(result.modulus[at], modulus.take(table.T, 0).max(axis=0))
         found = np.take_along_axis(magnitude, best, 0)
         wins = np.abs(found) > np.abs(result.magnitude[at])
         for known, new in (

@@ -11,7 +11,7 @@ import xarray as xr
 from ammust import InputError
 from analysis.audits.prepared_run import PreparedRun
 from analysis.audits.region_pairs import PAIR
-from analysis.files.tables import write_table
+from analysis.files.tables import as_cells, write_cells
 from analysis.output.json_files import write_json
 from analysis.timeseries.cleaning import Cleaning
 from analysis.timeseries.confounds import Confounds
@@ -23,28 +23,32 @@ _PLAIN = [each.name for each in fields(Cleaning) if each.name not in ("confounds
 
 
 def write_connectivity(folder: Path, stem: str, tests: xr.Dataset) -> None:
-    names = tests.region_a.values
-    first, second = np.triu_indices(len(names), 1)
-    pairs = {str(name): each.values for name, each in tests.items() if each.dims == PAIR}
-    columns = [names[first], names[second], *(each[first, second] for each in pairs.values())]
+    names, count = as_cells(tests.region_a.values), tests.sizes["region_a"]
+    first, second = np.triu_indices(count, 1)
+    pairs = {
+        str(name): as_cells(each.values[first, second])
+        for name, each in tests.items()
+        if each.dims == PAIR
+    }
+    own = {str(name): as_cells(each.values) for name, each in tests.items() if each.ndim == 1}
     # Tables from raw data have no such column: their summary says how each map was obtained.
-    note = (
-        {"obtained": np.full(len(first) + len(names), "estimated")}
-        if tests.attrs["obtained"] == "estimated"
-        else {}
-    )
-    columns += [each[: len(first)] for each in note.values()]
-    _write(folder / f"{stem}_connectivity.tsv", [*PAIR, *pairs, *note], columns)
-    own = {str(name): each.values for name, each in tests.items() if each.ndim == 1}
-    own |= {name: each[: len(names)] for name, each in note.items()}
-    _write(folder / f"{stem}_regions.tsv", ["region", *own], [names, *own.values()])
+    note = {"obtained": "estimated"} if tests.attrs["obtained"] == "estimated" else {}
+    for ending, columns in (
+        (
+            "connectivity",
+            dict(zip(PAIR, (names[first], names[second]), strict=True)) | pairs | note,
+        ),
+        ("regions", {"region": names} | own | note),
+    ):
+        cells = np.column_stack(np.broadcast_arrays(*columns.values()))
+        write_cells(folder / f"{stem}_{ending}.tsv", list(columns), cells)
     for name in (*MATRICES, "disattenuated"):
-        path = folder / f"{stem}_stat-{name}_relmat.tsv"
-        _write(path, ["region", *names.tolist()], [names, *pairs[name].T])
-
-
-def _write(path: Path, headings: list[str], columns: list[np.ndarray]) -> None:
-    write_table(path, headings, zip(*(each.tolist() for each in columns), strict=True))
+        square = np.diag(as_cells(np.diag(tests[name].values)))
+        square[first, second] = square[second, first] = pairs[name]
+        headings = ["region", *tests.region_a.values.tolist()]
+        write_cells(
+            folder / f"{stem}_stat-{name}_relmat.tsv", headings, np.column_stack([names, square])
+        )
 
 
 def write_pipeline(path: Path, run: PreparedRun, samples: int | None) -> None:

@@ -11,7 +11,6 @@ from analysis.noise.noisy_series import NoisySeries
 from analysis.report import volumes
 from analysis.report.connections import describe_connections
 from analysis.report.templating import render_template
-from analysis.report.viewer import make_viewer
 from analysis.timeseries.series import SpooledSeries
 
 DATA_FORMAT_VERSION = 1
@@ -25,8 +24,8 @@ def noise_sections(
     connectivity: xr.Dataset | None,
     values: dict[str, Any],
 ) -> dict[str, Any]:
-    """`values` are the summary and the source's own. They gain what a noise model can show."""
-    viewer = make_viewer(noisy, values["seeds"])
+    """`values` are the source's own, and the viewer. They gain what a noise model can show."""
+    viewer = values["viewer"]
     connections = None if connectivity is None else describe_connections(connectivity)
     data = {
         "format_version": DATA_FORMAT_VERSION,
@@ -42,7 +41,6 @@ def noise_sections(
     }
     return values | {
         "data": data | values.get("data", {}),
-        "viewer": viewer,
         "connections": connections,
         "has_observed": series.frames >= FEWEST_FRAMES,
     }

@@ -32,7 +32,7 @@ class Viewer:
         return math.ceil(max(self.difference, self.left_out, 1e-9) / PRECISION + 0.5) * PRECISION
 
 
-def make_viewer(noisy: NoisySeries, seeds: list[dict[str, Any]]) -> Viewer | None:
+def make_viewer(noisy: NoisySeries, seeds: list[tuple[int, int, int]]) -> Viewer | None:
     """None where there is no object to click on."""
     noise = noisy.noise
     rows: StoredRows
@@ -51,7 +51,7 @@ def make_viewer(noisy: NoisySeries, seeds: list[dict[str, Any]]) -> Viewer | Non
         np.abs(rows.row(at) - noise.seed_correlations(at)["mag"].values)[rows.mask].max()
         for at in checked
     )
-    starts = [at for seed in seeds if rows.mask[at := tuple(seed["voxel"][::-1])]]
+    starts = [at for seed in seeds if rows.mask[at := seed[::-1]]]
     data = rows.for_page() | {
         "mask": packed(rows.mask, 1),
         "start": [*starts, checked[len(checked) // 2]][0],

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import ammust
-from ammust import Operator
+from ammust import Composition, Operator
 from ammust.arrays import Array
 from analysis.timeseries.smoothing import Smoothing
 from recon import Model, Scan
@@ -82,7 +82,7 @@ class Reconstruction:
         return self.smoother @ operator if self.smoother else operator
 
     def smooth(self, images: Array) -> Array:
-        return self.smoother.apply(images) if self.smoother else images
+        return Composition([self.smoother]).apply(images) if self.smoother else images
 
     def blocks(self, progress: Progress | None = None) -> Iterator[tuple[Array, Array]]:
         """The frames before and after smoothing."""

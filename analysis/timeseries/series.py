@@ -6,6 +6,7 @@ import threading
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 from typing import IO, Protocol
 
@@ -35,6 +36,13 @@ def with_signal(series: Series, empty: Sequence[int]) -> Iterator[Array]:
         done += len(block)
         if counts.any():
             yield block if counts.all() else block[counts]
+
+
+def in_groups(blocks: Iterator[Array], fewest: int) -> Iterator[Array]:
+    """Blocks joined until they have `fewest` frames."""
+    for first in blocks:
+        others = list(islice(blocks, (fewest - 1) // len(first)))
+        yield np.concatenate([first, *others]) if others else first
 
 
 def frames_per_block(space: Space) -> int:

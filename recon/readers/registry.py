@@ -20,9 +20,26 @@ from recon.readers.mrd.opening import open_mrd
 from recon.readers.siemens.twix import scan_from_twix
 
 
+def _identity(request: Request) -> str:
+    status = request.path.stat()
+    return repr(
+        (
+            request.path.resolve(),
+            status.st_size,
+            status.st_mtime_ns,
+            request.layout,
+            request.variable,
+        )
+    )
+
+
 class _Ismrmrd(Reader):
     kind, endings = "ISMRMRD", (".h5", ".hdf5", ".mrd", ".ismrmrd")
     assemble = staticmethod(scan_from_lines)
+
+    def __init__(self) -> None:
+        # A command counts the echoes and then reads, and indexing the lines twice would be slow.
+        self._counted: dict[str, LineFile] = {}
 
     def accepts(self, path: Path) -> bool:
         return detect_format(path).startswith(self.kind)
@@ -38,10 +55,13 @@ class _Ismrmrd(Reader):
 
     def read(self, request: Request) -> Scan:
         request.refuse_axes(self.kind)
-        return self.assemble(self._lines(request), request.layout)
+        opened = self._counted.pop(_identity(request), None)
+        return self.assemble(opened or self._lines(request), request.layout)
 
     def echoes(self, request: Request) -> int:
-        return max(len(echoes_in(self._lines(request))), 1)
+        file = self._lines(request)
+        self._counted = {_identity(request): file}
+        return max(len(echoes_in(file)), 1)
 
 
 class _Twix(_Ismrmrd):

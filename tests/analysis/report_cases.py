@@ -11,6 +11,7 @@ import ammust as am
 import analysis
 import recon
 from analysis.report.page import noise_sections, render_report
+from analysis.report.viewer import make_viewer
 from recon.data.geometry import Geometry
 from recon.multiband import collapsed
 from tests.support import random_complex, random_covariance, small_head, to_kspace
@@ -54,7 +55,7 @@ def random_connectivity(names):
 
 def report_of(audit, connectivity=None):
     source, summary = audit._source, audit.summary | {"seeds": []}
-    values = summary | source.page(summary)
+    values = summary | source.page(summary) | {"viewer": make_viewer(source.noisy, [])}
     return render_report(
         noise_sections(source.noisy, source.series, audit.gfactor, connectivity, values)
     )

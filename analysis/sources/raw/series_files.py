@@ -34,7 +34,7 @@ def write_series(
 ) -> None:
     scan = reconstruction.scan
     shape, period = (scan.frames, *scan.image_space.shape), scan.repetition_time
-    parts: dict[str, Callable[[Array], Array]] = {"mag": np.abs, "phase": np.angle}
+    parts: dict[str, Callable[[Array], Array]] = {"mag": np.abs, "phase": _phase}
     with ExitStack() as stack:
         streams = {}
         for part in parts:
@@ -44,6 +44,13 @@ def write_series(
         for stream in streams.values():
             stream.finish()
     write_sidecars(folder, stem, reconstruction)
+
+
+def _phase(block: Array) -> Array:
+    # About half of the voxels lie outside the head, and the arctangent is slow.
+    return np.arctan2(
+        block.imag, block.real, out=np.zeros(block.shape, np.float32), where=block != 0
+    )
 
 
 def _write_part(stream: NiftiStream, take: Callable[[Array], Array], block: Array) -> None:
