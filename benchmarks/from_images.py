@@ -4,9 +4,12 @@ python -m benchmarks.from_images SERIES     a real run, with 400 regions
 python -m benchmarks.from_images            104 × 104 × 72 of noise, with 120 and 1,200 frames
 """
 
+import json
+import shutil
 import statistics
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import nibabel as nib
@@ -56,6 +59,31 @@ def beside_nilearn(series: Path, folder: Path) -> None:
     print(f"{series.name}: {own:.1f} s, nilearn {theirs:.1f} s: {own / theirs:.2f} × the time")
 
 
+def beside_fmriprep(series: Path, folder: Path) -> None:
+    """With motion, a warp and a field map, onto a template's grid of 2 mm."""
+    from tests.analysis.derivatives import SPACE, STEM, Results
+
+    image = nib.load(series)
+    centre = nib.affines.apply_affine(image.affine, np.array(image.shape[:3]) / 2)
+    affine = nib.affines.from_matvec(2 * np.eye(3), centre - [96, 114, 96])
+    grid = nib.Nifti1Image(np.zeros((97, 115, 97), np.float32), affine)
+    results = Results(folder / "fmriprep", grid, image.shape[3], size=0.4)
+    shutil.copy(series, run := folder / f"{STEM}_bold.nii.gz")
+    (folder / f"{STEM}_bold.json").write_text(json.dumps(results.sidecar))
+    start = time.perf_counter()
+    resampled = results.resampled(run)
+    theirs, first = time.perf_counter() - start, np.asarray(resampled.dataobj[..., 5])
+    atlas = parcels(first, affine, folder / f"tpl-{SPACE}_dseg.nii.gz")
+    own = parcels(np.asarray(image.dataobj[..., 5]), image.affine, folder / "labels.nii.gz")
+    audit = "audit", run, "-o", folder / "out", "--overwrite", *CLEANING
+    plain = measure(*audit, "--atlas", own)
+    ours = measure(*audit, "--atlas", atlas, "--fmriprep", results.folder)
+    print(
+        f"With --fmriprep: {ours[0]:.1f} s and {ours[1]:.2f} GB, {ours[0] / plain[0]:.2f} × the "
+        f"time without, and {ours[0] / theirs:.2f} × that of fMRIPrep's resampler"
+    )
+
+
 def large_run(folder: Path, frames: int) -> tuple[Path, Path]:
     """Multiband 8, whose noise correlates with the next band's, a third of the rows further."""
     shape, rng = (72, 104, 104), np.random.default_rng(0)
@@ -81,6 +109,8 @@ def growth(folder: Path) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        beside_nilearn(Path(sys.argv[1]).resolve(), Path(scratch)) if sys.argv[1:] else growth(
-            Path(scratch)
-        )
+        if sys.argv[1:]:
+            beside_nilearn(Path(sys.argv[1]).resolve(), Path(scratch))
+            beside_fmriprep(Path(sys.argv[1]).resolve(), Path(scratch))
+        else:
+            growth(Path(scratch))

@@ -64,8 +64,10 @@ class RegionMeans(Operator):
         voxels = entries.shape[1]
         keys = entries.row.astype(int) * slices + entries.col // (voxels // slices)
         keys, part = np.unique(keys, return_inverse=True)
-        split = sparse.csr_array((entries.data, (part, entries.col)), (len(keys), voxels))
-        parts = np.concatenate([split @ each.reshape(len(each), -1).T for each in blocks], axis=1)
+        used, place = np.unique(entries.col, return_inverse=True)
+        split = sparse.csr_array((entries.data, (part, place)), (len(keys), len(used)))
+        frames = (frame for each in blocks for frame in each.reshape(len(each), -1).take(used, 1))
+        parts = np.stack([split @ frame for frame in frames], axis=1)
         for each in matrices:
             parts = parts @ each[0].T
         means = np.zeros(self.output_space.shape[::-1], complex)

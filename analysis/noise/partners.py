@@ -8,7 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
-from ammust.arrays import Array, divide_or_zero
+from ammust.arrays import Array, divide_or_zero, in_precision_of
 from ammust.statistics.magnitude import linear_covariance
 from ammust.statistics.moments import Moments
 from ammust.statistics.pairs import Pairs
@@ -79,21 +79,20 @@ def strongest_partners(moments: Moments, mean: Array, mask: Array, distant: Dist
     radial = linear_covariance(direction, direction, variance, pseudo).clip(0)
     readout = divide_or_zero(direction * mask, np.sqrt(radial))
     searches, held = list(distant.searches(moments)), np.flatnonzero(scale.any(axis=(0, 1)))
-    scale, readout, is_circular = (
-        scale.astype(np.float32),
-        readout.astype(np.complex64),
-        not pseudo.any(),
-    )
+    is_circular = not pseudo.any()
 
     def search(slices: Pairs, rows: Pairs, columns: Array) -> None:
         c, p = moments.entries({"slice": slices, "y": rows, "x": (columns, columns)})
         tables = [_pairs_by_row(each) for each in rows]
         for at, pair in enumerate(zip(*slices, strict=True)):
             scales, readouts = (
-                [each[pair[side]][:, columns].take(rows[side], 0) for side in (0, 1)]
+                [
+                    in_precision_of(c, each[pair[side]][:, columns]).take(rows[side], 0)
+                    for side in (0, 1)
+                ]
                 for each in (scale, readout)
             )
-            own = c[at].astype(np.complex64, copy=False)
+            own = c[at]
             modulus = (np.abs(own) * scales[0] * scales[1]).clip(0, 1)
             magnitude = linear_covariance(
                 readouts[0], readouts[1], own, None if is_circular else p[at]

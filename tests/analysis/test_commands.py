@@ -14,7 +14,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from analysis.api import auditing
+from analysis.api import saving
 from tests import mrd
 from tests.support import small_head, to_kspace
 
@@ -210,7 +210,7 @@ def test_a_full_disk_leaves_the_earlier_results(cli, folder, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     before = contents(folder)
-    monkeypatch.setattr(auditing, "write_json", fail)
+    monkeypatch.setattr(saving, "write_json", fail)
     assert "No space" in cli("audit", "run.h5", "-o", "out", "--overwrite", status=2).stderr
     assert contents(folder) == before
 

@@ -7,7 +7,8 @@ import nibabel as nib
 import numpy as np
 import xarray as xr
 
-from analysis.files.tables import write_table
+from ammust.arrays import Array
+from analysis.files.tables import as_cells, write_cells
 from analysis.noise.estimation.search import Search
 from analysis.output.json_files import write_json
 from analysis.report import plots
@@ -24,12 +25,12 @@ def alias_section(audit: AliasTest, search: Search) -> dict[str, Any]:
     pictures = {"offsets": plots.as_png(figures.search_figure(search))}
     if audit.alias_correlation.values.any():
         pictures["map"] = plots.as_png(figures.map_figure(audit))
-    columns, rows = ([], []) if audit.pairs is None else _table(audit.pairs)
-    named = (dict(zip(columns, row, strict=True)) for row in rows)
-    flagged = sorted(
-        (row for row in named if row["on_alias_offset"]), key=lambda row: -row["aliased_share"]
-    )
-    shown = flagged[:_MOST_SHOWN_PAIRS]
+    shown = []
+    if audit.pairs is not None:
+        table = _table(audit.pairs)
+        flagged = np.flatnonzero(table["on_alias_offset"])
+        order = np.argsort(-table["aliased_share"][flagged], kind="stable")[:_MOST_SHOWN_PAIRS]
+        shown = [{name: each.item(at) for name, each in table.items()} for at in flagged[order]]
     return {"sections": ["aliases"], "pictures": pictures, "flagged": shown, "where": WHERE}
 
 
@@ -39,17 +40,18 @@ def write_alias_files(
     name = f"{audit.image.stem}_{_MARK}"
     nib.save(_as_image(audit), folder / f"{name}_corr.nii.gz")
     if audit.pairs is not None:
-        write_table(folder / f"{name}_pairs.tsv", *_table(audit.pairs))
+        table = _table(audit.pairs)
+        cells = np.column_stack([as_cells(each) for each in table.values()])
+        write_cells(folder / f"{name}_pairs.tsv", list(table), cells)
     (folder / f"{name}.html").write_text(render_report(summary | section), "utf-8")
     write_json(folder / f"{name}.json", summary)
 
 
-def _table(pairs: xr.Dataset) -> tuple[list[str], list[tuple[Any, ...]]]:
+def _table(pairs: xr.Dataset) -> dict[str, Array]:
     names = pairs["region_a"].values
     first, second = np.triu_indices(len(names), 1)
-    values = [each.values[first, second] for each in pairs.values()]
-    rows = zip(*(each.tolist() for each in (names[first], names[second], *values)), strict=True)
-    return ["region_a", "region_b", *map(str, pairs)], list(rows)
+    values = {str(name): each.values[first, second] for name, each in pairs.items()}
+    return {"region_a": names[first], "region_b": names[second]} | values
 
 
 def _as_image(audit: AliasTest) -> nib.Nifti1Image:

@@ -1,0 +1,78 @@
+"""Multiband EPI in three products, against the operators one after another."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import recon
+from ammust import InputError
+from recon.calibration.leading_vectors import eigensystem
+from recon.corrections.fused import FusedFrames
+from recon.readers.assembly import lines
+from tests.support import assert_close, random_complex
+
+RUN = {"epi": True, "multiband": 2, "acceleration": 2, "slices": 4, "slice_thickness": 20.0}
+RUN |= {"coils": 12, "frames": 5, "matrix": (32, 32), "calibration_lines": 20, "ghost_drift": 0.3}
+
+
+def scan_of(folder, corrections=None, **changes):
+    recon.simulate(folder / "run.h5", recon.Simulation(**RUN | changes))
+    return recon.read(folder / "run.h5", corrections=corrections)
+
+
+@pytest.mark.parametrize(
+    ("changes", "corrections", "method"),
+    [
+        ({"partial_fourier": 0.75}, None, recon.Sense()),
+        ({"ramp_sampling": False, "matrix": (31, 32)}, None, recon.Sense(tikhonov=0.01)),
+        ({"matrix": (38, 32)}, recon.Corrections(virtual_coils=9), recon.Sense()),
+        ({"shots": 2}, recon.Corrections(shot_gains=False), recon.Sense()),
+        ({}, None, recon.SliceGrappa()),
+    ],
+)
+def test_the_fused_frames_are_those_of_the_chain(tmp_path, changes, corrections, method):
+    scan = scan_of(tmp_path, corrections, **changes)
+    model = method.fit(scan)
+    assert FusedFrames.of(scan, model.linearise(scan.patterns[0]))
+    plain = np.concatenate([model.apply(*each) for each in scan.blocks()])
+    assert_close(model.reconstruct(scan).values, plain, 1e-5)
+
+
+def test_long_lines_are_read_as_short_ones_and_their_damage_is_found(tmp_path, monkeypatch):
+    scan = scan_of(tmp_path)
+    model, mapped = recon.Sense().fit(scan), scan.raw.kspace().values
+    monkeypatch.setattr(lines, "_LONG_LINE_BYTES", 0)
+    np.testing.assert_array_equal(scan.raw.kspace().values, mapped)
+    content = (tmp_path / "run.h5").read_bytes()
+    for damage, words in (np.nan, "frame 3"), (1e12, "far beyond any signal"):
+        sample, wrong = mapped[3, 1, 2, 4, 9:11], np.full(2, damage, np.complex64)
+        (tmp_path / "run.h5").write_bytes(content.replace(sample.tobytes(), wrong.tobytes()))
+        with pytest.raises(InputError, match=words):
+            model.reconstruct(scan)
+
+
+def test_the_leading_vectors_are_those_of_the_whole_eigensystem():
+    factor = random_complex(np.random.default_rng(0), 90, 90)
+    matrix = factor @ factor.conj().T
+    values, leading = eigensystem(matrix)
+    assert_close(values, np.linalg.eigvalsh(matrix)[::-1], 1e-12)
+    assert_close(matrix @ leading(20), leading(20) * values[:20], 1e-12)
+
+
+def test_an_audit_without_ducc0_gives_the_same_maps(tmp_path):
+    scan_of(tmp_path)
+    program = """
+import sys
+if sys.argv[1] == "without":
+    sys.modules["ducc0"] = None
+import numpy, analysis
+from ammust.operators import fourier
+assert (fourier.ducc0 is None) == (sys.argv[1] == "without")
+audit = analysis.audit_run("run.h5")
+numpy.save(sys.argv[1], [abs(audit.mean.values), audit.gfactor.values])
+"""
+    for case in ("with", "without"):
+        subprocess.run([sys.executable, "-c", program, case], cwd=tmp_path, check=True)
+    assert_close(np.load(tmp_path / "without.npy"), np.load(tmp_path / "with.npy"), 1e-4)
