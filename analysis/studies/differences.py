@@ -21,7 +21,9 @@ from analysis.studies.connections import (
 from analysis.studies.listing import Run
 from analysis.studies.overview import Audited
 
-_COMPARED = [MEASURES.index(each) for each in ("observed", "disattenuated")]
+_COMPARED = [MEASURES.index(each) for each in ("observed", "corrected", "disattenuated")]
+# Where more subjects than this lack a disattenuated value, the rest would be a biased sample.
+_MOST_MISSING = 0.1
 
 
 def groups_of(runs: Sequence[Run], column: str | None) -> dict[str, str]:
@@ -50,7 +52,7 @@ class Difference:
 
     def summary(self) -> dict[str, Any]:
         """Mean squares are less what the subjects' own scatter gives."""
-        before, after = self.columns["observed"], self.columns["disattenuated"]
+        before, after = self.columns["observed"], self.columns["without_noise"]
         powers = (
             np.mean(np.square([before, after]) - self.errors, axis=1)
             if len(before)
@@ -60,8 +62,9 @@ class Difference:
             "group": self.group,
             "reference": self.reference,
             "pairs": len(before),
+            "pairs_disattenuated": int(self.columns["is_disattenuated"].sum()),
             "rms_observed": round(float(np.sqrt(powers[0])), 4),
-            "rms_disattenuated": round(float(np.sqrt(powers[1])), 4),
+            "rms_without_noise": round(float(np.sqrt(powers[1])), 4),
             "share_explained": round(float(np.clip(1 - powers[1] / powers[0], 0, 1)), 3)
             if powers[0]
             else None,
@@ -86,8 +89,16 @@ def differences(audited: Sequence[Audited], groups: Mapping[str, str]) -> list[D
             moments[name],
             moments[min(moments)],
         )
-        known = (np.minimum(count, other_count) >= FEWEST_SUBJECTS).all(axis=0)
-        change, error = one - other, one_error + other_error
+        known = np.minimum(count, other_count)[0] >= FEWEST_SUBJECTS
+        least = np.maximum(
+            (1 - _MOST_MISSING) * np.array([count[0], other_count[0]]), FEWEST_SUBJECTS
+        )
+        is_full = (np.array([count[2], other_count[2]]) >= least).all(axis=0)
+        change, one_error, other_error, count, other_count = (
+            np.array([each[0], np.where(is_full, each[2], each[1])])
+            for each in (one - other, one_error, other_error, count, other_count)
+        )
+        error = one_error + other_error
         degrees = divide_or_zero(
             error**2,
             one_error**2 / (count - 1).clip(1) + other_error**2 / (other_count - 1).clip(1),
@@ -95,7 +106,8 @@ def differences(audited: Sequence[Audited], groups: Mapping[str, str]) -> list[D
         p = 2 * special.stdtr(degrees, -np.abs(divide_or_zero(change, np.sqrt(error))))[:, known]
         before, after = change[:, known]
         columns = {
-            "observed": before, "disattenuated": after, "explained": before - after,
+            "observed": before, "without_noise": after, "explained": before - after,
+            "is_disattenuated": is_full[known],
             "p_uncorrected": p[0], "q_uncorrected": false_discovery(p[0]),
             "p": p[1], "q": false_discovery(p[1]),
         }  # fmt: skip
@@ -115,6 +127,7 @@ def _moments(subjects: list[list[Array]]) -> tuple[Array, Array, Array]:
 
 def in_words(summary: Mapping[str, Any]) -> str:
     names = f"{summary['group']} and {summary['reference']}"
+    left = summary["pairs"] - summary["pairs_disattenuated"]
     if summary["share_explained"] is None:
         return (
             f"Between {names} there is no difference beyond the subjects' own, or too few subjects."
@@ -123,4 +136,7 @@ def in_words(summary: Mapping[str, Any]) -> str:
         f"Thermal noise explains {summary['share_explained']:.0%} of the squared difference "
         f"between {names}: {summary['significant_uncorrected']} connections differ before it is "
         f"taken out, and {summary['significant']} after."
-    )
+    ) + (
+        f" In {left:,} of {summary['pairs']:,} pairs a region is nearly all noise, so only the "
+        "induced correlation is taken out, and not the attenuation."
+    ) * bool(left)

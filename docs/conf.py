@@ -1,0 +1,78 @@
+"""The manual as a site: sphinx-build -W docs build/site"""
+
+import inspect
+import re
+from importlib import import_module
+from importlib.metadata import version as version_of
+
+from analysis.cli.listing import COMMANDS
+from analysis.settings.groups import AUDIT
+
+project, release = "AMMUST", version_of("ammust")
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+html_theme, html_title, html_show_copyright = "furo", "AMMUST", False
+html_static_path, html_css_files = ["static"], ["tables.css"]
+myst_heading_anchors, myst_enable_extensions = 3, ["deflist"]
+napoleon_use_param, napoleon_use_rtype = False, False
+default_role, napoleon_use_ivar, toc_object_entries_show_parents = "code", True, "hide"
+autodoc_typehints, autodoc_member_order = "none", "bysource"
+
+# Classes whose base is not public, and so not listed.
+HIDDEN_BASES = {"Propagation"}
+
+
+def commands() -> str:
+    lines, shared = [], {str(each.__doc__) for each in AUDIT}
+    for command in COMMANDS:
+        examples = [f"ammust {command.name} {each}" for each in command.examples]
+        lines += [f"## ammust {command.name}", command.about, "```bash", *examples, "```"]
+        repeats = command.name != "audit" and set(AUDIT) <= set(command.groups)
+        for title, settings in command.sections().items():
+            if not (repeats and title in shared):
+                lines.append(f"\n**{title}**\n")
+                lines += [
+                    f"`{each.usage}`\n: {each.help.replace('*', '&ast;')}\n" for each in settings
+                ]
+        lines += ["It also takes every option of [`ammust audit`](#ammust-audit).\n"] * repeats
+    return "\n".join(lines)
+
+
+def api() -> str:
+    lines = []
+    for name in ("analysis", "recon", "ammust"):
+        package = import_module(name)
+        lines += [f"## {name}", package.__doc__, "```{eval-rst}", f".. currentmodule:: {name}", ""]
+        for each in sorted(package.__all__, key=lambda each: (each[0].isupper(), each)):
+            if inspect.isfunction(value := getattr(package, each)):
+                lines += [f".. autofunction:: {each}", ""]
+            elif inspect.isclass(value):
+                inherited = ["   :inherited-members:"] * (each in HIDDEN_BASES)
+                # The constructors of results are not for users.
+                signature = "()" * ("Made by `" in value.__doc__)
+                lines += [f".. autoclass:: {each}{signature}", "   :members:", *inherited, ""]
+        lines.append("```")
+    return "\n".join(lines)
+
+
+def fill_in(app, page, source):
+    source[0] = re.sub(r"<!-- generated: (\w+) -->", lambda m: globals()[m[1]](), source[0])
+
+
+def keep_formulas(app, what, name, value, options, lines):
+    """In reStructuredText, |x| would be a substitution."""
+    for at, line in enumerate(lines):
+        parts = line.split("`")
+        parts[::2] = [each.replace("|", r"\|") for each in parts[::2]]
+        lines[at] = "`".join(parts)
+
+
+def is_listed_above(app, what, name, value, skip, options):
+    """An override without a docstring of its own repeats its base class."""
+    function = getattr(value, "fget", None) or getattr(value, "func", None) or value
+    return True if inspect.isfunction(function) and not function.__doc__ else None
+
+
+def setup(app):
+    app.connect("source-read", fill_in)
+    app.connect("autodoc-process-docstring", keep_formulas)
+    app.connect("autodoc-skip-member", is_listed_above)
