@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
@@ -40,6 +40,19 @@ def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
     with one_blas_thread(), ThreadPoolExecutor(len(tasks)) as pool:
         others = [pool.submit(task) for task in tasks[1:]]
         return [tasks[0](), *(each.result() for each in others)]
+
+
+def one_ahead(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """Like `map`, but each result is made while the caller uses the one before."""
+    if thread_count() == 1 or len(items) < 2:
+        yield from map(function, items)
+        return
+    with one_blas_thread(), ThreadPoolExecutor(1) as pool:
+        pending = pool.submit(function, items[0])
+        for item in items[1:]:
+            result, pending = pending.result(), pool.submit(function, item)
+            yield result
+        yield pending.result()
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:

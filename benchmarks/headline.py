@@ -50,6 +50,9 @@ def timed(*command: object) -> float:
 
 
 def one_round(python: str, run: Path, atlas: Path) -> dict[str, float]:
+    with run.open("rb") as file:  # Into the page cache.
+        while file.read(2**24):
+            pass
     inside = subprocess.check_output([python, "-c", IN_PYTHON, run], cwd="/").split()
     times = dict(zip(("Fit", "Frames", "FFT"), map(float, inside), strict=True))
     program, output = Path(python).with_name("ammust"), ("-o", run.parent / "out", "--overwrite")
@@ -58,6 +61,7 @@ def one_round(python: str, run: Path, atlas: Path) -> dict[str, float]:
         "audit": timed(program, "audit", run, *output, "--atlas", atlas),
         "audit --fwhm 5": timed(program, "audit", run, *output, "--atlas", atlas, "--fwhm", 5),
         "import recon": timed(python, "-c", "import recon"),
+        "recon.read and recon.Sense": timed(python, "-c", "from recon import read, Sense"),
         "import numpy, xarray, h5py": timed(python, "-c", "import numpy, xarray, h5py"),
     }
 

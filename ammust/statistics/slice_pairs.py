@@ -139,9 +139,19 @@ def _distinct(indices: Array, size: int) -> tuple[Index, Array]:
     return as_run(np.flatnonzero(present)), (np.cumsum(present) - 1)[indices]
 
 
+def _is_whole(indices: Array, size: int) -> bool:
+    return np.array_equal(indices, np.arange(size))
+
+
 def _coil_products(left: Array, right: Array, rows: Pairs, columns: Pairs) -> Array:
     """Σ_c left[c, y, x] right[c, y′, x′], over the pairs (y, y′) and the pairs (x, x′)."""
     coils, sizes = len(left), counts([rows, columns])
+    if left.shape == right.shape and all(
+        _is_whole(each, size)
+        for pair, size in zip((rows, columns), left.shape[1:], strict=True)
+        for each in pair
+    ):
+        return np.einsum("cyx,cyx->yx", left, right)
     shares = [sizes[at] / (left.shape[at + 1] * right.shape[at + 1]) for at in (0, 1)]
     if shares[1] > shares[0]:
         return _coil_products(left.mT, right.mT, columns, rows).T

@@ -37,12 +37,11 @@ class Results:
             source.write(folder, summary)
             page = source.page(summary)
         else:
-            maps = self._maps(noisy)
             # Matplotlib is not safe in several threads, so the first task draws every picture.
-            page, viewer, _ = side_by_side(
+            page, viewer, maps = side_by_side(
                 lambda: self._write_with_pictures(folder, summary, noisy),
                 lambda: make_viewer(noisy, [each.voxel for each in self.seeds]),
-                lambda: self._write_numbers(folder, maps, noisy),
+                lambda: self._write_numbers(folder, noisy),
             )
             self._write_in_target(folder, maps)
             summary["seeds"] = page["seeds"]
@@ -81,10 +80,9 @@ class Results:
             )
         return self.source.page(summary) | {"seeds": described, "seed_pictures": pictures}
 
-    def _write_numbers(
-        self, folder: Path, maps: dict[str, xr.DataArray], noisy: NoisySeries
-    ) -> None:
-        source, stem = self.source, self.source.stem
+    def _write_numbers(self, folder: Path, noisy: NoisySeries) -> dict[str, xr.DataArray]:
+        """Returns the maps."""
+        source, stem, maps = self.source, self.source.stem, self._maps(noisy)
         write_model(
             folder / f"{stem}_{names.MODEL}", noisy, source.sampled_noise, source.series_path
         )
@@ -98,6 +96,7 @@ class Results:
             write_result(folder, f"{stem}_{suffix}", result, "standard_error", noisy.geometry)
         if self.connectivity is not None:
             write_connectivity(folder, stem, self.connectivity)
+        return maps
 
     def _write_in_target(self, folder: Path, maps: dict[str, xr.DataArray]) -> None:
         if not (self.prepared and (target := self.prepared.plan.steps.target)):

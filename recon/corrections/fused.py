@@ -13,7 +13,7 @@ import numpy as np
 from ammust import BandCombination, Composition, InverseFourier, Operator, ZeroFill
 from ammust.arrays import Array, matrix_product
 from ammust.operators.fourier import fourier_matrix
-from ammust.threads import parallel_map, thread_count
+from ammust.threads import one_ahead, parallel_map, thread_count
 from recon.corrections.preparation import Preparation
 from recon.data.scan import Scan, not_finite
 
@@ -102,7 +102,8 @@ class FusedFrames:
         step = min(fitting, _MOST_FRAMES, total)
         shape = space["slice"], len(weights[0]), space["y"], step, space["coil"]
         aliased = np.empty(shape, np.complex64)
-        for start in range(0, total, step):
+
+        def block(start: int) -> Array:
             frames = range(start, min(start + step, total))
             parallel_map(partial(self._transform, frames, aliased), range(len(frames)))
             images = np.zeros((len(frames), *self.combination.output_space.shape), np.complex64)
@@ -110,7 +111,9 @@ class FusedFrames:
             for frame, image in zip(frames, images, strict=True):
                 if not np.isfinite(image.view(np.float32)).all():
                     raise not_finite(self.scan.name, f"frame {frame}")
-            yield Composition(self.later).apply(images) if self.later else images
+            return Composition(self.later).apply(images) if self.later else images
+
+        return one_ahead(block, range(0, total, step))
 
 
 def _product_with(matrix: Array) -> Callable[[Array, Array], object]:
