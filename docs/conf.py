@@ -11,6 +11,8 @@ from analysis.settings.groups import AUDIT
 project, release = "AMMUST", version_of("ammust")
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_title, html_show_copyright = "furo", "AMMUST", False
+# The search's excerpts would need a server.
+html_show_search_summary = False
 html_static_path, html_css_files = ["static"], ["tables.css"]
 myst_heading_anchors, myst_enable_extensions = 3, ["deflist"]
 napoleon_use_param, napoleon_use_rtype = False, False

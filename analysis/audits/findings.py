@@ -57,6 +57,10 @@ def with_connections(
     if prepared and run and regions is not None and tests is not None:
         summary["connectivity"] = _summarise_regions(run, tests)
         summary["warnings"] += _region_warnings(prepared, regions, tests)
+    if summary["connectivity"]:
+        summary["connectivity"]["method"] = (
+            _spatial_method(plan) + summary["connectivity"]["method"]
+        )
     summary["headline"] = headline(summary, plan.settings.remove_slice_signal)
     if tested := summary["connectivity"]:
         sentences = *summary["headline"][:2], _verdict(tested), summary["finding"]
@@ -131,14 +135,14 @@ def _verdict(summary: dict[str, Any]) -> str:
         sentences = [f"{tested}, none would be called connected (q < {LEVEL})."]
     elif removed:
         sentences = [
-            f"{tested}, {before} would be called connected (q < {LEVEL}).",
-            f"Once the reconstruction's own correlation is taken out, {removed} of those "
-            f"{'falls' if removed == 1 else 'fall'} away, and {before - removed} "
+            f"{tested}, {before:,} would be called connected (q < {LEVEL}).",
+            f"Once the reconstruction's own correlation is taken out, {removed:,} of those "
+            f"{'falls' if removed == 1 else 'fall'} away, and {before - removed:,} "
             f"{'survives' if before - removed == 1 else 'survive'}.",
         ]
     else:
         sentences = [
-            f"{tested}, {before} would be called connected (q < {LEVEL}), and none falls away "
+            f"{tested}, {before:,} would be called connected (q < {LEVEL}), and none falls away "
             "once the reconstruction's own correlation is taken out."
         ]
     if hidden := summary["significant"] - (before - removed):
@@ -191,6 +195,16 @@ def _pipeline_warnings(run: CleanedRun) -> list[str]:
             "The correction removes only its effect on the thermal noise."
         )
     return warnings
+
+
+def _spatial_method(plan: Plan) -> str:
+    steps, width = plan.steps, plan.settings.smooth
+    done = ["realigned"] * steps.moves + ["corrected for distortion"] * bool(steps.unwarping)
+    done += [f"resampled to {steps.target.name} space"] if steps.target else []
+    done += [f"smoothed ({width:g} mm FWHM)"] * bool(width)
+    return f"The series was {', '.join(done)}, and the noise was followed through that. " * bool(
+        done
+    )
 
 
 def _method(cleaning: Cleaning, is_estimated: bool) -> str:

@@ -68,7 +68,7 @@ def _of_regions(summary: dict[str, Any], removes: bool) -> list[str]:
             "Many of these regions hold little but thermal noise, which hides weak connections."
         )
     third = (
-        "Use the column “corrected” to test connections, and “disattenuated” to compare their sizes"
+        "Test connections with the “corrected” values, and compare their sizes with “disattenuated”"
     )
     if slices and slices["p"] < LEVEL and not removes:
         third += "; and add `remove_slice_signal=True`, because simultaneous slices share a signal"

@@ -223,7 +223,9 @@ def test_level_holds_with_a_short_noise_scan():
     head, allowed, ignored = Head(0, 48), [], []
     for _ in range(12):
         scan = head.acquire(np.zeros((200, *head.labels.shape)), noise_samples=70)
-        model = recon.Sense(assumed_noise="white", sensitivities=head.model.sensitivities).fit(scan)
+        model = recon.Sense(
+            noise="scan", assumed_noise="white", sensitivities=head.model.sensitivities
+        ).fit(scan)
         for rates in (allowed, ignored):
             tests = analysis.audit(scan, model, atlas=head.atlas).connectivity
             rates.append(np.mean(tests.p.values[head.aliased] < 0.05))
