@@ -24,6 +24,8 @@ def add_command(app: typer.Typer, command: Command) -> None:
 
         try:
             import_module(f"analysis.cli.commands.{command.name}").run(Options(**options))
+        except BrokenPipeError:
+            raise
         except (InputError, OSError) as error:
             _fail(str(error))
         except MemoryError:

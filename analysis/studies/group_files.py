@@ -141,6 +141,13 @@ def _counts(pool: Pool) -> dict[str, Any]:
         "significant": int((columns["q"] < LEVEL).sum()),
         "significant_uncorrected": int((columns["q_uncorrected"] < LEVEL).sum()),
         "only_uncorrected": int(columns["only_uncorrected"].sum()),
+        # The others lose their significance because fewer discoveries raise the threshold.
+        "made": int(
+            (
+                columns["only_uncorrected"]
+                & (4 * abs(columns["induced"]) >= abs(columns["observed"]))
+            ).sum()
+        ),
         "only_corrected": int(columns["only_corrected"].sum()),
         "changed_by_correction": int((columns["q_induced"] < LEVEL).sum()),
         "induced_in_all": int(columns["induced_in_all"].sum()),
@@ -177,7 +184,7 @@ def _finding(
         yield (
             f"Significant over subjects (q < {LEVEL}): {group['significant_uncorrected']} before "
             f"correction, and {group['significant']} after it. The reconstruction makes "
-            f"{group['only_uncorrected']} of them, and hides {group['only_corrected']}."
+            f"{group['made']} of them, and hides {group['only_corrected']}."
         )
     elif group["subjects"] < FEWEST_SUBJECTS:
         yield f"A test over subjects takes {FEWEST_SUBJECTS} of them."

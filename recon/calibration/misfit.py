@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ammust.arrays import Array, divide_or_zero, multiply_axis
+from ammust.arrays import Array, divide_or_zero, multiply_axis, positive_inverse
 from ammust.operators.fourier import centred_fft, fourier_matrix
 from recon.calibration.espirit import REGION
 from recon.calibration.noise_estimators import NoiseEstimate
@@ -127,7 +127,7 @@ def _unexplained(
             (coils[:, held].conj().T @ coils[:, held]) * overlap[np.ix_(held, held)],
         )
         ridge = _RIDGE * np.diag(normal).real
-        inverse = np.linalg.inv(normal + np.diag(ridge))
+        inverse = positive_inverse(normal + np.diag(ridge)) if len(held) else normal
         image = inverse @ (coils.conj() * (data @ rows[:, held].conj())).sum(axis=0)
         left += np.linalg.norm(data - (coils * image) @ rows[:, held].T) ** 2
         total, count = total + np.linalg.norm(data) ** 2, count + data.size
