@@ -124,8 +124,9 @@ class Combined(Term):
 
 def _is_moderate(weights: Array, inner: KroneckerSum) -> bool:
     """Whether the products stay far inside the range of single precision."""
-    sizes = [weights[len(weights) // 2], *(each.matrices for each in inner.terms[0].factors)]
-    return all(1e-8 < np.abs(each).max() < 1e8 for each in sizes)
+    parts = [weights[len(weights) // 2]] * 2 + [each.matrices for each in inner.terms[0].factors]
+    sizes = np.array([np.abs(each).max() for each in parts], float)
+    return bool(sizes.all() and np.abs(np.log10(sizes)).sum() < 22)
 
 
 def _coupling(

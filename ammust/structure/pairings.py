@@ -16,6 +16,8 @@ from ammust.threads import parallel_map
 
 # Of the largest singular value. Single precision rounds more than this away.
 _NEGLIGIBLE = 1e-9
+# Whitening brings out a covariance's weakest directions, so a root keeps all that are not this.
+_ROUNDING = 1e-13
 _WORKING_VALUES = 4_000_000
 
 
@@ -65,7 +67,7 @@ class LowRank:
 
 def _root(matrix: Array) -> Array | None:
     values, vectors = np.linalg.eigh(matrix)
-    root = (vectors * np.sqrt(values.clip(0))).conj().T[values > _NEGLIGIBLE * values[-1]]
+    root = (vectors * np.sqrt(values.clip(0))).conj().T[values > _ROUNDING * values[-1]]
     return root if np.abs(root.conj().T @ root - matrix).max() <= 1e-8 * values[-1] else None
 
 

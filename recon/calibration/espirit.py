@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ammust.arrays import Array, divide_or_zero, hermitian
 from ammust.operators.fourier import centred_fft, fourier_matrix
-from ammust.threads import parallel_map
+from ammust.threads import one_blas_thread, parallel_map
 from recon.calibration.leading_vectors import eigensystem
 from recon.kernels import pays
 
@@ -33,6 +33,11 @@ def espirit(region: Array, start: Array, slices: int = 1) -> Array:
     `start` holds low-resolution coil images, from which each voxel's eigenvector is iterated.
     `slices` counts those of the whole job.
     """
+    with one_blas_thread():
+        return _maps(region, start, slices)
+
+
+def _maps(region: Array, start: Array, slices: int) -> Array:
     coils, rows, columns = start.shape
     correlation = _kernel_correlation(region)
     lags_y, lags_x = correlation.shape[:2]

@@ -7,18 +7,20 @@ fitted to. Almost any misreading of a file breaks that, whether or not it has a 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
-from ammust.arrays import Array, divide_or_zero, multiply_axis, positive_inverse
+from ammust.arrays import Array, divide_or_zero, multiply_axis
 from ammust.operators.fourier import centred_fft, fourier_matrix
+from ammust.threads import parallel_map
 from recon.calibration.espirit import REGION
 from recon.calibration.noise_estimators import NoiseEstimate
 from recon.calibration.sensitivities import espirit_of_slice, low_resolution
 from recon.data.scan import Scan, without_oversampling
 
-_COLUMNS, _RIDGE = 12, 1e-4
+_COLUMNS, _USUAL_ROWS, _RIDGE = 12, 96, 1e-4
 # With less than this share of the samples to spare, almost anything can be explained.
 _LEAST_SPARE = 0.15
-# Of the signal's amplitude. The real files of the manual stay below 0.05.
+# Of the signal's amplitude. The real files of the manual stay below 0.06.
 TOLERATED, _TOLERATED_WHERE_FOLDED = 0.1, 0.03
 
 
@@ -111,30 +113,34 @@ def _unexplained(
     power = (np.abs(profiles) ** 2).sum(axis=(0, 1))
     strong = np.flatnonzero(power > 0.1 * np.quantile(power, 0.9))
     rows = encoding.transpose(1, 0, 2).reshape(encoding.shape[1], -1)
-    overlap, total, left, count, spare = rows.conj().T @ rows, 0.0, 0.0, 0, 0.0
-    for column in (
-        strong[np.unique(np.linspace(0, len(strong) - 1, _COLUMNS).astype(int))]
-        if len(strong)
-        else ()
-    ):
-        coils, data = (
-            maps[..., column].transpose(1, 0, 2).reshape(maps.shape[1], -1),
-            profiles[..., column],
-        )
-        held = np.flatnonzero(coils.any(axis=0))
-        coils, normal = (
-            coils[:, held],
-            (coils[:, held].conj().T @ coils[:, held]) * overlap[np.ix_(held, held)],
-        )
+    overlap = rows.conj().T @ rows
+
+    def of_column(column: int) -> list[float]:
+        coils = maps[..., column].transpose(1, 0, 2).reshape(maps.shape[1], -1)
+        data, held = profiles[..., column], np.flatnonzero(coils.any(axis=0))
+        coils = coils[:, held]
+        normal = (coils.conj().T @ coils) * overlap[np.ix_(held, held)]
         ridge = _RIDGE * np.diag(normal).real
-        inverse = positive_inverse(normal + np.diag(ridge)) if len(held) else normal
-        image = inverse @ (coils.conj() * (data @ rows[:, held].conj())).sum(axis=0)
-        left += np.linalg.norm(data - (coils * image) @ rows[:, held].T) ** 2
-        total, count = total + np.linalg.norm(data) ** 2, count + data.size
-        spare += data.size - len(held) + float(np.diag(inverse).real @ ridge)
+        root = _inverse_root(normal + np.diag(ridge))
+        image = root.conj().T @ (root @ (coils.conj() * (data @ rows[:, held].conj())).sum(axis=0))
+        left = np.linalg.norm(data - (coils * image) @ rows[:, held].T) ** 2
+        spare = data.size - len(held) + np.vecdot(root.T, root.T).real @ ridge
+        return [float(left), float(np.linalg.norm(data) ** 2), data.size, spare]
+
+    if not len(strong):
+        return None, None
+    # Long columns cost far more, and fewer of them hold as many samples.
+    columns = int(np.clip(_COLUMNS * _USUAL_ROWS / rows.shape[1], 4, _COLUMNS))
+    chosen = strong[np.unique(np.linspace(0, len(strong) - 1, columns).astype(int))]
+    left, total, count, spare = np.sum(parallel_map(of_column, chosen.tolist()), axis=0)
     if spare <= _LEAST_SPARE * count or not total > 2 * count * has_scale:
         return None, None
     # Four standard errors of the noise's own residual, and a tenth for the error of its estimate.
     allowed = has_scale * (1.1 * spare + 4 * np.sqrt(spare))
     share = divide_or_zero(max(left - allowed, 0) * count / spare, total - has_scale * count)
     return min(float(np.sqrt(share)), 1.0), float(np.sqrt(left / spare))
+
+
+def _inverse_root(matrix: Array) -> Array:
+    """R with Rᴴ R the inverse of a positive definite matrix."""
+    return lapack.ztrtri(np.linalg.cholesky(matrix), lower=1)[0] if len(matrix) else matrix
