@@ -15,10 +15,11 @@ from ammust.space import TO_IMAGE, TO_KSPACE, Space
 from ammust.threads import thread_count
 
 try:
-    import ducc0
+    # Not `import ducc0`: an uninstall can leave an empty folder, which would pass for it.
+    from ducc0 import fft as ducc_fft
 except ImportError:
     # It is faster than SciPy, but under the GPL, so everything must work without it.
-    ducc0 = None
+    ducc_fft = None
 
 _SMALLEST_THREADED = 50_000
 
@@ -29,9 +30,9 @@ def plain_fft(
     """The unitary transform of complex data with the origin at index 0."""
     threads = thread_count() if data.size >= _SMALLEST_THREADED else 1
     chosen = [int(axis) % data.ndim for axis in axes]
-    if ducc0 is not None:
+    if ducc_fft is not None:
         out = data if overwrite else None
-        return ducc0.fft.c2c(data, chosen, forward=not inverse, inorm=1, out=out, nthreads=threads)
+        return ducc_fft.c2c(data, chosen, forward=not inverse, inorm=1, out=out, nthreads=threads)
     transform = scipy.fft.ifftn if inverse else scipy.fft.fftn
     result = transform(data, axes=chosen, norm="ortho", overwrite_x=overwrite, workers=threads)
     if overwrite and not np.may_share_memory(result, data):

@@ -66,10 +66,10 @@ def test_an_audit_without_ducc0_gives_the_same_maps(tmp_path):
     program = """
 import sys
 if sys.argv[1] == "without":
-    sys.modules["ducc0"] = None
+    sys.modules["ducc0"] = type(sys)("ducc0")
 import numpy, analysis
 from ammust.operators import fourier
-assert (fourier.ducc0 is None) == (sys.argv[1] == "without")
+assert (fourier.ducc_fft is None) == (sys.argv[1] == "without")
 audit = analysis.audit_run("run.h5")
 numpy.save(sys.argv[1], [abs(audit.mean.values), audit.gfactor.values])
 """
