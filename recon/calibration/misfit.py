@@ -17,10 +17,10 @@ from recon.calibration.noise_estimators import NoiseEstimate
 from recon.calibration.sensitivities import espirit_of_slice, low_resolution
 from recon.data.scan import Scan, without_oversampling
 
-_COLUMNS, _USUAL_ROWS, _RIDGE = 12, 96, 1e-4
+_COLUMNS, _USUAL_ROWS, _RIDGE = 12, 160, 1e-4
 # With less than this share of the samples to spare, almost anything can be explained.
 _LEAST_SPARE = 0.15
-# Of the signal's amplitude. The real files of the manual stay below 0.06.
+# Of the signal's amplitude. The real files of the manual stay below 0.05.
 TOLERATED, _TOLERATED_WHERE_FOLDED = 0.1, 0.03
 
 
