@@ -80,9 +80,7 @@ class BandUnfolding(BandCombination):
         parallel_map(self._solve, list(self.groups))
 
     def _solve(self, group: Array) -> None:
-        layout, (whitener, _) = self.layout, self.noise.whitener()
-        by_set = np.argsort(layout.sources.ravel(), kind="stable")
-        bands, rows = np.divmod(by_set.reshape(self.input_space["y"], -1), layout.sources.shape[1])
+        (bands, rows), (whitener, _) = self.layout.alias_sets(), self.noise.whitener()
         # As (aliased row, x, member of the set, coil). The members' factors cancel, but for 1 / R.
         members = self.sensitivities[group[bands], :, rows].transpose(0, 3, 1, 2)
         is_seen = members.any(axis=(2, 3))

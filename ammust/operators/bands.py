@@ -69,6 +69,11 @@ class BandLayout:
             repeated = self.interpolations[:, self.sources[0]]
             self.factors = acceleration * np.vecdot(repeated, self.unfolds)
 
+    def alias_sets(self) -> tuple[Array, Array]:
+        """The band and the row of each (aliased row, voxel that folds onto it)."""
+        by_set = np.argsort(self.sources.ravel(), kind="stable")
+        return np.divmod(by_set.reshape(self.aliased_space["y"], -1), self.sources.shape[1])
+
     def aligned(self, band: int, aliased: Array) -> Array:
         """One period of a band's zero-filled coil images, but for `factors`."""
         if self.interpolations is None:

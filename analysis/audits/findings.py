@@ -57,12 +57,9 @@ def with_connections(
     if prepared and run and regions is not None and tests is not None:
         summary["connectivity"] = _summarise_regions(run, tests)
         summary["warnings"] += _region_warnings(prepared, regions, tests)
-    if summary["connectivity"]:
-        summary["connectivity"]["method"] = (
-            _spatial_method(plan) + summary["connectivity"]["method"]
-        )
     summary["headline"] = headline(summary, plan.settings.remove_slice_signal)
     if tested := summary["connectivity"]:
+        tested["method"] = _spatial_method(plan) + tested["method"]
         sentences = *summary["headline"][:2], _verdict(tested), summary["finding"]
         summary["finding"] = " ".join(sentences)
     return summary

@@ -59,7 +59,7 @@ def judge(
         )
         wider += (SLICE_SIGNAL_ERROR * shared) ** 2
         is_gone = tested(induced + shared, wider) >= LEVEL
-        is_gone &= _false_discovery(tested(induced, scatter), family) < LEVEL
+        is_gone &= false_discovery(tested(induced, scatter), family) < LEVEL
         is_gone &= divide_or_zero(shared, corrected) >= _LEAST_LEAKED_SHARE
         of_slices = {"slice_signal": shared, "slice_signal_could_explain": is_gone}
         if covariances.removes_slice_signal:
@@ -67,7 +67,7 @@ def judge(
             expected, scatter = induced + shared, wider
             corrected = (observed - expected) / np.sqrt(np.outer(left, left))
     p, plain = tested(expected, scatter), tested(zero, spectra.scatter(first, second, zero))
-    q, plain_q = _false_discovery(p, family), _false_discovery(plain, family)
+    q, plain_q = false_discovery(p, family), false_discovery(plain, family)
     leakage, is_suspect = np.full(observed.shape, np.nan), np.zeros(observed.shape, bool)
     if covariances.leaked is not None:
         leakage = covariances.leaked * scale
@@ -131,7 +131,8 @@ def benjamini_hochberg(p: Array) -> Array:
     return q
 
 
-def _false_discovery(p: Array, family: Array) -> Array:
-    q = np.full(p.shape, np.nan)
+def false_discovery(p: Array, family: Array | None = None) -> Array:
+    """NaN outside the `family`, which by default is every finite p."""
+    q, family = np.full(p.shape, np.nan), np.isfinite(p) if family is None else family
     q[family] = benjamini_hochberg(p[family])
     return q

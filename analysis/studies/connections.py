@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from ammust.arrays import Array
-from analysis.audits.significance import benjamini_hochberg
+from analysis.audits.significance import false_discovery
 from analysis.files.tables import MISSING, read_table
 from analysis.studies.overview import Audited
 
@@ -117,10 +117,3 @@ def _pooled(series: list[Audited], regions: list[str]) -> Pool:
         "disattenuated": mean[4],
     }
     return Pool(series, regions, (rows[held], columns[held]), result)
-
-
-def false_discovery(p: Array) -> Array:
-    q = np.full_like(p, np.nan)
-    if (tested := np.isfinite(p)).any():
-        q[tested] = benjamini_hochberg(p[tested])
-    return q

@@ -9,12 +9,12 @@ from scipy import special
 
 from ammust import InputError
 from ammust.arrays import Array, divide_or_zero
+from analysis.audits.significance import false_discovery
 from analysis.files.tables import is_missing, listed
 from analysis.studies.connections import (
     FEWEST_SUBJECTS,
     LEVEL,
     MEASURES,
-    false_discovery,
     matrices_of,
     regions_in,
 )

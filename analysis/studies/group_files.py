@@ -9,6 +9,7 @@ import numpy as np
 
 import ammust
 from ammust import InputError
+from analysis.audits.headline import counted
 from analysis.files.tables import write_table
 from analysis.output.json_files import write_json
 from analysis.output.staging import earlier_results, staged
@@ -162,7 +163,7 @@ def _finding(
     groups: Sequence[Mapping[str, Any]],
 ) -> Iterator[str]:
     failed = f"; {len(failures)} failed" if failures else ""
-    yield f"Audited {runs - len(failures)} of {_counted(runs, 'run')}{failed}."
+    yield f"Audited {runs - len(failures)} of {counted(runs, 'run')}{failed}."
     if not protocols:
         return
     if len(protocols[0]) < FEWEST_TO_COMPARE:
@@ -177,7 +178,7 @@ def _finding(
     everyone = f"all {group['subjects']} subjects" if group["subjects"] > 1 else "the one subject"
     yield (
         f"{which} protocol induces {group['induced_in_all']} of "
-        f"{_counted(group['pairs'], 'connection')} in {everyone}, and averaging does not remove "
+        f"{counted(group['pairs'], 'connection')} in {everyone}, and averaging does not remove "
         "them."
     )
     if group["tested"]:
@@ -198,7 +199,7 @@ def _warnings(
     if len(pools) > len({number for number, _ in pools}):
         yield "Runs of one protocol have different sets of regions, which are not pooled."
     if pools and (bare := sum(map(len, protocols)) - sum(len(each.series) for _, each in pools)):
-        yield f"The group tests leave out {_counted(bare, 'run')} without regions or noise figures."
+        yield f"The group tests leave out {counted(bare, 'run')} without regions or noise figures."
     for number, (_, pool) in enumerate(pools, 1):
         if (files := len(set(map(region_files, pool.series)))) > 1:
             yield (
@@ -206,8 +207,4 @@ def _warnings(
                 "by name. That is right only if they are the same regions."
             )
         if short := int((pool.columns["subjects"] < pool.subjects).sum()):
-            yield f"In group {number}, some subjects lack a region of {_counted(short, 'pair')}."
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+            yield f"In group {number}, some subjects lack a region of {counted(short, 'pair')}."

@@ -48,13 +48,6 @@ class FusedFrames:
         return None
 
     @cached_property
-    def _members(self) -> tuple[Array, Array]:
-        """The band and the row of each (aliased row, voxel that folds onto it)."""
-        sources = self.combination.layout.sources
-        by_set = np.argsort(sources.ravel(), kind="stable").reshape(len(self.along_y), -1)
-        return np.divmod(by_set, sources.shape[1])
-
-    @cached_property
     def _columns(self) -> slice:
         """Those around the centre that reach every voxel with a weight."""
         used, size = self.combination.weights.any(axis=(0, 1, 2)), self.combination.weights.shape[3]
@@ -68,7 +61,7 @@ class FusedFrames:
 
     def _weights(self, group: Array) -> Array:
         """As (x, aliased row, member, coil)."""
-        bands, rows = self._members
+        bands, rows = self.combination.layout.alias_sets()
         factors = self.combination.layout.factors[bands, rows, None].astype(np.complex64)
         chosen = self.combination.weights[group[bands], :, rows, self._columns]
         return np.multiply(chosen.transpose(3, 0, 1, 2), factors, dtype=np.complex64, order="C")
@@ -89,7 +82,7 @@ class FusedFrames:
                 np.matmul(along_y, profiles, out=result[:, :, at])
 
     def _combine(self, weights: list[Array], aliased: Array, images: Array, at: int) -> None:
-        bands, rows = self._members
+        bands, rows = self.combination.layout.alias_sets()
         with np.errstate(invalid="ignore", over="ignore"):
             voxels = aliased[at, :, :, : len(images)] @ weights[at].mT
         slices = self.combination.groups[at, bands]
