@@ -8,10 +8,10 @@ import numpy as np
 
 from ammust import InputError, Operator, Sampling, ZeroFill
 from ammust.arrays import Array
-from recon.corrections.preparation import Preparation
+from recon.corrections.fitted import FittedCorrections
 from recon.data.acquisition import Multiband
 from recon.data.sampling import Pattern
-from recon.data.scan import Prepared, Scan
+from recon.data.scan import AppliedCorrections, Scan
 
 # Frames averaged for the part of the series that does not change.
 _STATIC_FRAMES = 32
@@ -66,10 +66,10 @@ def collapsed(scan: Scan, factor: int, shift: float = 0.0) -> Scan:
     )
 
 
-class _OfLowestBand(Preparation):
+class _OfLowestBand(FittedCorrections):
     """Fitted corrections, of which each excitation takes those of its lowest slice."""
 
-    def __init__(self, fitted: Prepared, excitations: int) -> None:
+    def __init__(self, fitted: AppliedCorrections, excitations: int) -> None:
         vars(self).update(vars(fitted))
         self._lowest = np.arange(excitations)
 

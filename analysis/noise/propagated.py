@@ -28,8 +28,11 @@ _NOISE_DRAWS = 16
 _AMPLE_SAMPLES = 10
 
 
-class _ComplexNoise(NoiseModel):
-    """From the moments of the complex image. `samples` counts those of the coil noise, if any."""
+class _NoiseFromMoments(NoiseModel):
+    """The noise of the magnitudes, from the moments of the complex image.
+
+    `samples` counts those from which the coil noise was estimated, if it was.
+    """
 
     moments: Moments
 
@@ -71,7 +74,7 @@ class _ComplexNoise(NoiseModel):
         return self.moments.bare_correlations(index)
 
 
-class SampledNoise(_ComplexNoise):
+class SampledNoise(_NoiseFromMoments):
     moments: Replicas
 
     def __init__(self, moments: Replicas, samples: int | None) -> None:
@@ -99,7 +102,7 @@ class SampledNoise(_ComplexNoise):
         return {"replicas": self.moments.draws}
 
 
-class PropagatedNoise(_ComplexNoise):
+class PropagatedNoise(_NoiseFromMoments):
     """`parts` are the propagations for each sampling pattern, and `shares` their frames."""
 
     def __init__(

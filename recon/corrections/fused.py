@@ -14,7 +14,7 @@ from ammust import BandCombination, Composition, InverseFourier, Operator, ZeroF
 from ammust.arrays import Array, matrix_product
 from ammust.operators.fourier import fourier_matrix
 from ammust.threads import one_ahead, parallel_map, thread_count
-from recon.corrections.preparation import Preparation
+from recon.corrections.fitted import FittedCorrections
 from recon.data.scan import Scan, not_finite
 
 _BLOCK_BYTES, _MOST_FRAMES = 120_000_000, 32
@@ -25,7 +25,7 @@ class FusedFrames:
     """`along_y` takes the acquired lines to aliased rows, and `later` follows the combination."""
 
     scan: Scan
-    preparation: Preparation
+    preparation: FittedCorrections
     along_y: Array
     combination: BandCombination
     later: Sequence[Operator]
@@ -34,7 +34,9 @@ class FusedFrames:
     def of(cls, scan: Scan, method: Operator) -> "FusedFrames | None":
         """None unless `method`, the reconstruction of every frame, and the corrections allow it."""
         preparation, steps = scan.preparation, list(method.steps)
-        if not isinstance(preparation, Preparation) or not preparation.is_by_lines_alone(scan):
+        if not isinstance(preparation, FittedCorrections) or not preparation.is_by_lines_alone(
+            scan
+        ):
             return None
         first = steps[0]
         filling = first if isinstance(first, ZeroFill) and first.dim == "ky" else None

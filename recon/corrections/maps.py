@@ -5,8 +5,8 @@ import numpy as np
 from ammust import CoilCovariance
 from ammust.arrays import Array
 from recon.calibration.sensitivities import ESTIMATORS, SensitivitySource, find_sensitivities
+from recon.corrections.fitted import FittedCorrections
 from recon.corrections.lines import is_epi
-from recon.corrections.preparation import Preparation
 from recon.data.scan import Scan
 
 _WARP_STEPS = 8
@@ -20,7 +20,10 @@ def prepared_sensitivities(
     The maps of another model of the same scan are taken as they are.
     """
     preparation = scan.preparation
-    if not isinstance(preparation, Preparation) or preparation.made_maps.get(id(source)) is source:
+    if (
+        not isinstance(preparation, FittedCorrections)
+        or preparation.made_maps.get(id(source)) is source
+    ):
         return find_sensitivities(scan, source, noise, axes)
     raw, is_given = preparation.raw, not isinstance(source, str) or source not in ESTIMATORS
     if is_given and preparation.compression:

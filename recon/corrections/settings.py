@@ -6,7 +6,7 @@ from ammust import InputError
 from recon.calibration.noise import NoiseSource
 from recon.corrections.compression import Compression
 from recon.corrections.finishing import Finishing, VoxelMap
-from recon.corrections.preparation import Preparation
+from recon.corrections.fitted import FittedCorrections
 from recon.corrections.reference import Reference
 from recon.data.scan import Scan
 
@@ -87,7 +87,7 @@ class Corrections:
         reference = Reference(own.applied_to(scan.reference), scan) if scan.reference else None
         count = self.virtual_coils
         compression = Compression(scan, int(count), self.noise) if count else None
-        preparation = Preparation(
+        preparation = FittedCorrections(
             scan,
             finishing,
             reference,

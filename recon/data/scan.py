@@ -80,7 +80,7 @@ class References:
     empty_frames: tuple[int, ...] = ()
 
 
-class Prepared(Protocol):
+class AppliedCorrections(Protocol):
     """The corrections that made a scan of its `raw` one."""
 
     raw: "Scan"
@@ -136,7 +136,7 @@ class Scan:
     load : callable
         `load(frames, lines)` returns complex64 (time, slice, coil, ky, kx), with zeros for lines
         that a frame lacks. In a multiband scan, its slice dimension runs over the excitations.
-    preparation : Prepared, optional
+    preparation : AppliedCorrections, optional
         The corrections that `load` has applied. The file's own samples, in whose coils the
         `noise_samples` stay, are then those of `raw`.
     """
@@ -147,7 +147,7 @@ class Scan:
     geometry: Geometry
     timing: Timing
     load: Callable[[Sequence[int], Array], Array]
-    preparation: Prepared | None
+    preparation: AppliedCorrections | None
 
     name, format = _Of[str]("origin"), _Of[str]("origin")
     axes = _Of[tuple[str, ...]]("origin")
@@ -172,7 +172,7 @@ class Scan:
         geometry: Geometry = Geometry(), repetition_time: float | None = _UNSET,  # noqa: B008
         timing: Timing = Timing(), echo_train: EchoTrain | None = _UNSET,  # noqa: B008
         multiband: Multiband | None = _UNSET, reference: "Scan | None" = _UNSET,
-        preparation: Prepared | None = None, axes: tuple[str, ...] = _UNSET,
+        preparation: AppliedCorrections | None = None, axes: tuple[str, ...] = _UNSET,
         undersampled_from: "Scan | None" = _UNSET, assumptions: tuple[str, ...] = _UNSET,
         warnings: tuple[str, ...] = _UNSET, *, origin: Origin | None = None,
         encoding: Encoding | None = None, references: References | None = None,

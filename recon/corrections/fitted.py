@@ -25,7 +25,7 @@ from recon.data.scan import Calibration, Scan
 _RAW_BLOCK_BYTES = 32_000_000
 
 
-class Preparation:
+class FittedCorrections:
     """In order: coil compression, the readout's matrices, drift; after the method, `finishing`."""
 
     def __init__(
