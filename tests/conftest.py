@@ -1,5 +1,7 @@
 import os
 import shutil
+import warnings
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -38,6 +40,20 @@ def scanner_data():
 @pytest.fixture(scope="session")
 def peer():
     return lambda program: shutil.which(program) or missing(f"The program {program}")
+
+
+@pytest.fixture(scope="session")
+def peer_package():
+    """Imports a module of a peer, whose own warnings are not ours to mend."""
+
+    def imported(name):
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return import_module(name)
+        except ImportError:
+            return missing(f"The package {name}")
+
+    return imported
 
 
 @pytest.fixture(scope="session")

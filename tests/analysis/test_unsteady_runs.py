@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from nilearn import signal
 
 import analysis
 import recon
@@ -62,7 +61,8 @@ def test_empty_frames_stay_out_wherever_they_are(tmp_path, empty, band):
 
 
 @pytest.mark.parametrize("band", [{}, {"low_pass": 0.2, "high_pass": 0.02}])
-def test_gaps_are_cleaned_as_nilearn_cleans_censored_frames(band):
+def test_gaps_are_cleaned_as_nilearn_cleans_censored_frames(peer_package, band):
+    signal = peer_package("nilearn.signal")
     rng, gaps = np.random.default_rng(0), (7, 8, 50)
     series, confounds = rng.standard_normal((3, 90)), rng.standard_normal((90, 2))
     cleaning = analysis.Pipeline(detrend=True, confounds=confounds, **band).for_run(
