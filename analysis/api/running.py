@@ -6,16 +6,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ammust import InputError
 from analysis.api.auditing import Audit, raw_plan
 from analysis.api.images import ImageAudit, image_inputs
 from analysis.audits.seed_maps import locate_seed, seeds_of
 from analysis.noise.pseudo_replicas import ReplicaPlan
 from analysis.output import names
 from analysis.output.staging import earlier_results
-from analysis.settings import groups
 from analysis.settings.audit import Settings
-from analysis.settings.declaring import given
+from analysis.sources.applicable import check_suited, kind_of
 from analysis.sources.raw.inputs import checked_inputs, each_echo
 from analysis.sources.raw.propagation import PropagatedRun
 from analysis.sources.raw.source import RawSource
@@ -29,7 +27,7 @@ def _no_bar(description: str, total: int) -> AbstractContextManager[None]:
 
 
 def is_image(path: Path) -> bool:
-    return path.name.lower().endswith((".nii", ".nii.gz"))
+    return kind_of(path) == "images"
 
 
 @dataclass(frozen=True)
@@ -50,12 +48,11 @@ class PreparedAudit:
 
 
 def prepare(path: Path, settings: Settings) -> PreparedAudit:
+    check_suited(settings, path)
     return (_prepare_image if is_image(path) else _prepare_raw)(path, settings, seeds_of(settings))
 
 
 def _prepare_raw(path: Path, settings: Settings, seeds: list[dict[str, Any]]) -> PreparedAudit:
-    for name in given(settings, groups.ImageSettings):
-        raise InputError(f"`{name}` describes a NIfTI series, not raw data. Leave it out.")
     replicas = ReplicaPlan(settings.replicas, settings.sampled)
     scan, method, smoothing = checked_inputs(path, settings)
     plan = raw_plan(scan, method, settings)
@@ -70,13 +67,6 @@ def _prepare_raw(path: Path, settings: Settings, seeds: list[dict[str, Any]]) ->
 
 
 def _prepare_image(path: Path, settings: Settings, seeds: list[dict[str, Any]]) -> PreparedAudit:
-    shared = {"noise", *given(settings, groups.ProtocolSettings)}
-    for name in given(settings, *groups.RECONSTRUCTION, groups.ReplicaSettings):
-        if name not in shared:
-            raise InputError(
-                f"`{name}` needs raw data, and {path.name} holds finished images. Leave it out, "
-                "or give the raw file."
-            )
     inputs, steps = image_inputs(
         path, settings, None if settings.accelerate == 1 else settings.accelerate
     )

@@ -1,16 +1,42 @@
 """Settings are the fields of frozen dataclasses. The command line and studies read them here."""
 
 from dataclasses import MISSING, dataclass, field, fields
+from functools import partial
 from types import UnionType
-from typing import Any, TypeVar, dataclass_transform, get_args, get_origin
+from typing import Any, Literal, TypeVar, dataclass_transform, get_args, get_origin
 
 _Group = TypeVar("_Group")
+InputKind = Literal["raw", "images"]
 
 
-def setting(default: Any, metavar: str | None, about: str, flag: str = "", kind: Any = None) -> Any:
+def setting(
+    default: Any,
+    metavar: str | None,
+    about: str,
+    flag: str = "",
+    kind: Any = None,
+    applies_to: InputKind | None = None,
+    runs_code: bool = False,
+) -> Any:
     """`flag` is needed only where it is not the name with hyphens, and `kind` where Python
-    callers may give more than the command line can. An empty `metavar` marks a switch."""
-    return field(default=default, metadata={"declared": (metavar, about, flag, kind)})
+    callers may give more than the command line can. An empty `metavar` marks a switch.
+
+    `applies_to` names the one kind of input that the setting suits. A setting that `runs_code` is
+    taken from the command line and from Python alone, never from a table or a stored file.
+    """
+    declaration = {
+        "metavar": metavar or "",
+        "about": about,
+        "flag": flag,
+        "kind": kind,
+        "applies_to": applies_to,
+        "runs_code": runs_code,
+    }
+    return field(default=default, metadata=declaration)
+
+
+raw_setting = partial(setting, applies_to="raw")
+image_setting = partial(setting, applies_to="images")
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
@@ -28,6 +54,8 @@ class Declared:
     default: Any
     metavar: str
     about: str
+    applies_to: InputKind | None
+    runs_code: bool
 
     @property
     def is_repeatable(self) -> bool:
@@ -71,10 +99,13 @@ class Declared:
 def declared(*groups: type) -> dict[str, Declared]:
     found = {}
     for each in (each for kind in groups for each in fields(kind)):
-        metavar, about, flag, kind = each.metadata["declared"]
-        kind = kind or (get_args(each.type)[0] if isinstance(each.type, UnionType) else each.type)
-        flag = flag or f"--{each.name.replace('_', '-')}"
-        found[each.name] = Declared(each.name, flag, kind, each.default, metavar or "", about)
+        values = dict(each.metadata)
+        if values["kind"] is None:
+            is_optional = isinstance(each.type, UnionType)
+            values["kind"] = get_args(each.type)[0] if is_optional else each.type
+        if not values["flag"]:
+            values["flag"] = f"--{each.name.replace('_', '-')}"
+        found[each.name] = Declared(name=each.name, default=each.default, **values)
     return found
 
 

@@ -1,0 +1,37 @@
+"""The settings of the cleaning of time series."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from analysis.settings.declaring import group, setting
+
+
+@group
+class PipelineSettings:
+    """Cleaning of the time series"""
+
+    drop: int = setting(0, "N", "Leave the first frames out of the tests.")
+    slice_timing: bool = setting(False, "", "Bring the slices to a common time.")
+    detrend: bool = setting(False, "", "Remove a linear trend.")
+    high_pass: float | None = setting(None, "HZ", "Keep frequencies above this, such as 0.01.")
+    low_pass: float | None = setting(None, "HZ", "Keep frequencies below this, such as 0.1.")
+    confounds: Any = setting(
+        None, "FILE", "A table to regress out, a row for each frame.", kind=Path
+    )
+    confound_columns: Sequence[str] = setting(
+        (), "A,B", "Its columns, by name or as in 'trans_*'.", kind=list[str]
+    )
+    global_signal: bool = setting(False, "", "Regress out the mean over the head.")
+    censor: str | float | None = setting(
+        None,
+        "MM|COLUMN",
+        "Leave out frames whose framewise displacement exceeds this, or that a column of the "
+        "confounds flags, such as 'motion_outlier*'.",
+        kind=str,
+    )
+    cleaning: str = setting(
+        "nilearn",
+        "nilearn|xcp-d",
+        "Whose filter and censoring to follow: order 5 with odd padding, or order 2 with constant.",
+    )
