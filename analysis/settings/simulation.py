@@ -1,5 +1,6 @@
 """The settings of simulated runs and of compared protocols."""
 
+from collections.abc import Sequence
 from dataclasses import MISSING
 from pathlib import Path
 
@@ -51,6 +52,16 @@ class SimulationSettings:
     motion: float = setting(0.0, "MM", "How far the head moves along each axis.")
     rotation: float = setting(0.0, "DEGREES", "How far it turns about each.")
     breathing: float = setting(0.0, "MM", "The image's shift with each breath.")
+    task: bool = setting(
+        False,
+        "",
+        "Add blocks of faces and houses, and write their events. A patch responds to faces.",
+    )
+    task_amplitude: float = setting(0.05, "SHARE", "Its response over the intensity.")
+    task_block: float = setting(10.0, "SECONDS", "The length of each block and each rest.")
+    task_voxel: Sequence[str] = setting(
+        (), "I,J,K", "The centre of a responding patch of 4 × 4 voxels. Repeatable.", kind=list[str]
+    )
     subjects: int | None = setting(
         None,
         "N",

@@ -17,6 +17,7 @@ from recon.simulation.movement import Movement
 from recon.simulation.phantoms import PHANTOMS, region_labels
 from recon.simulation.readout import EpiReadout, Train, cartesian_samples
 from recon.simulation.settings import Simulation
+from recon.simulation.task import simulated_task
 
 _PEAK_SIGNAL = 1000.0
 # The first dummy frame is brighter by this share, and each later one by half as much again.
@@ -53,9 +54,11 @@ class SimulatedRun:
         gain = np.vdot(at_centre, np.linalg.solve(shape, at_centre)).real
         self.noise = CoilCovariance(shape * 2 * gain * (_PEAK_SIGNAL / settings.snr) ** 2)
         self.time_courses = self._time_courses()
+        self.task = simulated_task(settings, magnitude > 0) if settings.task else None
         self.readout = EpiReadout(self.grid, settings.ramp_sampling) if settings.epi else None
         places = np.linspace(-0.5, 0.5, 2 * len(self.stack.bands.groups) + 1)[1::2]
-        self.ghosts = settings.epi * settings.ghost * (1 + _GHOST_SPREAD * places)
+        ghost = settings.ghost if settings.epi else 0.0
+        self.ghosts = ghost * (1 + _GHOST_SPREAD * places)
 
     def _time_courses(self) -> Array:
         """Unit-variance signals that decay in 3 s, as (time, network)."""
@@ -163,14 +166,16 @@ class SimulatedRun:
         for frame, (share, activity, own) in enumerate(
             zip(elapsed, self.time_courses, physiology, strict=False)
         ):
+            if self.task:
+                own = own + self.task.change(frame)
             if self.movement:
                 active = np.append(activity, 0)[network_of] * settings.network_amplitude
                 image = self.movement.moved(self.object * (1 + active + own), frame)
                 yield self._frame(self._encoded(image), share)
                 continue
-            profiles = self._static + (
-                self._encoded(own * self.object) if settings.physiology else 0
-            )
+            profiles = self._static.copy()
+            if settings.physiology or self.task:
+                profiles += self._encoded(own * self.object)
             for level, network in zip(activity, networks, strict=True):
                 profiles += level * network
             yield self._frame(profiles, share)
@@ -179,10 +184,8 @@ class SimulatedRun:
         """A first-order autoregressive change of each voxel, independent of all others."""
         settings, rng = self.settings, np.random.default_rng([self.settings.seed, 1])
         decay = settings.physiology_memory
-        memory, state = (
-            np.exp(-settings.tr / decay) if decay else 0,
-            rng.standard_normal(self.object.shape),
-        )
+        memory = np.exp(-settings.tr / decay) if decay else 0
+        state = rng.standard_normal(self.object.shape)
         while True:
             yield settings.physiology * state
             state = memory * state + np.sqrt(1 - memory**2) * rng.standard_normal(state.shape)

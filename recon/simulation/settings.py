@@ -1,7 +1,8 @@
 """The settings of a simulated run."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, get_args
 
 import numpy as np
 
@@ -10,25 +11,46 @@ from recon.data.acquisition import Multiband
 from recon.data.limits import check_size
 from recon.data.sampling import Grid
 from recon.data.undersampling import Undersampling
+from recon.readers.layout import parse_shift
+from recon.simulation import values
 from recon.simulation.coils import COIL_ARRAYS
 from recon.simulation.phantoms import NETWORKS, PHANTOMS
 from recon.simulation.stack import ORIENTATIONS, SLICE_ORDERS, Stack
 
 _OF_EPI = ("ramp_sampling", "ghost", "ghost_drift", "navigators", "shots")
+OF_TASK = ("task_amplitude", "task_block", "task_voxel")
+# Rest, faces, rest and houses.
+BLOCKS_PER_CYCLE = 4
+_Reader = Callable[[Any, str], Any]
+_READERS_BY_TYPE: dict[Any, _Reader] = {
+    bool: values.switch,
+    int: values.whole_number,
+    float: values.number,
+    str: values.text,
+}
+_READERS_BY_NAME: dict[str, _Reader] = {
+    "matrix": values.matrix_size,
+    "caipi_shift": lambda value, name: _shift(value),
+    "task_voxel": values.voxels,
+}
+
+
+def _shift(value: Any) -> float:
+    return parse_shift(value) if isinstance(value, str) else values.number(value, "caipi_shift")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Simulation:
     """The settings of a simulated run, with a field of view of 240 mm. Those left at None follow
-    from the others.
+    from the others. Each also takes the text that its flag takes.
 
     Parameters
     ----------
     phantom : {"brain", "shepp-logan", "marker"}
         The object. The brain has a bright spot on its left. The marker is a plain head with one
         spot at (−35, 20, 28) mm, RAS.
-    matrix : tuple of 2 int
-        Readout and phase size.
+    matrix : int or tuple of 2 int
+        Readout and phase size, or one size for both.
     slices : int
         Slices, without gaps. The brain is 170 mm high.
     slice_thickness : float
@@ -50,8 +72,9 @@ class Simulation:
         Every R-th line is acquired.
     multiband : int
         Slices excited together.
-    caipi_shift : float, optional
-        From band to band, as a share of the field of view; by default 1 / (multiband × R).
+    caipi_shift : float or str, optional
+        From band to band, as a share of the field of view such as "1/3"; by default
+        1 / (multiband × R).
     calibration_lines : int
         Central lines of the single-band reference scan.
     reference : {"epi", "gre"}, optional
@@ -90,10 +113,19 @@ class Simulation:
         How far the head moves along each axis in mm, and turns about it in degrees.
     breathing : float
         The image's shift with each breath, in mm.
+    task : bool
+        Blocks of "faces" and of "houses" alternate with rest, and a patch of 4 × 4 voxels
+        responds to the faces.
+    task_amplitude : float
+        That response over the local intensity.
+    task_block : float
+        The length of each block and each rest, in seconds.
+    task_voxel : sequence of (i, j, k), optional
+        The centres of patches, as NIfTI indices; by default one in the middle slice.
     """
 
     phantom: str = "brain"
-    matrix: tuple[int, int] = (96, 96)
+    matrix: int | str | Sequence[int] = (96, 96)
     slices: int = 1
     slice_thickness: float = 2.5
     orientation: str = "axial"
@@ -105,7 +137,7 @@ class Simulation:
     dummy_frames: int = 0
     acceleration: int = 3
     multiband: int = 1
-    caipi_shift: float | None = None
+    caipi_shift: float | str | None = None
     calibration_lines: int = 24
     reference: str | None = None
     sampling: str = "regular"
@@ -129,13 +161,32 @@ class Simulation:
     motion: float = 0.0
     rotation: float = 0.0
     breathing: float = 0.0
+    task: bool = False
+    task_amplitude: float = 0.05
+    task_block: float = 10.0
+    task_voxel: Sequence[Any] = ()
 
     def __post_init__(self) -> None:
+        self._read_values()
         self._check_choices()
         self._check_ranges()
         check_size("The simulation", self.grid.rows, self.grid.columns, self.coils, self.slices)
         self.undersampling.pattern(np.arange(self.grid.rows), self.grid)
         self._check_combinations()
+        self._check_task()
+
+    def _read_values(self) -> None:
+        for each in fields(self):
+            value = getattr(self, each.name)
+            if value is None and each.default is None:
+                continue
+            kind = (get_args(each.type) or [each.type])[0]
+            read = _READERS_BY_NAME.get(each.name) or _READERS_BY_TYPE[kind]
+            object.__setattr__(self, each.name, read(value, each.name))
+
+    @property
+    def _size(self) -> tuple[int, int]:
+        return values.matrix_size(self.matrix, "matrix")
 
     def _check_choices(self) -> None:
         choices: dict[str, tuple[str, Collection[str]]] = {
@@ -150,22 +201,24 @@ class Simulation:
                 raise InputError(f"There is no {name} {value!r}. Choose {' or '.join(known)}.")
 
     def _check_ranges(self) -> None:
+        rows = self._size[1]
+        least_oversampling = 2 if self.epi and self.ramp_sampling else 1
         ranges = {
-            "matrix": (min(self.matrix), 8, np.inf),
+            "matrix": (min(self._size), 8, np.inf),
             "slices": (self.slices, 1, np.inf),
             "slice thickness": (self.slice_thickness, 0.1, 100),
             "coils": (self.coils, 1, np.inf),
             "frames": (self.frames, 1, 65535),
             "number of dummy frames": (self.dummy_frames, 0, 100),
-            "acceleration": (self.acceleration, 1, min(self.coils, self.matrix[1] // 4)),
-            "CAIPI shift": (self.caipi_shift or 0, -1, 1),
+            "acceleration": (self.acceleration, 1, min(self.coils, rows // 4)),
+            "CAIPI shift": (float(self.caipi_shift or 0), -1, 1),
             "number of calibration lines": (self.calibration_lines, 0, np.inf),
-            "oversampling": (self.readout_oversampling, 1 + (self.epi and self.ramp_sampling), 4),
+            "oversampling": (self.readout_oversampling, least_oversampling, 4),
             "partial Fourier fraction": (self.partial_fourier, 0.55, 1),
             "ghost": (self.ghost, -1.5, 1.5),
             "ghost's drift": (self.ghost_drift, -1.5, 1.5),
-            "number of navigators": (self.navigators, 2 * bool(self.navigators), 16),
-            "number of shots": (self.shots, 1, self.matrix[1] // 4 // max(self.acceleration, 1)),
+            "number of navigators": (self.navigators, 2 if self.navigators else 0, 16),
+            "number of shots": (self.shots, 1, rows // 4 // max(self.acceleration, 1)),
             "phase drift": (self.phase_drift, -1e3, 1e3),
             "SNR": (self.snr, 1e-3, np.inf),
             "repetition time": (self.tr, 1e-3, 1e3),
@@ -176,6 +229,8 @@ class Simulation:
             "motion": (self.motion, 0, 20),
             "rotation": (self.rotation, 0, 20),
             "breathing": (self.breathing, 0, 5),
+            "task amplitude": (self.task_amplitude, -1, 1),
+            "task block": (self.task_block, self.tr if self.task else 0, np.inf),
             "random seed": (self.seed, 0, np.inf),
         }
         for name, (value, low, high) in ranges.items():
@@ -184,8 +239,9 @@ class Simulation:
                 raise InputError(f"The simulation's {name} is {value}. It must be {span}.")
 
     def _check_combinations(self) -> None:
-        changed = [name for name in _OF_EPI if getattr(self, name) != getattr(Simulation, name)]
-        changed += ["reference"] * (self.reference == "epi")
+        changed = self._changed(_OF_EPI)
+        if self.reference == "epi":
+            changed.append("reference")
         if changed and not self.epi:
             raise InputError(f"This {changed[0].replace('_', ' ')} setting needs EPI. Add `epi`.")
         if self.epi and self.sampling != "regular":
@@ -198,6 +254,28 @@ class Simulation:
                 f"least {folds} coils. Raise `coils`, or lower `accelerate`."
             )
 
+    def _check_task(self) -> None:
+        if not self.task:
+            if changed := self._changed(OF_TASK):
+                raise InputError(f"`{changed[0]}` goes with `task`. Add that.")
+            return
+        seconds = self.frames * self.tr
+        if seconds < BLOCKS_PER_CYCLE * self.task_block:
+            raise InputError(
+                f"The task needs {BLOCKS_PER_CYCLE} blocks of {self.task_block:g} s, and the run "
+                f"lasts {seconds:g} s. Raise `frames`, or lower `task_block`."
+            )
+        shape = (*self._size, self.slices)
+        for voxel in self.task_voxel:
+            if not all(0 <= index < size for index, size in zip(voxel, shape, strict=True)):
+                raise InputError(
+                    f"The `task_voxel` {voxel} lies outside the image of {shape} voxels. Give "
+                    "indices that count from 0."
+                )
+
+    def _changed(self, names: Sequence[str]) -> list[str]:
+        return [name for name in names if getattr(self, name) != getattr(Simulation, name)]
+
     @property
     def undersampling(self) -> Undersampling:
         """Which lines are acquired."""
@@ -208,7 +286,8 @@ class Simulation:
     @property
     def readout_oversampling(self) -> int:
         """`oversampling`, or its default."""
-        return 1 + self.epi if self.oversampling is None else self.oversampling
+        usual = 2 if self.epi else 1
+        return usual if self.oversampling is None else self.oversampling
 
     @property
     def array_name(self) -> str:
@@ -224,19 +303,19 @@ class Simulation:
     @property
     def grid(self) -> Grid:
         """The size of k-space and of the image."""
-        columns, rows = self.matrix
+        columns, rows = self._size
         wide = columns * self.readout_oversampling
         return Grid(rows, wide, rows, columns, 0, wide)
 
     @property
     def stack(self) -> Stack:
-        # By default the bands spread evenly over the reduced field of view.
         """Where the slices lie, and their order in time."""
+        # By default the bands spread evenly over the reduced field of view.
         even = 1 / max(self.multiband * self.acceleration, 1)
-        shift = even if self.caipi_shift is None else self.caipi_shift
+        shift = even if self.caipi_shift is None else float(self.caipi_shift)
         bands = Multiband.evenly_spaced(self.slices, self.multiband, shift)
         return Stack(
-            self.matrix,
+            self._size,
             self.slice_thickness,
             bands,
             self.orientation,

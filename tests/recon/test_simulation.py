@@ -155,3 +155,59 @@ def test_epi_comes_back_only_with_its_corrections(tmp_path, settings, correction
         series = recon.Sense(sensitivities=truth_file, noise="white").fit(scan).reconstruct(scan)
         errors.append(relative_error(np.abs(series.values), expected))
     assert errors[0] < 1e-3 < 0.02 < errors[1]
+
+
+def test_every_setting_takes_the_text_of_its_flag():
+    typed = recon.Simulation(**EPI | {"oversampling": 2, "caipi_shift": 0.25, "tr": 2.0})
+    texts = {
+        name: str(value)
+        for name, value in vars(typed).items()
+        if isinstance(value, int | float) and not isinstance(value, bool)
+    }
+    assert recon.Simulation(**texts | {"matrix": "16", "caipi_shift": "1/4"}, epi=True) == typed
+
+
+@pytest.mark.parametrize(
+    ("given", "size"),
+    [(32, (32, 32)), ("32x48", (32, 48)), ("32, 48", (32, 48)), (np.array([32.0, 48]), (32, 48))],
+)
+def test_the_matrix_is_one_size_or_two(given, size):
+    assert recon.Simulation(matrix=given).matrix == size
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"matrix": (32, 32, 8)}, "`matrix` takes 1 or 2 whole numbers"),
+        ({"matrix": None}, "`matrix` takes 1 or 2 whole numbers"),
+        ({"frames": 2.5}, "`frames` takes a whole number"),
+        ({"snr": "high"}, "`snr` takes a number"),
+        ({"epi": "no"}, "`epi` is True or False"),
+        ({"task_amplitude": 0.1}, "goes with `task`"),
+        ({"task": True, "frames": 30}, "needs 4 blocks of 10 s"),
+        ({"task": True, "task_voxel": (5, 96, 0)}, "lies outside the image"),
+    ],
+)
+def test_values_of_another_kind_are_refused(settings, message):
+    with pytest.raises(InputError, match=message):
+        recon.Simulation(**settings)
+
+
+def test_the_patches_follow_the_events_at_the_time_of_their_slice(tmp_path, cli, peer_package):
+    first_level = peer_package("nilearn.glm.first_level")
+    options = "--matrix 16 --slices 2 --accelerate 1 --coils 2 --snr inf --networks 0 --frames 40"
+    task = "--tr 2 --task --task-voxel 8,5,0 --task-voxel 7,10,1"
+    cli("simulate", "-o", tmp_path / "run.h5", *options.split(), *task.split())
+    scan, truth_file = recon.read(tmp_path / "run.h5"), tmp_path / "run_truth.npz"
+    series = recon.Sense(sensitivities=truth_file, noise="white").fit(scan).reconstruct(scan)
+    rows = [each.split("\t") for each in (tmp_path / "run_events.tsv").read_text().splitlines()]
+    faces = np.array([(*row[:2], 1) for row in rows if row[2] == "faces"], float)
+    with np.load(truth_file) as truth:
+        active, magnitude = truth["activation"] > 0, np.abs(truth["object"])
+    assert active.sum() == 32 and active[0, 5, 8] and active[1, 10, 7]
+    change = np.abs(series.values) - magnitude
+    assert np.abs(change[:, ~active]).max() < 1e-4 * magnitude.max()
+    for index, start in enumerate(scan.timing.slice_times):
+        expected = first_level.compute_regressor(faces.T, "spm", 2 * np.arange(40) + start)[0]
+        found = change[:, index, active[index]] / magnitude[index, active[index]]
+        assert_close(found, 0.05 * expected * np.ones(16), 0.02)
