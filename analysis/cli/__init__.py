@@ -10,6 +10,7 @@ from typer import Option
 
 from analysis.cli.declaring import add_command
 from analysis.cli.listing import COMMANDS
+from analysis.cli.words import with_hyphens
 
 app = typer.Typer(
     help="Correct fMRI connectivity for the noise of accelerated reconstruction.",
@@ -17,7 +18,11 @@ app = typer.Typer(
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    context_settings={
+        "help_option_names": ["-h", "--help"],
+        "max_content_width": 100,
+        "token_normalize_func": with_hyphens,
+    },
 )
 
 

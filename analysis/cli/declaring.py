@@ -10,6 +10,7 @@ import typer
 from typer.core import TyperCommand
 
 from analysis.cli.listing import Command
+from analysis.cli.words import spelled_out
 from analysis.settings.declaring import Declared, declared
 from analysis.settings.messages import as_flags
 
@@ -35,11 +36,18 @@ def add_command(app: typer.Typer, command: Command) -> None:
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {each.name: each.annotation for each in parameters}
     about = command.about
-    app.command(command.name, cls=_with_sections(command), help=about, short_help=about)(run)
+    app.command(command.name, cls=_command_class(command), help=about, short_help=about)(run)
 
 
-def _with_sections(command: Command) -> type[TyperCommand]:
-    class WithSections(TyperCommand):
+def _command_class(command: Command) -> type[TyperCommand]:
+    class DeclaredCommand(TyperCommand):
+        def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+            try:
+                args = spelled_out(args, declared(*command.groups).values())
+            except ValueError as error:
+                _fail(str(error))
+            return super().parse_args(ctx, args)
+
         def format_options(self, ctx: Any, formatter: Any) -> None:
             for title, settings in command.sections().items():
                 with formatter.section(title):
@@ -48,7 +56,7 @@ def _with_sections(command: Command) -> type[TyperCommand]:
                 for each in command.examples:
                     formatter.write(indent(f"ammust {command.name} {each}\n", "  "))
 
-    return WithSections
+    return DeclaredCommand
 
 
 def _parameter(setting: Declared) -> inspect.Parameter:

@@ -68,6 +68,9 @@ class ManyRuns:
     workers: int | None = setting(
         None, "N", "Runs at a time; by default one for each core and 4 GB of memory."
     )
+    n_cpus: int | None = setting(
+        None, "N", "Cores for all runs together; by default all.", "--nprocs --n_cpus --n-cpus"
+    )
     group_by: str | None = setting(
         None,
         "COLUMN",
@@ -92,9 +95,18 @@ class BidsSettings:
         "--participant_label --participant-label",
         kind=list[str],
     )
+    session_label: Sequence[str] = setting(
+        (), "LABEL ...", "Only these sessions, with or without ses-.", kind=list[str]
+    )
     more_labels: Sequence[str] = setting((), "", "", "MORE", kind=list[str])
     bids_filter_file: Path | None = setting(
         None, "FILE", "JSON with the entities of the runs to audit, under the key bold."
+    )
+    skip_bids_validator: bool = setting(
+        False,
+        "",
+        "Accepted as by other BIDS Apps. AMMUST runs no validator.",
+        "--skip-bids-validation --skip_bids_validator --skip-bids-validator",
     )
     overwrite: bool = setting(False, "", "Audit finished runs again.")
 

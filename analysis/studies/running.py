@@ -51,9 +51,10 @@ class Engine:
     scheduler: str | None = None
     overwrite: bool = False
     tell: Tell = field(default=lambda line: None)
+    cores: int | None = None
 
     def __post_init__(self) -> None:
-        check_workers(self.workers, self.scheduler)
+        check_workers(self.workers, self.cores, self.scheduler)
 
     def tasks(self, runs: list[Run], output: Path) -> dict[str, Task]:
         of = cache(fingerprint)
@@ -78,7 +79,9 @@ class Engine:
         if not due:
             return failures
         outcomes = (
-            on_cluster(due, self.scheduler) if self.scheduler else on_processes(due, self.workers)
+            on_cluster(due, self.scheduler)
+            if self.scheduler
+            else on_processes(due, self.workers, self.cores)
         )
         with closing(outcomes) as ended:
             for count, (task, reason) in enumerate(ended, 1):
@@ -101,6 +104,7 @@ def study(
     overwrite: bool = False,
     settings: Settings | None = None,
     group_by: str | None = None,
+    n_cpus: int | None = None,
     **options: Any,
 ) -> Study:
     """Audit every run under a folder or in a table, as `ammust study` does.
@@ -121,6 +125,8 @@ def study(
         What to do with each run.
     group_by : str, optional
         A column of the table whose groups are compared.
+    n_cpus : int, optional
+        Cores for all runs together; by default all.
     **options
         Changes to `settings`, such as `atlas="atlas.nii.gz"` or
         `pipeline=Pipeline(high_pass=0.01)`.
@@ -138,16 +144,15 @@ def study(
     {}
     """
     settings = (settings or Settings()).changed(**options)
-    return run_study(
-        Path(source), Path(output), settings, Engine(workers, scheduler, overwrite), group_by
-    )
+    engine = Engine(workers, scheduler, overwrite, cores=n_cpus)
+    return run_study(Path(source), Path(output), settings, engine, group_by)
 
 
 def run_study(
     source: Path, output: Path, settings: Settings, engine: Engine, group_by: str | None
 ) -> Study:
     values = plain_values(settings, output / "study-inputs")
-    listing = list_runs(source, settings_from(values, Path.cwd(), {}))
+    listing = list_runs(source, settings_from(values, Path.cwd(), {}), group_by)
     groups, tasks = groups_of(listing.runs, group_by), engine.tasks(listing.runs, output)
     group_files.check_free(output, source, engine.overwrite)
     with alone_in(output):

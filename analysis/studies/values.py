@@ -16,6 +16,7 @@ from ammust import CoilCovariance, InputError
 from analysis.files.tables import is_number, write_table
 from analysis.settings.audit import DECLARED, Settings
 from analysis.settings.declaring import Declared, given
+from analysis.sources.applicable import applies_to, kind_of
 from recon.calibration import noise_estimators, sensitivities
 
 # By the names in `Settings`, without those that have their default.
@@ -45,11 +46,24 @@ def plain_values(settings: Settings, folder: Path) -> Values:
     """What was given in memory is written into `folder`, where workers find it."""
     values = {}
     for name, value in given(settings, Settings).items():
-        if "FILE" in DECLARED[name].metavar and not isinstance(value, str | Path | list):
-            value = _stored(name, value, folder)
-        is_list = DECLARED[name].is_repeatable
-        values[name] = list(value) if is_list else parsed(DECLARED[name], str(value))
+        option = DECLARED[name]
+        if option.is_repeatable:
+            several = value if isinstance(value, list | tuple) else [value]
+            values[name] = [_as_text(option, each, folder) for each in several]
+        else:
+            values[name] = parsed(option, _as_text(option, value, folder))
     return values
+
+
+def _as_text(option: Declared, value: Any, folder: Path) -> str:
+    if "FILE" in option.metavar and not isinstance(value, str | Path):
+        return str(_stored(option.name, value, folder))
+    if callable(value):
+        raise InputError(
+            f"A study cannot pass a function or an operator as `{option.name}` to its workers. "
+            "Audit each run with `analysis.audit_run`."
+        )
+    return str(value)
 
 
 def _stored(name: str, value: Any, folder: Path) -> Path:
@@ -93,6 +107,12 @@ def settings_from(values: Mapping[str, Any], base: Path, common: Values) -> Valu
     return {name: value for name, value in merged.items() if not DECLARED[name].is_default(value)}
 
 
+def suited(values: Values, source: Path) -> Values:
+    """One command may serve raw data and NIfTI series. Each takes the settings that it has."""
+    kinds = (None, kind_of(source))
+    return {name: value for name, value in values.items() if applies_to(name, value) in kinds}
+
+
 def file_in(value: object) -> Path | None:
     """The file that an anchored value names, as in FILE, FILE:VARIABLE or SETTING=FILE."""
     text = re.sub(r"^\w+=", "", value) if isinstance(value, str) else ""
@@ -109,6 +129,8 @@ def _anchored(option: Declared, value: Any, base: Path) -> Any:
     if option.name == "method_settings" and value:
         parts = (each.partition("=") for each in value)
         return [key + equals + _anchored_if_file(text, base) for key, equals, text in parts]
+    if option.name in ("atlas", "atlas_names") and isinstance(value, list):
+        return [_anchored_with_name(each, base) for each in value]
     if option.name == "transform":
         return [str(absolute(base / Path(each).expanduser())) for each in value]
     if value is not None and option.kind is Path:
@@ -116,6 +138,13 @@ def _anchored(option: Declared, value: Any, base: Path) -> Any:
     if isinstance(value, str) and re.search("FILE|TABLE", option.metavar):
         return _anchored_if_file(value, base)
     return (list(value) or None) if isinstance(value, list | tuple) else value
+
+
+def _anchored_with_name(text: str, base: Path) -> str:
+    """FILE, or NAME=FILE."""
+    name = re.match(r"\w+=", text)
+    prefix = name[0] if name and not (base / text).exists() else ""
+    return prefix + str(absolute(base / Path(text.removeprefix(prefix)).expanduser()))
 
 
 def _anchored_if_file(text: str, base: Path) -> str:

@@ -37,18 +37,25 @@ class Task:
 Outcomes = Generator[tuple[Task, str | None], None, None]
 
 
-def check_workers(workers: int | None, scheduler: str | None) -> None:
-    if workers is not None and workers < 1:
-        raise InputError(f"`workers` must be at least 1, not {workers}.")
-    if scheduler and workers:
-        raise InputError("With `scheduler`, the cluster sets the workers. Leave out `workers`.")
+def check_workers(workers: int | None, cores: int | None, scheduler: str | None) -> None:
+    for name, count in ("workers", workers), ("n_cpus", cores):
+        if count is not None and count < 1:
+            raise InputError(f"`{name}` must be at least 1, not {count}.")
+        if scheduler and count:
+            raise InputError(f"With `scheduler`, the cluster sets the workers. Leave out `{name}`.")
+    if workers and cores and workers > cores:
+        raise InputError(
+            f"{workers} workers need more than the {cores} of `n_cpus`. Lower `workers`, or leave "
+            "it out."
+        )
     if scheduler and not find_spec("distributed"):
         raise InputError("`scheduler` needs Dask. Install it: pip install 'ammust[cluster]'")
 
 
-def on_processes(tasks: Sequence[Task], workers: int | None) -> Outcomes:
-    workers = min(workers or _usual_workers(), len(tasks))
-    threads = max(1, thread_count() // workers)
+def on_processes(tasks: Sequence[Task], workers: int | None, cores: int | None) -> Outcomes:
+    cores = cores or thread_count()
+    workers = min(workers or _usual_workers(cores), len(tasks))
+    threads = max(1, cores // workers)
     pool = ThreadPoolExecutor(workers)
     with _lifeline() as (read_end, write_end):
         try:
@@ -83,11 +90,11 @@ def on_cluster(tasks: Sequence[Task], address: str) -> Outcomes:
             yield futures[future], reason
 
 
-def _usual_workers() -> int:
+def _usual_workers(cores: int) -> int:
     with suppress(ValueError, OSError, AttributeError):
         memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-        return max(1, min(thread_count(), int(memory / _BYTES_PER_WORKER)))
-    return thread_count()
+        return max(1, min(cores, int(memory / _BYTES_PER_WORKER)))
+    return cores
 
 
 @contextmanager

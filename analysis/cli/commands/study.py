@@ -7,7 +7,7 @@ from analysis.studies.running import Engine, run_study
 
 
 def run(options: Options) -> None:
-    engine = Engine(options.workers, options.scheduler, options.overwrite, tell)
+    engine = Engine(options.workers, options.scheduler, options.overwrite, tell, options.n_cpus)
     conclude_study(
         run_study(options.source, options.output, settings_of(options), engine, options.group_by)
     )

@@ -13,7 +13,7 @@ from scipy import stats
 import analysis
 from ammust import InputError
 from analysis.files.tables import read_table
-from analysis.studies.bids_app import Selection
+from analysis.studies.bids_runs import Selection
 from tests.conftest import missing
 
 
@@ -35,7 +35,7 @@ def test_runs_are_chosen_by_label_and_filter_and_raw_files_come_first(tmp_path):
 
     def chosen(labels=(), **query):
         (tmp_path / "filter.json").write_text(json.dumps({"bold": query}))
-        runs = Selection(tmp_path, labels, tmp_path / "filter.json").runs({})
+        runs = Selection(tmp_path, labels, tmp_path / "filter.json").listing({}).runs
         return sorted(names.index(f"{run.folder}/{run.name[:-5]}") for run in runs), runs
 
     assert chosen()[0] == [0, 1, 2, 4]
@@ -43,6 +43,8 @@ def test_runs_are_chosen_by_label_and_filter_and_raw_files_come_first(tmp_path):
         chosen(["sub-2"], task="rest")[0] == chosen(session=None, task=["rest", "other"])[0] == [2]
     )
     assert chosen(run=2, session="*", suffix="bold")[0] == [1]
+    assert chosen(session="<Query.OPTIONAL: 3>", task="rest")[0] == [0, 1, 2]
+    assert chosen(session="<Query.REQUIRED: 2>")[0] == [0, 1]
     assert chosen(task="faces")[1][0].source.suffix == ".h5"
     with pytest.raises(InputError, match="no subject 3"):
         chosen(["3"])

@@ -24,7 +24,7 @@ def audited(monkeypatch):
 
     names = []
     monkeypatch.setattr(workers, "_in_child", in_process)
-    monkeypatch.setattr(workers, "_usual_workers", lambda: 1)
+    monkeypatch.setattr(workers, "_usual_workers", lambda cores: 1)
     return names
 
 
