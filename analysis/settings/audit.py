@@ -29,7 +29,7 @@ class Settings(
     groups.MethodChoice, groups.MethodSettings, groups.SmoothingSettings, groups.ProtocolSettings,
     groups.CorrectionSettings, groups.UndersamplingSettings, groups.ArraySettings,
     groups.LayoutSettings, groups.ReplicaSettings, groups.SliceSignalSettings,
-    groups.PreprocessingSettings,
+    groups.PreprocessingSettings, groups.TaskSettings,
 ):  # fmt: skip
     """All that decides an audit's results, apart from its input file.
 

@@ -16,6 +16,7 @@ from analysis.settings.raw import ReplicaSettings as ReplicaSettings
 from analysis.settings.raw import SmoothingSettings as SmoothingSettings
 from analysis.settings.raw import UndersamplingSettings as UndersamplingSettings
 from analysis.settings.regions import RegionSettings as RegionSettings
+from analysis.settings.task import TaskSettings as TaskSettings
 
 
 @group
@@ -65,6 +66,7 @@ AUDIT = (
     RegionSettings,
     PreprocessingSettings,
     PipelineSettings,
+    TaskSettings,
     SliceSignalSettings,
     SeedSettings,
     ImageSettings,
