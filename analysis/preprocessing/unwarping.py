@@ -9,7 +9,7 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from ammust.arrays import Array
-from analysis.preprocessing.transform_files import read_transform
+from analysis.preprocessing.transform_files import read_affine
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Unwarping:
 
     def at(self, points: Array, affine: Array) -> tuple[Array, Array | None]:
         """The shift (3, slice, y, x) in voxels and the gain, at the reference's RAS `points`."""
-        places = read_transform(self.to_field_map, inverse=True)(points.reshape(-1, 3))
+        places = apply_affine(np.linalg.inv(read_affine(self.to_field_map)), points.reshape(-1, 3))
         field = np.zeros(len(places))
         for image in map(nib.Nifti1Image.from_filename, self.coefficients):
             knots = apply_affine(np.linalg.inv(image.affine), places).T
