@@ -18,6 +18,8 @@ import analysis
 import recon
 
 FRAMES = 200
+# Pairs of regions with a larger exact induced correlation count as aliased.
+ALIASED = 0.05
 HEAD = recon.Simulation(matrix=(48, 48), frames=FRAMES, networks=0, physiology=0.015, coils=12)
 STACK = {"slices": 6, "slice_thickness": 10.0, "coils": 24}
 # The simulation's changes, the method, and the smoothing in mm (voxels are 5 mm).
@@ -93,9 +95,9 @@ def beside_exact(name, seed, folder, frames=FRAMES):
 
 
 def exact(folder, runs=3):
-    print("| Run | Slope | False positives, % | Among aliased pairs | Thermal std, ratio |")
+    print("| Run | Slope | Aliased pairs | False among them, % | Uncorrected | Thermal std |")
     for name in CONDITIONS:
-        true, found, p, ratios = [], [], [], []
+        true, found, p, plain, ratios = [], [], [], [], []
         for seed in range(runs):
             known, estimated, free, far = beside_exact(name, seed, folder)
             # The networks add variance, so covariances are compared.
@@ -106,11 +108,13 @@ def exact(folder, runs=3):
             true += [known.connectivity.induced.values[free & far]]
             found += [rescaled[free & far]]
             p += [estimated.connectivity.p.values[free & far]]
+            plain += [estimated.connectivity.p_uncorrected.values[free & far]]
             ratios += [np.median((estimated.thermal_std / known.thermal_std).values[known.mask])]
-        true, found, p = map(np.concatenate, (true, found, p))
-        rates = (100 * np.mean(each < 0.05) for each in (p, p[np.abs(true) > 0.05]))
+        true, found, p, plain = map(np.concatenate, (true, found, p, plain))
+        is_aliased = np.abs(true) > ALIASED
+        rates = (100 * np.mean(each[is_aliased] < 0.05) for each in (p, plain))
         print(
-            f"| {name} | {true @ found / (true @ true):.2f} | "
+            f"| {name} | {true @ found / (true @ true):.2f} | {is_aliased.sum()} | "
             f"{' | '.join(f'{r:.1f}' for r in rates)} | {np.mean(ratios):.3f} |",
             flush=True,
         )

@@ -21,6 +21,8 @@ from analysis.noise.partners import Distant, Partners
 Offset = tuple[int, int, int]
 # The independent voxels that the variance map averages.
 _VARIANCE_WINDOW = 10
+# The rows to either side over which the maps of one alias may spread.
+_ALIAS_SPREAD = 4
 
 
 @dataclass(eq=False)
@@ -137,7 +139,10 @@ class EstimatedNoise(NoiseModel):
             for key, each in zip(self.offsets, self.maps, strict=True)
         }
         peaks = [
-            max(sizes.get((lag, row + step), 0) for step in range(-4, 5)) for lag, row in sizes
+            max(
+                sizes.get((lag, row + step), 0) for step in range(-_ALIAS_SPREAD, _ALIAS_SPREAD + 1)
+            )
+            for lag, row in sizes
         ]
         maps = [
             (each != 0) * np.float32(size / peak)
@@ -178,6 +183,22 @@ class EstimatedNoise(NoiseModel):
                 strongest[here][wins] = values[wins]
                 places[:, *here][:, wins] = own[:, *there][:, wins]
         return Partners(np.abs(strongest), strongest, *places)
+
+    def alias_positions(self, voxels: Array) -> Array:
+        """Where `voxels`, (n, 3) as (slice, y, x), alias to, as (offset, n, 3); −1 outside the
+        image. An alias that spreads over adjacent rows counts at its strongest."""
+        powers: dict[Offset, float] = {}
+        for offset, values in self.bands(neighbours=False):
+            if values.any():
+                power = float(np.mean(values[values != 0] ** 2))
+                powers[offset] = powers[-offset[0], -offset[1], -offset[2]] = power
+        offsets = np.array(list(powers), int).reshape(-1, 3)
+        sizes = np.array(list(powers.values()))
+        is_near = np.abs(offsets[:, None] - offsets).sum(axis=2) <= _ALIAS_SPREAD
+        is_flank = (is_near & (sizes > sizes[:, None])).any(axis=1)
+        positions = offsets[~is_flank, None] + voxels
+        is_inside = ((positions >= 0) & (positions < self.shape)).all(axis=2, keepdims=True)
+        return np.where(is_inside, positions, -1)
 
     def coupled_slices(self) -> Array:
         spread = self.spreading[0] != 0

@@ -5,7 +5,7 @@ import json
 import nibabel as nib
 import numpy as np
 import pytest
-from scipy import ndimage, sparse
+from scipy import ndimage, sparse, stats
 
 import analysis
 from ammust import InputError
@@ -58,18 +58,36 @@ def test_rows_covariance_and_viewer_are_one_symmetric_matrix(tmp_path):
 @pytest.mark.parametrize(
     "name",
     [
-        n if n == "SENSE, R = 3" else pytest.param(n, marks=pytest.mark.slow)
-        for n in list(figures.CONDITIONS)[1:6]
+        "SENSE, R = 3",
+        "GRAPPA, R = 3",
+        pytest.param("SENSE, R = 4", marks=pytest.mark.slow),
+        pytest.param("SENSE, R = 3, 50 rows", marks=pytest.mark.slow),
+        pytest.param("SENSE, R = 3, smoothed", marks=pytest.mark.slow),
+        pytest.param("SENSE, R = 3, partial Fourier", marks=pytest.mark.slow),
     ],
 )
 def test_the_estimate_agrees_with_the_exact_audit(tmp_path, name):
     exact, estimated, free, far = figures.beside_exact(name, 7, tmp_path)
     true, found = (each.connectivity.induced.values[free & far] for each in (exact, estimated))
     assert true @ found / (true @ true) == pytest.approx(1, abs=0.1)
-    assert 0.035 < np.mean(estimated.connectivity.p.values[free & far] < 0.05) < 0.065
     assert np.median(
         (estimated.thermal_std / exact.thermal_std).values[exact.mask]
     ) == pytest.approx(1, abs=0.05)
+
+    # Few pairs are aliased, so the rate over all pairs is near 5% without any correction.
+    is_aliased = np.abs(true) > figures.ALIASED
+    corrected = estimated.connectivity.p.values[free & far] < 0.05
+    uncorrected = estimated.connectivity.p_uncorrected.values[free & far] < 0.05
+    most = stats.binom.ppf(0.999, is_aliased.sum(), 0.05)
+    assert corrected[is_aliased].sum() <= most < uncorrected[is_aliased].sum() / 2
+    assert 0.035 < corrected[~is_aliased].mean() < 0.065
+
+
+def test_alias_positions_run_both_ways(tmp_path):
+    noise = figures.of_array(aliased(np.random.default_rng(0)), tmp_path)._noisy.noise
+    positions = noise.alias_positions(np.array([[1, 2, 7], [0, 30, 4]]))
+    inside = [{tuple(each) for each in voxel if each[0] >= 0} for voxel in positions.swapaxes(0, 1)]
+    assert inside == [{(1, 15, 7), (1, 29, 7)}, {(0, 17, 4), (0, 3, 4)}]
 
 
 def test_the_interval_of_the_disattenuated_correlation_covers_the_truth(tmp_path):

@@ -140,7 +140,11 @@ def read_protocol(
         )
     if multiband == 1 and caipi_shift is not None:
         raise InputError("A CAIPI shift needs a multiband factor above 1. Add `multiband`.")
-    if multiband == 1 and (image.number("ParallelReductionFactorOutOfPlane") or 1) > 1:
+    # dcm2niix up to v1.0.20220720 wrote the second name.
+    out_of_plane = image.number("ParallelReductionFactorOutOfPlane") or image.number(
+        "ParallelReductionOutOfPlane"
+    )
+    if multiband == 1 and (out_of_plane or 1) > 1:
         warnings.append("The run is accelerated along a second phase axis, which is not tested.")
     return ImageProtocol(
         phase_axis, slice_axis, rows, slices, rows * (1 + oversampling), acceleration, multiband,
