@@ -35,6 +35,7 @@ from ammust.operators.temporal.regression import ConfoundRegression, Detrend
 from ammust.operators.temporal.slice_timing import SliceTiming
 from ammust.operators.unfolding import SenseUnfolding
 from ammust.operators.whitening import Whitening
+from ammust.operators.wrapped import as_operator, check_operator
 from ammust.space import Space
 from ammust.statistics.propagation import Propagation, propagate, propagate_steps
 
@@ -88,6 +89,8 @@ __all__ = [
     "WhiteCovariance",
     "Whitening",
     "ZeroFill",
+    "as_operator",
+    "check_operator",
     "propagate",
     "propagate_steps",
 ]

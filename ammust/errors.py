@@ -6,7 +6,7 @@ class InputError(ValueError):
 
 
 class TooLargeError(InputError):
-    """A result that would exceed a memory limit. Raised before anything is allocated."""
+    """A result that would exceed a memory limit. Raised before the limit is passed."""
 
 
 def describe_bytes(count: float) -> str:

@@ -1,25 +1,40 @@
-"""The Operator contract, with transposition and composition."""
+"""The Operator contract, and its algebra: transposes, compositions, sums and multiples."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import pairwise
-from typing import overload
+from numbers import Complex
+from typing import Literal, overload
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
+from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from ammust.arrays import Array, as_complex, hermitian
+from ammust.arrays import Array, as_complex, hermitian, require_finite
 from ammust.errors import InputError
-from ammust.isomorphism import MAX_MATRIX_BYTES, Sparse, check_entries, sparse_product
+from ammust.isomorphism import (
+    MAX_MATRIX_BYTES,
+    Sparse,
+    beside,
+    check_entries,
+    probed_matrix,
+    real_matrix,
+    sparse_product,
+    sparse_sum,
+    sparse_transpose,
+)
 from ammust.space import Space
-from ammust.structure.stages import Along, Stage
+from ammust.structure.checks import TOLERANCE, check_forms
+from ammust.structure.stages import Along, Stage, summed_stages
 from ammust.threads import parallel_map
 
 # Frames pass through a whole chain in blocks of this size, so that they stay in the cache.
 _BLOCK_BYTES = 1_500_000
+# The operators of these packages are tested with the project; all others when they are first used.
+_OWN_PACKAGES = ("ammust", "recon", "analysis")
 
 
 class Operator(ABC):
@@ -27,7 +42,9 @@ class Operator(ABC):
 
     A subclass implements `_apply` and `_apply_transpose`, which get one leading batch dimension,
     may be called from several threads, and must leave their argument unchanged. It implements
-    `_sparse` if it has a matrix.
+    `_sparse` if it can build its matrix directly. `as_operator` needs no subclass.
+
+    `B @ A` applies A and then B. `A + B`, `A - B`, `-A`, `2 * A` and `A / 2` are operators too.
 
     Parameters
     ----------
@@ -48,6 +65,7 @@ class Operator(ABC):
 
     # Keeps `array @ operator` from being tried element by element.
     __array_ufunc__ = None
+    _is_checked = False
 
     def __init__(self, input_space: Space, output_space: Space) -> None:
         self.input_space = input_space
@@ -60,7 +78,47 @@ class Operator(ABC):
     def _apply_transpose(self, data: Array) -> Array: ...
 
     def _sparse(self, max_bytes: float) -> Sparse:
-        raise NotImplementedError(f"{self.name} has no sparse form.")
+        if self.output_space.size < self.input_space.size:
+            rows = probed_matrix(self.T.apply, self.input_space, self.output_space, max_bytes)
+            return sparse_transpose(rows, max_bytes)
+        return probed_matrix(self.apply, self.output_space, self.input_space, max_bytes)
+
+    def _parts(self) -> Iterator["Operator"]:
+        """The operators that this one is made of, which it keeps in its attributes."""
+        for name, value in list(vars(self).items()):
+            if name != "T":
+                items = value if isinstance(value, list | tuple) else [value]
+                yield from (item for item in items if isinstance(item, Operator))
+
+    @property
+    def _is_opaque(self) -> bool:
+        """Whether its matrix can only be found by applying it to every unit vector."""
+        if type(self)._sparse is Operator._sparse:
+            return True
+        return self._is_built_in and any(part._is_opaque for part in self._parts())
+
+    @property
+    def _is_built_in(self) -> bool:
+        return type(self).__module__.partition(".")[0] in _OWN_PACKAGES
+
+    def _check_once(self) -> None:
+        """Test the parts that are not built in, before a result comes to rest on them."""
+        if self._is_checked:
+            return
+        if self._is_built_in:
+            for part in self._parts():
+                part._check_once()
+        else:
+            self._check(TOLERANCE)
+
+    def _check(self, tolerance: float) -> None:
+        # Set first, since the operator's own methods may use its transpose.
+        self._is_checked = True
+        try:
+            check_forms(self, tolerance)
+        except BaseException:
+            self._is_checked = False
+            raise
 
     def _stages(self) -> list[Stage] | None:
         """This operator in the forms that keep a covariance structured, if it has them."""
@@ -93,6 +151,7 @@ class Operator(ABC):
     @property
     def T(self) -> "Operator":
         """The real transpose, which for a complex-linear operator is the adjoint."""
+        self._check_once()
         return Transposed(self)
 
     @overload
@@ -145,17 +204,21 @@ class Operator(ABC):
     def to_sparse(self, max_bytes: float = MAX_MATRIX_BYTES) -> Sparse:
         """The real-isomorphism matrix.
 
+        An operator that cannot build it directly is applied to every unit vector, which suits
+        small problems only.
+
         Parameters
         ----------
         max_bytes : float
-            The largest result allowed. Above it, `TooLargeError` is raised.
+            The most memory that building it may take. Above it, `TooLargeError` is raised.
 
         Returns
         -------
         scipy.sparse.csr_array
             Real, of size `shape`, for the vectors of `Space.to_vector`.
         """
-        return self._sparse(max_bytes)
+        self._check_once()
+        return sparse.csr_array(self._sparse(max_bytes))
 
     def to_sparse_factors(self, max_bytes: float = MAX_MATRIX_BYTES) -> list[Sparse]:
         """The matrix as a product of sparser ones.
@@ -163,14 +226,18 @@ class Operator(ABC):
         Parameters
         ----------
         max_bytes : float
-            The largest result allowed. Above it, `TooLargeError` is raised.
+            The most memory that building it may take. Above it, `TooLargeError` is raised.
 
         Returns
         -------
         list of scipy.sparse.csr_array
             Their product, read from left to right, is `to_sparse()`.
         """
-        return [factor.to_sparse(max_bytes) for factor in reversed(self.factors())]
+        matrices: list[Sparse] = []
+        for factor in reversed(self.factors()):
+            with beside(max_bytes, *matrices) as free:
+                matrices.append(factor.to_sparse(free))
+        return matrices
 
     def to_linear_operator(self) -> LinearOperator:
         """The operator for SciPy's iterative solvers, without forming its matrix.
@@ -197,6 +264,36 @@ class Operator(ABC):
         if not isinstance(earlier, Operator):
             raise TypeError("@ composes operators. Use apply() for an array.")
         return Composition([earlier, self])
+
+    def __add__(self, other: "Operator") -> "Operator":
+        if not isinstance(other, Operator):
+            raise TypeError("+ adds operators. For the identity, use Diagonal(space, 1).")
+        return _factored_sum(self, other)
+
+    def __radd__(self, start: Literal[0]) -> "Operator":
+        """`sum` starts from 0."""
+        if isinstance(start, int) and start == 0:
+            return self
+        return self + start
+
+    def __sub__(self, other: "Operator") -> "Operator":
+        if not isinstance(other, Operator):
+            raise TypeError("- subtracts operators. For the identity, use Diagonal(space, 1).")
+        return _factored_sum(self, other, sign=-1)
+
+    def __neg__(self) -> "Operator":
+        return -1 * self
+
+    def __rmul__(self, factor: complex) -> "Operator":
+        return Scaling(self.output_space, factor) @ self
+
+    def __mul__(self, factor: complex) -> "Operator":
+        """The factor acts first. That differs from `factor * self` if it is complex, and the
+        operator is only real-linear."""
+        return self @ Scaling(self.input_space, factor)
+
+    def __truediv__(self, divisor: complex) -> "Operator":
+        return (1 / divisor) * self
 
     def __repr__(self) -> str:
         return f"{self.name}: {self.input_space} → {self.output_space}"
@@ -228,7 +325,7 @@ class Transposed(Operator):
         return self.operator._apply(data)
 
     def _sparse(self, max_bytes: float) -> Sparse:
-        return self.operator.to_sparse(max_bytes).T.tocsr()
+        return sparse_transpose(self.operator.to_sparse(max_bytes), max_bytes)
 
     def _stages(self) -> list[Stage] | None:
         stages = self.operator._stages()
@@ -328,7 +425,10 @@ class Composition(Operator):
     def _sparse(self, max_bytes: float) -> Sparse:
         product = self._steps[0].to_sparse(max_bytes)
         for step in self._steps[1:]:
-            product = sparse_product(step.to_sparse(max_bytes), product, max_bytes)
+            with beside(max_bytes, product) as free:
+                matrix = step.to_sparse(free)
+            product = sparse_product(matrix, product, max_bytes)
+            del matrix
         return product
 
     def _stages(self) -> list[Stage] | None:
@@ -344,3 +444,104 @@ class Composition(Operator):
         width = max(len(step.name) for step in self._steps)
         lines = [f"  → {step.name:<{width}}  {step.output_space}" for step in self._steps]
         return "\n".join([str(self.input_space), *lines])
+
+
+class Scaling(Operator):
+    """y = factor · x."""
+
+    def __init__(self, space: Space, factor: complex) -> None:
+        super().__init__(space, space)
+        if not isinstance(factor, Complex) and not (
+            isinstance(factor, np.ndarray) and factor.ndim == 0
+        ):
+            raise TypeError("* scales an operator by a number. Use @ to compose, or Diagonal.")
+        # An array, since a stored record has no complex numbers of its own.
+        self.factor = require_finite(complex(factor), "Factors")
+        self._number: complex = complex(factor) if self.factor.imag else float(self.factor.real)
+
+    @property
+    def name(self) -> str:
+        return f"Scaling[{self._number:.4g}]"
+
+    def _apply(self, data: Array) -> Array:
+        return data * self._number
+
+    def _apply_transpose(self, data: Array) -> Array:
+        return data * self._number.conjugate()
+
+    def _sparse(self, max_bytes: float) -> Sparse:
+        space = self.input_space
+        self._check_entries(4 * space.size, max_bytes)
+        return real_matrix(space, space, sparse.eye_array(space.size) * self._number)
+
+    def _stages(self) -> list[Stage]:
+        return [Along(0, np.eye(self.input_space.shape[0]) * self._number)]
+
+
+class Sum(Operator):
+    """y = A x + B x + ..., for operators between the same two spaces."""
+
+    def __init__(self, terms: Sequence[Operator]) -> None:
+        self.terms: tuple[Operator, ...] = tuple(
+            inner for term in terms for inner in (term.terms if isinstance(term, Sum) else [term])
+        )
+        super().__init__(terms[0].input_space, terms[0].output_space)
+        for term in self.terms:
+            _require_same_spaces(self.terms[0], term)
+
+    @property
+    def name(self) -> str:
+        chains = (" @ ".join(step.name for step in reversed(term.steps)) for term in self.terms)
+        return f"Sum[{' + '.join(chains)}]"
+
+    @cached_property
+    def T(self) -> Operator:
+        return Sum([term.T for term in self.terms])
+
+    def _apply(self, data: Array) -> Array:
+        total = self.terms[0].apply(data)
+        for term in self.terms[1:]:
+            total += term.apply(data)
+        return total
+
+    def _apply_transpose(self, data: Array) -> Array:
+        return self.T._apply(data)
+
+    def _sparse(self, max_bytes: float) -> Sparse:
+        return sparse_sum([term.to_sparse for term in self.terms], max_bytes)
+
+    def _stages(self) -> list[Stage] | None:
+        return summed_stages([term._stages() for term in self.terms], self.input_space.shape)
+
+
+def _require_same_spaces(first: Operator, second: Operator) -> None:
+    if (first.input_space, first.output_space) != (second.input_space, second.output_space):
+        raise InputError(
+            f"An operator from {first.input_space} to {first.output_space} cannot be added to one "
+            f"from {second.input_space} to {second.output_space}. Give both the same spaces."
+        )
+
+
+def _factored_sum(first: Operator, second: Operator, sign: int = 1) -> Operator:
+    """C A D ± C B D as C (A ± B) D, so that the shared steps run once and keep their structure."""
+    _require_same_spaces(first, second)
+    one, other = list(first.steps), list(second.steps)
+    before: list[Operator] = []
+    after: list[Operator] = []
+    while one and other and one[0] is other[0]:
+        before.append(one.pop(0))
+        other.pop(0)
+    while one and other and one[-1] is other[-1]:
+        after.insert(0, one.pop())
+        other.pop()
+    space = before[-1].output_space if before else first.input_space
+    terms = [_chain_on(space, one), _chain_on(space, other)]
+    if sign < 0:
+        terms[1] = -terms[1]
+    return _chain_on(first.input_space, [*before, Sum(terms), *after])
+
+
+def _chain_on(space: Space, steps: Sequence[Operator]) -> Operator:
+    if not steps:
+        return Scaling(space, 1)
+    return steps[0] if len(steps) == 1 else Composition(steps)

@@ -18,6 +18,7 @@ import ammust
 from ammust.arrays import Array
 from ammust.operator import Operator
 from ammust.operators.matrix import Matrix
+from ammust.operators.wrapped import FunctionPair
 from ammust.space import Space
 
 
@@ -36,7 +37,7 @@ def _classes() -> dict[str, type]:
 
 
 def to_record(value: Any, arrays: list[Array]) -> Any:
-    """A JSON value. A user's own operator is recorded as its sparse matrix, if it has one."""
+    """A JSON value. A user's own operator is recorded as its sparse matrix, if it builds one."""
     if isinstance(value, Space):
         return {"space": list(value.items())}
     if isinstance(value, Mapping):
@@ -57,8 +58,8 @@ def to_record(value: Any, arrays: list[Array]) -> Any:
 
 
 def _object_record(value: Operator | ammust.Covariance, arrays: list[Array]) -> Any:
-    if type(value) not in _classes().values():
-        if not isinstance(value, Operator):
+    if type(value) not in _classes().values() or isinstance(value, FunctionPair):
+        if not isinstance(value, Operator) or value._is_opaque:
             raise NotImplementedError(f"{type(value).__name__} has no stored form.")
         value = Matrix(value.input_space, value.to_sparse(), value.output_space)
     arguments = {

@@ -16,18 +16,12 @@ def random_input(space, *batch):
 
 
 class OperatorContract:
-    has_sparse_form = True
-
     def test_dot_product(self, operator):
         x, y = random_input(operator.input_space), random_input(operator.output_space, 2)[1]
         forward, backward = np.vdot(y, operator.apply(x)).real, np.vdot(operator.T.apply(y), x).real
         assert forward == pytest.approx(backward, rel=1e-10)
 
     def test_sparse_matrix_equals_action(self, operator):
-        if not self.has_sparse_form:
-            with pytest.raises(NotImplementedError, match="no sparse form"):
-                operator.to_sparse()
-            return
         x, matrix = random_input(operator.input_space), operator.to_sparse()
         expected = operator.output_space.to_vector(operator.apply(x))
         vector = operator.input_space.to_vector(x)

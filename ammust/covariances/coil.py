@@ -12,7 +12,14 @@ from ammust.arrays import (
     hermitian,
     mix_along,
 )
-from ammust.covariances.base import Covariance, Factors, require_definite, symmetrised
+from ammust.covariances.base import (
+    Covariance,
+    Factors,
+    Noise,
+    WhiteCovariance,
+    require_definite,
+    symmetrised,
+)
 from ammust.errors import InputError
 from ammust.isomorphism import (
     MAX_MATRIX_BYTES,
@@ -147,6 +154,19 @@ class CoilCovariance(Covariance):
         values, vectors = np.linalg.eigh(self.to_real())
         linear, conjugate = split_parts(vectors * np.sqrt(values.clip(0)) @ vectors.T)
         return linear, None if self.is_circular else conjugate
+
+    def _scaled(self, factor: float) -> Covariance:
+        pseudo = None if self.pseudo is None else factor * self.pseudo
+        return CoilCovariance(factor * self.matrix, self.domain, pseudo)
+
+    def __add__(self, other: Noise) -> Covariance:
+        """Coil noises of one domain add up to coil noise, which can weight an unfolding."""
+        if isinstance(other, WhiteCovariance):
+            other = CoilCovariance(other.variance * np.eye(self.coils), self.domain)
+        if not isinstance(other, CoilCovariance) or other.domain != self.domain:
+            return super().__add__(other)
+        other = as_coil_covariance(other, self.coils)
+        return CoilCovariance.from_real(self.to_real() + other.to_real(), self.domain)
 
     def _axis(self, space: Space) -> int:
         if space.get("coil") != self.coils:

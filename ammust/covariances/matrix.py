@@ -1,5 +1,6 @@
 """A user's own covariance."""
 
+import math
 from typing import Any
 
 from scipy import sparse
@@ -12,6 +13,7 @@ from ammust.errors import InputError
 from ammust.isomorphism import (
     MAX_MATRIX_BYTES,
     Sparse,
+    check_entries,
     real_matrix,
 )
 from ammust.space import Domain, Space
@@ -36,10 +38,11 @@ class MatrixCovariance(Covariance):
 
     def apply(self, space: Space, data: Array) -> Array:
         vectors = space.to_vector(data).reshape(-1, 2 * space.size)
-        return space.from_vector(vectors @ self.to_sparse(space)).reshape(data.shape)
+        return space.from_vector(vectors @ self.to_sparse(space, math.inf)).reshape(data.shape)
 
     def to_sparse(self, space: Space, max_bytes: float = MAX_MATRIX_BYTES) -> Sparse:
         if self.matrix.shape[0] == space.size:
+            check_entries(4 * self.matrix.nnz, (2 * space.size,) * 2, max_bytes)
             return real_matrix(space, space, self.matrix / 2)
         if self.matrix.shape[0] == 2 * space.size and self.matrix.dtype.kind != "c":
             return self.matrix

@@ -1,6 +1,7 @@
 """Centred, unitary Fourier transforms."""
 
 from collections.abc import Sequence
+from math import prod
 from typing import ClassVar
 
 import numpy as np
@@ -82,6 +83,12 @@ class _CentredTransform(Separable):
 
     def _apply_transpose(self, data: Array) -> Array:
         return centred_fft(data, self._axes, inverse=not self._inverse)
+
+    def _sparse(self, max_bytes: float) -> Sparse:
+        # Along a long axis, even the one-dimensional matrix may not fit.
+        space = self.input_space
+        self._check_entries(4 * space.size * prod(space[dim] for dim in self.dims), max_bytes)
+        return super()._sparse(max_bytes)
 
     def _axis_matrices(self) -> dict[int, Sparse]:
         space = self.input_space

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from ammust.arrays import Array, require_finite
 from ammust.errors import InputError
-from ammust.isomorphism import Sparse, real_matrix
+from ammust.isomorphism import BYTES_TO_WRITE_ENTRY, Sparse, check_entries, real_matrix
 from ammust.operator import Operator
 from ammust.space import Space
 
@@ -47,5 +47,5 @@ class Matrix(Operator):
         return self.input_space.from_vector(self.output_space.to_vector(data) @ self.matrix)
 
     def _sparse(self, max_bytes: float) -> Sparse:
-        self._check_entries(self.matrix.nnz, max_bytes)
+        check_entries(self.matrix.nnz, self.shape, max_bytes, BYTES_TO_WRITE_ENTRY)
         return self.matrix.copy()

@@ -1,4 +1,4 @@
-"""One operator repeated over coils, or over frames."""
+"""One operator repeated over coils, slices or frames."""
 
 from dataclasses import replace
 
@@ -7,7 +7,7 @@ from scipy import sparse
 
 from ammust.arrays import Array
 from ammust.errors import InputError
-from ammust.isomorphism import Sparse
+from ammust.isomorphism import Sparse, beside
 from ammust.operator import Operator
 from ammust.space import Space
 from ammust.structure.stages import Along, Stage, Weigh
@@ -33,7 +33,8 @@ class _Repeated(Operator):
 
     def _sparse(self, max_bytes: float) -> Sparse:
         block = self.operator.to_sparse(max_bytes)
-        self._check_entries(self._count * block.nnz, max_bytes)
+        with beside(max_bytes, block) as free:
+            self._check_entries(self._count * block.nnz, free)
         stacked = sparse.kron(sparse.eye_array(self._count), block, format="csr")
         rows = _stacked_order(self.output_space, self.operator.output_space)
         return stacked[rows][:, _stacked_order(self.input_space, self.operator.input_space)]
@@ -89,6 +90,14 @@ class PerFrame(_Repeated):
 
     def factors(self) -> tuple[Operator, ...]:
         return tuple(PerFrame(factor, self.frames) for factor in self.operator.factors())
+
+
+class PerSlice(_Repeated):
+    """I ⊗ O: the same operator for each entry of a new, leading `slice` dimension."""
+
+    def __init__(self, operator: Operator, slices: int) -> None:
+        self.slices = slices
+        super().__init__(operator, "slice", slices)
 
 
 def _stacked_order(whole: Space, part: Space) -> Array:

@@ -27,7 +27,9 @@ from ammust.space import Space
 from ammust.statistics.pairs import Pairs, counts, flat_pairs, replaced, without
 from ammust.statistics.terms import Term
 
-_SPARSE_BYTES = 4e8
+# The most memory for building a matrix on the way to exact variances, and for its product with Γ.
+_SPARSE_BYTES = 1.5e9
+_PRODUCT_BYTES = 1e9
 _KEPT_BYTES = 1e9
 _BATCH_ELEMENTS = 1_000_000
 
@@ -42,6 +44,14 @@ class Entries(ABC):
     def support(self, axis: int) -> Array:
         """Which pairs of indices along an axis may be correlated."""
         return np.ones((self.space.shape[axis],) * 2, bool)
+
+    def diagonal(self) -> tuple[Array, Array, Array | None]:
+        """E|y|² and E[y²], and the relative standard error of the first if it is sampled."""
+        variance, pseudo = self.get([(np.arange(size),) * 2 for size in self.space.shape])
+        return variance.real, pseudo, self.relative_error()
+
+    def relative_error(self) -> Array | None:
+        return None
 
 
 class Structured(Entries):
@@ -60,7 +70,9 @@ class Structured(Entries):
     def to_sparse(self, max_bytes: float) -> Sparse:
         space, supports = self.space, self.term.supports
         entries = np.prod([float(support.sum()) for support in supports])
-        check_entries(4 * entries, (2 * space.size,) * 2, max_bytes)
+        # Their computation holds a few arrays of that size, and the pseudo-covariance doubles them.
+        parts_held = 1 if self.term.is_circular else 2
+        check_entries(4 * entries * parts_held, (2 * space.size,) * 2, max_bytes)
         pairs = [(first, second) for first, second in map(np.nonzero, supports)]
         places, shape = flat_pairs(space, pairs), (space.size, space.size)
         parts = [scattered(part / 2, *places, shape) for part in self.term.entries(pairs)]
@@ -89,7 +101,7 @@ class FromSparse(_FromRealMatrix):
     def __init__(self, operator: Operator, covariance: Sparse) -> None:
         self.space = operator.output_space
         self._right = operator.to_sparse(_SPARSE_BYTES)
-        self._left = sparse_product(self._right, covariance, _SPARSE_BYTES)
+        self._left = sparse_product(self._right, covariance, _PRODUCT_BYTES)
 
     def _real_entries(self, rows: Array, columns: Array) -> Array:
         step = max(1, _BATCH_ELEMENTS * self._left.shape[0] // max(self._left.nnz, 1))
@@ -118,16 +130,19 @@ class FromDense(_FromRealMatrix):
 class Sampled(Entries):
     """Averages over random probes, the same ones at every call."""
 
-    def __init__(self, operator: Operator, noise: Covariance, probes: int) -> None:
-        self.space, self.operator, self.noise = operator.output_space, operator, noise
+    def __init__(self, operator: Operator, noise: Covariance, probes: int, seed: int = 0) -> None:
+        self.space = operator.output_space
+        self.operator = operator
+        self.noise = noise
         self.probes = probes
+        self._seed = seed
         self._kept: list[tuple[Array, Array]] = []
 
     def draws(self) -> Iterator[tuple[Array, Array]]:
         if self._kept:
             yield from self._kept
             return
-        rng, source = np.random.default_rng(0), self.operator.input_space
+        rng, source = np.random.default_rng(self._seed), self.operator.input_space
         step = max(1, 2 * _BATCH_ELEMENTS // max(self.operator.shape))
         fits, kept = 8 * self.probes * self.space.size <= _KEPT_BYTES, []
         for start in range(0, self.probes, step):
@@ -197,7 +212,12 @@ def multiply_covariance(operator: Operator, noise: Covariance, data: Array) -> A
 
 
 def best_entries(
-    operator: Operator, noise: Covariance, probes: int, term: Term | None, steps: Sequence[Operator]
+    operator: Operator,
+    noise: Covariance,
+    probes: int,
+    term: Term | None,
+    steps: Sequence[Operator],
+    seed: int = 0,
 ) -> Entries:
     """`term` is the covariance before the chain's last `steps`, if it has a structure."""
     if term and not steps:
@@ -205,11 +225,12 @@ def best_entries(
     # Every row takes about as many passes as sampling would.
     if operator.output_space.size <= probes:
         return FromDense(operator, noise)
-    with suppress(TooLargeError, NotImplementedError):
-        space = steps[0].input_space
-        if term:
-            start = Structured(space, term).to_sparse(_SPARSE_BYTES)
-        else:
-            start = noise.to_sparse(space, _SPARSE_BYTES)
-        return FromSparse(Composition(steps), start)
-    return Sampled(operator, noise, probes)
+    if not any(step._is_opaque for step in steps):
+        with suppress(TooLargeError, NotImplementedError):
+            space = steps[0].input_space
+            if term:
+                start = Structured(space, term).to_sparse(_SPARSE_BYTES)
+            else:
+                start = noise.to_sparse(space, _SPARSE_BYTES)
+            return FromSparse(Composition(steps), start)
+    return Sampled(operator, noise, probes, seed)

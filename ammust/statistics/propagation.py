@@ -1,36 +1,26 @@
 """E y = O E f and Σ = O Γ Oᵀ, without forming Σ."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property, partial
-from math import prod
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ammust.arrays import Array, as_complex
-from ammust.covariances.base import Covariance
-from ammust.covariances.coil import CoilCovariance
+from ammust.arrays import Array, as_complex, divide_or_zero
+from ammust.covariances.base import Covariance, Noise
 from ammust.errors import InputError
-from ammust.isomorphism import MAX_MATRIX_BYTES, check_bytes
+from ammust.isomorphism import MAX_MATRIX_BYTES, Sparse, check_bytes, sparse_sum
 from ammust.operator import Composition, Operator
-from ammust.operators.diagonal import Diagonal
-from ammust.operators.fourier import Fourier, InverseFourier
-from ammust.space import TO_IMAGE, TO_KSPACE
-from ammust.statistics.entries import (
-    Entries,
-    FromDense,
-    Sampled,
-    best_entries,
-    multiply_covariance,
-)
+from ammust.statistics.entries import FromDense
 from ammust.statistics.magnitude import MagnitudeMoments, squared_covariance
 from ammust.statistics.moments import KINDS, Moments, SeedRows
 from ammust.statistics.pairs import Pairs
-from ammust.statistics.structured import carry
+from ammust.statistics.sources import PropagatedCovariance, independent_sources
+from ammust.statistics.sources import from_domain_of as from_domain_of
 from ammust.statistics.terms import Term
-from ammust.structure.patches import Patch, by_patches
+from ammust.structure.patches import Patch
 
 
 class Variances(NamedTuple):
@@ -41,22 +31,27 @@ class Variances(NamedTuple):
     relative_error: Array | None
 
 
-class Propagation(Moments):
-    """The mean and covariance at the end of a chain. Made by `propagate`."""
+class Propagation(Moments, Noise):
+    """The mean and covariance at the end of a chain. Made by `propagate`.
+
+    It can be the noise of a further chain, and adds and scales as a covariance does.
+    """
 
     def __init__(
         self, operator: Operator, noise: Covariance, output_mean: Array | None, probes: int
     ) -> None:
         if probes < 2:
             raise InputError(f"Sampling needs at least 2 probes, not {probes}.")
-        self.operator, self.noise, self.space = operator, noise, operator.output_space
-        self._mean, self.probes = output_mean, probes
-        self._chain = from_domain_of(noise, operator)
-        # Fails now, not at first use, if the covariance does not fit the chain.
-        space = self._chain.input_space
-        if isinstance(noise, CoilCovariance) and space.get("coil") == noise.coils:
-            return
-        noise.apply(space, np.zeros((1, *space.shape), complex))
+        operator._check_once()
+        self.operator = operator
+        self.noise = noise
+        self.space = operator.output_space
+        self.probes = probes
+        self._mean = output_mean
+        self._sources = independent_sources(operator, noise, probes)
+
+    def _as_covariance(self) -> Covariance:
+        return PropagatedCovariance(self.operator, self.noise)
 
     def mean(self) -> xr.DataArray:
         """The mean of the output.
@@ -84,19 +79,30 @@ class Propagation(Moments):
         size = 2 * self.space.size
         what, remedy = f"The {size:,} × {size:,} covariance", "Use variance() and covariance(seed)."
         check_bytes(8.0 * size**2, max_bytes, what, remedy)
-        return FromDense(self._chain, self.noise).matrix
+        matrix = FromDense(self._sources[0].chain, self._sources[0].noise).matrix
+        for source in self._sources[1:]:
+            check_bytes(16.0 * size**2, max_bytes, what, remedy)
+            matrix += FromDense(source.chain, source.noise).matrix
+        return matrix
+
+    def to_sparse(self, max_bytes: float = MAX_MATRIX_BYTES) -> Sparse:
+        """Σ as a sparse matrix, where few voxels are correlated: after SENSE and smoothing, say.
+
+        Parameters
+        ----------
+        max_bytes : float
+            The most memory that building it may take. Above it, `TooLargeError` is raised.
+
+        Returns
+        -------
+        scipy.sparse.csr_array, shape (2N, 2N)
+            Exact, for N elements, in the order of `Space.to_vector`.
+        """
+        return sparse_sum([source.to_sparse for source in self._sources], max_bytes)
 
     def multiply(self, arrays: ArrayLike) -> Array:
-        data, shape = as_complex(arrays), self.space.shape
-        whole = partial(multiply_covariance, self._chain, self.noise)
-        if not (term := self._patch_term):
-            return whole(data)
-
-        def on_patch(patch: Patch) -> Patch:
-            return term.multiply(Patch(patch.indices, patch.values / 2))
-
-        batch = data.reshape(prod(self.space.batch_shape(data)), *shape)
-        return by_patches(batch, shape, on_patch, whole).reshape(data.shape)
+        data = as_complex(arrays)
+        return reduce(np.add, (source.multiply(data) for source in self._sources))
 
     def _gram(self, patches: Sequence[Patch]) -> Array | None:
         found = self._patch_term.gram(patches) if self._patch_term else None
@@ -106,37 +112,31 @@ class Propagation(Moments):
         return self._magnitudes.slope
 
     def coupled_indices(self, dim: str) -> Array:
-        return self._entries.support(self.space.axis(dim))
+        axis = self.space.axis(dim)
+        return reduce(np.logical_or, (source.entries.support(axis) for source in self._sources))
 
     def entries(self, pairs: Mapping[str, Pairs]) -> tuple[Array, Array]:
         if pairs:
-            return self._entries.get(self._all_pairs(pairs))
+            found = [source.entries.get(self._all_pairs(pairs)) for source in self._sources]
+            covariances, pseudos = zip(*found, strict=True)
+            return reduce(np.add, covariances), reduce(np.add, pseudos)
         variance, pseudo, _ = self.variances
         return variance + 0j, np.broadcast_to(0j, variance.shape) if pseudo is None else pseudo
 
     @cached_property
     def variances(self) -> Variances:
         """The diagonal of Σ, which is the costly part of a seed map. It may be set from a file."""
-        entries = self._entries
-        variance, pseudo = entries.get(self._all_pairs({}))
+        diagonals = [source.entries.diagonal() for source in self._sources]
+        variance = reduce(np.add, (own for own, _, _ in diagonals)).astype(float)
+        pseudo = reduce(np.add, (own for _, own, _ in diagonals))
         is_circular = (np.abs(pseudo) <= 1e-13 * np.abs(variance)).all()
-        error = entries.relative_error() if isinstance(entries, Sampled) else None
-        return Variances(
-            variance.real.astype(float), None if is_circular else pseudo.astype(complex), error
-        )
+        errors = [own * relative for own, _, relative in diagonals if relative is not None]
+        error = divide_or_zero(reduce(np.hypot, errors), variance) if errors else None
+        return Variances(variance, None if is_circular else pseudo.astype(complex), error)
 
-    @cached_property
-    def _entries(self) -> Entries:
-        return best_entries(self._chain, self.noise, self.probes, *self._carried)
-
-    @cached_property
-    def _carried(self) -> tuple[Term | None, Sequence[Operator]]:
-        return carry(self._chain, self.noise)
-
-    @cached_property
+    @property
     def _patch_term(self) -> Term | None:
-        term, remaining = self._carried
-        return term if term and term.takes_patches and not remaining else None
+        return self._sources[0].patch_term if len(self._sources) == 1 else None
 
     @cached_property
     def _magnitudes(self) -> MagnitudeMoments:
@@ -216,7 +216,7 @@ def _between_parts(first: str, second: str, c: Array, p: Array | None) -> Array:
 
 def propagate(
     operator: Operator,
-    noise: Covariance,
+    noise: Covariance | Propagation,
     mean: ArrayLike | None = None,
     *,
     output_mean: ArrayLike | None = None,
@@ -231,8 +231,8 @@ def propagate(
     ----------
     operator : Operator
         O.
-    noise : Covariance
-        Γ, that of the input.
+    noise : Covariance or Propagation
+        Γ, that of the input. The result of an earlier chain is carried on, with its mean.
     mean : array_like, optional
         The mean of one input frame. Magnitudes need it, or `output_mean`.
     output_mean : array_like, optional
@@ -255,6 +255,18 @@ def propagate(
     """
     if mean is not None and output_mean is not None:
         raise InputError("Give mean or output_mean, not both.")
+    if not isinstance(noise, Noise):
+        raise InputError(
+            f"The noise must be a covariance, not {type(noise).__name__}. Wrap a matrix in "
+            "CoilCovariance or MatrixCovariance."
+        )
+    if isinstance(noise, Propagation):
+        whole = operator @ noise.operator
+        if mean is None and output_mean is None:
+            mean = noise._mean
+        if mean is not None:
+            output_mean = operator.apply(mean)
+        return propagate(whole, noise.noise, output_mean=output_mean, probes=probes)
     if mean is not None:
         output_mean = operator.apply(mean)
     result = None if output_mean is None else np.array(output_mean, complex)
@@ -264,7 +276,11 @@ def propagate(
 
 
 def propagate_steps(
-    operator: Operator, noise: Covariance, mean: ArrayLike | None = None, *, probes: int = 1000
+    operator: Operator,
+    noise: Covariance | Propagation,
+    mean: ArrayLike | None = None,
+    *,
+    probes: int = 1000,
 ) -> list[Propagation]:
     """What `propagate` gives after each step of a chain.
 
@@ -283,19 +299,3 @@ def propagate_steps(
     steps = operator.steps
     chains = [Composition(steps[:count]) for count in range(1, len(steps) + 1)]
     return [propagate(chain, noise, mean, probes=probes) for chain in chains]
-
-
-def from_domain_of(noise: Covariance, operator: Operator) -> Operator:
-    """The chain as seen from the domain in which the covariance holds."""
-    space, first = operator.input_space, operator.steps[0]
-    in_image = noise.domain == "image"
-    names = {
-        dim: name for dim, name in (TO_IMAGE if in_image else TO_KSPACE).items() if dim in space
-    }
-    if not names:
-        return operator
-    own = space.renamed(names)
-    if isinstance(first, Fourier | InverseFourier) and first.output_space == own:
-        # The two transforms cancel, which keeps a sparse covariance sparse.
-        return Composition(operator.steps[1:] or [Diagonal(own, 1.0)])
-    return operator @ (Fourier if in_image else InverseFourier)(own, list(names.values()))

@@ -64,8 +64,10 @@ class Replicas(Moments):
 
     def _seed_rows(self, seed: Patch, kinds: Sequence[str]) -> SeedRows:
         chosen = self.draws.reshape(len(self.draws), -1)[:, seed.positions(self.space.shape)]
-        course = chosen @ seed.values.ravel()
-        rows = [self._row(self._centred(KINDS[kind][0], course), KINDS[kind][1]) for kind in kinds]
+        time_series = chosen @ seed.values.ravel()
+        rows = [
+            self._row(self._centred(KINDS[kind][0], time_series), KINDS[kind][1]) for kind in kinds
+        ]
         return SeedRows(slice(None), rows)
 
     def _row(self, seed: Array, part: str) -> tuple[Array, float]:
@@ -85,10 +87,12 @@ class Replicas(Moments):
         def centred(at: int) -> Array:
             return self._centred("complex", self.draws[:, at].reshape(count, -1))
 
-        courses = sum((batch[:, at].conj() @ centred(at).T).real for at in leading) / (count - 1)
+        time_series = sum((batch[:, at].conj() @ centred(at).T).real for at in leading) / (
+            count - 1
+        )
         result = np.empty_like(batch)
         for at in leading:
-            result[:, at] = courses @ centred(at)
+            result[:, at] = time_series @ centred(at)
         return result.reshape(data.shape)
 
     def coupled_indices(self, dim: str) -> Array:

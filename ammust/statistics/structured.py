@@ -14,9 +14,8 @@ from ammust.statistics.kronecker import Kronecker, KroneckerSum
 from ammust.statistics.terms import Route, Term, Weighted, routes
 from ammust.statistics.transformed import Transformed
 from ammust.structure.patch_steps import MatrixStep, WeightStep
-from ammust.structure.stages import Along, AlongByClass, Stage, Weigh
+from ammust.structure.stages import LONGEST_AXIS, Along, AlongByClass, Stage, Weigh, by_line
 
-_LONGEST_AXIS = 4096
 _MOST_PRODUCTS = 64
 
 
@@ -40,14 +39,14 @@ def carry(operator: Operator, noise: Covariance) -> tuple[Term | None, Sequence[
 
 
 def _axes_are_short(space: Space) -> bool:
-    return max(space.shape) <= _LONGEST_AXIS
+    return max(space.shape) <= LONGEST_AXIS
 
 
 def _after(term: Term, stage: Stage) -> Term:
     if isinstance(term, KroneckerSum) and (advanced := _after_products(term, stage)):
         return advanced
     if isinstance(stage, AlongByClass):
-        stage = _by_line(stage, len(term.supports))
+        stage = by_line(stage, len(term.supports))
     if isinstance(stage, Along):
         return Transformed(term, MatrixStep(stage, len(term.supports)))
     if stage.axis is not None:
@@ -114,14 +113,3 @@ def _as_diagonal(stage: Weigh, term: KroneckerSum) -> Along | None:
     return Along(
         varying[0], weights.reshape(len(weights), -1, 1) * np.eye(weights.shape[varying[0]])
     )
-
-
-def _by_line(stage: AlongByClass, axes: int) -> Along:
-    if stage.axis == 0 or (stage.class_axis == 0 and len(stage.linear) > 1):
-        raise NotImplementedError("The matrices depend on the axis along which they act.")
-    lines = [len(stage.linear)] + [1] * (axes - 2)
-    lines[stage.class_axis - (stage.class_axis > stage.axis)] = len(stage.classes)
-    if 16 * np.prod(lines) * stage.linear[0, 0].size > 2e8:
-        raise TooLargeError("A matrix for each line takes too much memory.")
-    matrices = stage.linear[:, np.asarray(stage.classes, int)]
-    return Along(stage.axis, matrices.reshape(*lines, *stage.linear.shape[2:]))

@@ -9,6 +9,7 @@ from scipy import sparse
 
 import ammust as am
 from ammust.operators.localised import Localised
+from ammust.operators.repeated import PerSlice
 from ammust.records import from_record, to_record
 from tests.contract import OperatorContract, random_input
 from tests.support import assert_close, random_complex, random_covariance
@@ -27,6 +28,7 @@ SLICE_MAPS = random_complex(RNG, 2, 3, 6, 5)
 MASKED_MAPS = MAPS * (RNG.random((10, 3)) > 0.3)
 BAND_MAPS, GROUPS = random_complex(np.random.default_rng(4), 4, 3, 6, 2), [[3, 1], [0, 2]]
 VOXEL = {"y": random_covariance(RNG, 5), "x": random_covariance(RNG, 3)}
+SMOOTHING = am.GaussianSmoothing(IMAGE, 2.0)
 
 
 def after_fourier(unfolding, dims):
@@ -80,6 +82,7 @@ OPERATORS = {
     ),
     "localised": Localised(am.SenseUnfolding(MAPS, 2) @ am.SensitivityEncoding(MASKED_MAPS, 2)),
     "per coil": am.PerCoil(am.Fourier(IMAGE) @ am.Diagonal(IMAGE, RNG.random((7, 6))), 3),
+    "per slice": PerSlice(am.Whitening(KSPACE, NON_CIRCULAR), 2),
     "per frame": am.PerFrame(am.SenseUnfolding(MAPS[:, :4], 2, 0, NON_CIRCULAR), 2),
     "magnitude": am.LinearisedMagnitude(SERIES, random_complex(RNG, 3, 2)),
     "detrend": am.Detrend(SERIES, 2),
@@ -107,6 +110,12 @@ OPERATORS = {
     "fused slices": after_fourier(am.SenseUnfolding(SLICE_MAPS, 3, 0), ["ky", "kx"]),
     "fused along y": after_fourier(am.SenseUnfolding(SLICE_MAPS, 2), ["ky"]),
     "fused along x": after_fourier(am.SenseUnfolding(MAPS, 2), ["kx"]),
+    "sum": SMOOTHING + am.Diagonal(IMAGE, random_complex(RNG, 7, 6)),
+    "sum of weights": am.KspaceFilter(KSPACE, "hann") - am.Diagonal(KSPACE, RNG.random((5, 4))),
+    "sum along one axis": am.Crop(IMAGE, "x", 3) + 2 * am.Sampling(IMAGE, "x", [5, 0, 1]),
+    "sum of products": am.Diagonal(IMAGE, 2.0) - SMOOTHING + 1j * am.GaussianSmoothing(IMAGE, 1),
+    "difference of chains": am.SenseUnfolding(MAPS, 2) - am.SenseUnfolding(MAPS, 2, noise=PSI),
+    "multiple": (2 - 1j) * am.Whitening(KSPACE, NON_CIRCULAR) * 1j / 3,
     "thesis form": am.Composition(am.SenseUnfolding(SLICE_MAPS, 2, noise=PSI).factors()),
 }
 OPERATORS |= {f"{name}, transposed": each.T for name, each in OPERATORS.items()}

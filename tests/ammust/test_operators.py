@@ -32,7 +32,7 @@ def test_fourier_is_centred_for_odd_sizes(rng):
 
 def test_full_size_fourier_matrix_is_refused_but_its_factors_are_sparse():
     transform = am.InverseFourier(am.Space(ky=96, kx=96))
-    with pytest.raises(am.TooLargeError, match=r"18,432 × 18,432 .* 4.08 GB"):
+    with pytest.raises(am.TooLargeError, match=r"18,432 × 18,432 .* 21.7 GB"):
         transform.to_sparse()
     with pytest.raises(am.TooLargeError, match="18,432 × 18,432"):
         am.Composition(transform.factors()).to_sparse()

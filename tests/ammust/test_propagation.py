@@ -104,7 +104,7 @@ def test_structured_equals_dense(
     chain = build_chain(rng, rows, columns, acceleration, window, fwhm, assumed)
     noise = make_noise(rng, noise_name, chain.input_space)
     result = am.propagate(chain, noise)
-    assert isinstance(result._entries, entries.Structured)
+    assert isinstance(result._sources[0].entries, entries.Structured)
     assert_matches_dense(result, dense_covariance(chain, noise))
 
 
@@ -146,7 +146,7 @@ def test_sparse_route_equals_dense(name):
         ),
     }.get(name) or make_noise(rng, name, source)
     result = am.propagate(chain, noise, probes=2)
-    assert isinstance(result._entries, entries.FromSparse)
+    assert isinstance(result._sources[0].entries, entries.FromSparse)
     assert_matches_dense(result, dense_covariance(chain, noise))
 
 

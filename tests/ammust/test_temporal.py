@@ -12,10 +12,10 @@ RNG = np.random.default_rng(0)
     ("edges", "kind"), [((0.01, 0.1), "band"), ((0.01, None), "high"), ((None, 0.1), "low")]
 )
 def test_band_pass_is_scipys_filter(edges, kind):
-    courses = 100 + RNG.standard_normal((3, 80))
+    series = 100 + RNG.standard_normal((3, 80))
     given = np.squeeze([each for each in edges if each])
-    expected = signal.sosfiltfilt(signal.butter(5, given, kind, output="sos", fs=0.5), courses)
-    assert_close(am.BandPass(am.Space(time=80), 2.0, *edges).apply(courses), expected)
+    expected = signal.sosfiltfilt(signal.butter(5, given, kind, output="sos", fs=0.5), series)
+    assert_close(am.BandPass(am.Space(time=80), 2.0, *edges).apply(series), expected)
 
 
 def test_slice_timing_brings_slices_to_one_time():
@@ -27,11 +27,11 @@ def test_slice_timing_brings_slices_to_one_time():
 
 
 def test_redundant_and_constant_confounds_remove_nothing_more():
-    space, (course, confound) = am.Space(time=30), RNG.standard_normal((2, 30))
+    space, (series, confound) = am.Space(time=30), RNG.standard_normal((2, 30))
     repeated = np.column_stack([confound, 1e-9 * confound, np.full(30, 0.1), np.zeros(30)])
-    slope, intercept = np.polyfit(confound, course, 1)
-    expected = course - slope * confound - intercept
-    assert_close(am.ConfoundRegression(space, repeated).apply(course), expected)
+    slope, intercept = np.polyfit(confound, series, 1)
+    expected = series - slope * confound - intercept
+    assert_close(am.ConfoundRegression(space, repeated).apply(series), expected)
 
 
 def pipeline_after(unfolding, frames):
