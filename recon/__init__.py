@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from recon.corrections import Corrections
     from recon.data.scan import Scan
     from recon.method import Method, Model
+    from recon.methods.black_box import BlackBox
     from recon.methods.combination.local import LocalSvd, MlCombination
     from recon.methods.combination.optimal import OptimalCombination
     from recon.methods.combination.smooth import LsCombination
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from recon.simulation.writer import simulate
 
 __all__ = [
+    "BlackBox",
     "Corrections",
     "CsSense",
     "Grappa",

@@ -80,12 +80,13 @@ class Method(ABC):
         return {each.name: _plain(getattr(self, each.name)) for each in fields(self)}
 
 
-class Model(ABC):
+class Model(ABC):  # noqa: B024 (a model implements `linearise`, `apply` or both)
     """A fitted method.
 
     Its operators take the `frame_space` of a pattern to the scan's `image_space`. A linear method
     implements `linearise` alone. A nonlinear one sets `is_linear` to False and implements `apply`
-    too, as a deterministic function of each frame by itself.
+    too, as a deterministic function of each frame by itself. With `apply` alone, the audit is
+    sampled and its leakage measured.
 
     Parameters
     ----------
@@ -154,9 +155,8 @@ class Model(ABC):
         self.warnings += misfit.warnings(scan, self.unfolds_by_sensitivities)
         return misfit
 
-    @abstractmethod
     def linearise(self, pattern: Pattern, frame: Array | None = None) -> Operator:
-        """The derivative of `apply`.
+        """The derivative of `apply`. A model that has none raises `NotImplementedError`.
 
         Parameters
         ----------
@@ -170,9 +170,13 @@ class Model(ABC):
         Operator
             From `scan.frame_space(pattern)` to `scan.image_space`.
         """
+        raise NotImplementedError(f"{type(self).__name__} has no Jacobian.")
 
     def unaccelerated(self, pattern: Pattern) -> Operator | None:
         """The reference of the g-factor: by default the best linear combination of the coils.
+
+        Unless a model of your own overrides this, its audit prefers that model itself on full
+        sampling, which has the same filters and scale.
 
         Parameters
         ----------

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from ammust import Operator
 from ammust.arrays import Array
@@ -25,11 +26,20 @@ class SignalPath:
 
     def magnitude_change(self, mean: Array, index: tuple[int, ...]) -> Array:
         """Each voxel's change in magnitude, for a unit change in the seed's true magnitude."""
-        phase = np.exp(1j * np.angle(mean))
-        impulse = np.zeros(mean.shape, complex)
-        impulse[index] = phase[index]
-        changes = [response.apply(impulse) for response in self.responses]
+        impulse = np.zeros(mean.shape)
+        impulse[index] = 1
+        return self.magnitude_changes(mean, impulse)
+
+    def magnitude_changes(self, mean: Array, true_changes: Array) -> Array:
+        """The same for any images of changes in the true magnitudes, in their precision."""
+        phase = np.exp(1j * np.angle(mean)).astype(np.result_type(true_changes, np.complex64))
+        changes = [response.apply(true_changes * phase) for response in self.responses]
         return (np.average(changes, axis=0, weights=self.shares) * phase.conj()).real
+
+    def near(self, is_source: Array) -> Array:
+        """Where a change at these voxels counts as blur."""
+        reach = (self.slice_distance, self.distance, self.distance)
+        return ndimage.maximum_filter(is_source, [2 * each - 1 for each in reach])
 
     def figures(self, change: Array, mask: Array, index: tuple[int, ...]) -> dict[str, float]:
         slices, rows, columns = np.ogrid[tuple(slice(size) for size in change.shape)]

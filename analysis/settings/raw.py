@@ -14,8 +14,8 @@ class MethodChoice:
     method: str = raw_setting(
         "sense",
         "NAME",
-        "sense, ml-sense, cs-sense, sparse-sense, nlinv, grappa, sos, ... An unknown name "
-        "lists all.",
+        "sense, ml-sense, cs-sense, sparse-sense, nlinv, grappa, sos, command, ... An unknown "
+        "name lists all.",
     )
 
 
@@ -44,6 +44,35 @@ class MethodSettings:
         "Repeatable; `ammust info` lists them.",
         "--set",
         kind=list[str],
+    )
+    command: Any = raw_setting(
+        None,
+        "'PROGRAM ...'",
+        "With --method command: a program that reconstructs one slice of one frame, as in 'bart "
+        "pics -S {kspace} {maps} {image}'.",
+        kind=str,
+        runs_code=True,
+    )
+
+
+@group
+class OwnStepSettings:
+    """Raw data: steps of your own"""
+
+    before: Any = raw_setting(
+        None,
+        "FILE[:NAME]",
+        "A step on zero-filled k-space (slice, coil, ky, kx): weights, or a function or operator "
+        "in FILE.py.",
+        kind=str,
+        runs_code=True,
+    )
+    after: Any = raw_setting(
+        None,
+        "FILE[:NAME]",
+        "The same on the complex image (slice, y, x), ahead of the smoothing.",
+        kind=str,
+        runs_code=True,
     )
 
 
@@ -159,3 +188,9 @@ class ReplicaSettings:
 
     replicas: int = raw_setting(200, "N", "Random draws, where maps are sampled.")
     sampled: bool = raw_setting(False, "", "Take the maps from pseudo-replicas.")
+    leakage: str = raw_setting(
+        "auto",
+        "auto|measured",
+        "Measure leakage by changing the object, in the real coil images where there are some. "
+        "By default only black boxes need that.",
+    )

@@ -1,19 +1,23 @@
-"""A fitted model, a scan and the smoothing that follows: the series that gets written."""
+"""A scan, a fitted model and the steps around it: the series that gets written."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
 import ammust
 from ammust import Composition, Operator
 from ammust.arrays import Array
+from analysis.timeseries.own_steps.placed import OwnSteps
 from analysis.timeseries.smoothing import Smoothing
-from recon import Model, Scan
+from recon import Model, Scan, estimate_noise
 from recon.corrections.lines import is_epi, shots_of
+from recon.corrections.maps import prepared_sensitivities
 from recon.data.acquisition import EchoTrain
+from recon.data.sampling import Pattern
 
 SUMMARY_FORMAT_VERSION = 1
+_BATCH_SAMPLES = 2_000_000
 Progress = Callable[[int], None]
 
 
@@ -70,24 +74,92 @@ def scan_warnings(scan: Scan) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class Reconstruction:
+    """In order: the scan's corrections, `before`, the model, its finishing, `after`, smoothing.
+
+    Patterns and frames are those of `scan`. The model is fitted to `steps.to_fit(scan)`.
+    """
+
     scan: Scan
     model: Model
     smoothing: Smoothing
+    steps: OwnSteps = field(default_factory=OwnSteps)
+
+    @cached_property
+    def written(self) -> Scan:
+        """Describes the grid and the geometry of the result."""
+        return self.steps.written(self.scan)
+
+    @property
+    def is_outside(self) -> bool:
+        """Whether the method is a user's, whose claims the audit checks."""
+        is_black_box = self.model.method.name == "command"
+        return is_black_box or not type(self.model).__module__.startswith("recon.")
+
+    @property
+    def names_its_reference(self) -> bool:
+        """Whether a user's model says what its g-factor refers to."""
+        return not type(self.model).unaccelerated.__module__.startswith("recon.")
+
+    @cached_property
+    def sensitivities(self) -> Array:
+        """On the scan's own grid, whichever the model was fitted on."""
+        if not self.steps.needs_new_fit:
+            return self.model.sensitivities
+        noise = estimate_noise(self.scan, self.model.method.noise)
+        return prepared_sensitivities(self.scan, "espirit", noise.weighting, None)[0]
+
+    @property
+    def frames_at_a_time(self) -> int:
+        return max(1, _BATCH_SAMPLES // self.scan.frame_space(self.scan.patterns[0]).size)
 
     @cached_property
     def smoother(self) -> Operator | None:
-        return self.smoothing.operator(self.scan)
-
-    def smoothed(self, operator: Operator) -> Operator:
-        return self.smoother @ operator if self.smoother else operator
+        return self.smoothing.operator(self.written)
 
     def smooth(self, images: Array) -> Array:
         return Composition([self.smoother]).apply(images) if self.smoother else images
 
+    def prepared(self, pattern: Pattern) -> Operator | None:
+        """From the raw samples, in which the noise is known, to a frame."""
+        if not self.steps.needs_new_fit:
+            return self.model.prepared(pattern)
+        return self.scan.preparation.operator(pattern) if self.scan.preparation else None
+
+    def seen(self, pattern: Pattern, frames: Array) -> tuple[Pattern, Array]:
+        """What the model gets of some frames."""
+        before = self.steps.before
+        return self.steps.pattern_after(pattern), before.apply(
+            pattern, frames
+        ) if before else frames
+
+    def images(self, pattern: Pattern, frames: Array, method: Operator | None = None) -> Array:
+        """From frames to written images, by the model or by `method` in its place."""
+        pattern, frames = self.seen(pattern, frames)
+        images = self.model.apply(pattern, frames) if method is None else method.apply(frames)
+        for step in filter(None, (self.model.finished(pattern), self.steps.after)):
+            images = step.apply(images)
+        return self.smooth(images)
+
+    def around(self, pattern: Pattern, method: Operator) -> Operator:
+        """`images` as one operator, with `method` for the model. All steps must be operators."""
+        before, after = self.steps.before, self.steps.after
+        assert after is None or isinstance(after, Operator)
+        finish = self.model.finished(self.steps.pattern_after(pattern))
+        steps = (before.operator(pattern) if before else None, method, finish, after, self.smoother)
+        present = [each for each in steps if each is not None]
+        return method if len(present) == 1 else Composition(present)
+
+    def whole(self, pattern: Pattern, method: Operator) -> Operator:
+        """From the raw samples to the written image."""
+        chain, prepare = self.around(pattern, method), self.prepared(pattern)
+        return chain @ prepare if prepare else chain
+
     def blocks(self, progress: Progress | None = None) -> Iterator[tuple[Array, Array]]:
         """The frames before and after smoothing."""
-        for block in self.model.blocks(self.scan):
-            yield block, self.smooth(block)
+        before, after = self.steps.before, self.steps.after
+        for block in self.model.blocks(before.stepped if before else self.scan):
+            images = after.apply(block) if after else block
+            yield images, self.smooth(images)
             if progress:
                 progress(len(block))
 
@@ -98,6 +170,7 @@ class Reconstruction:
             "ammust_version": ammust.__version__,
             "input": describe_scan(scan),
             "method": model.method.name,
+            **({"own_steps": own_steps} if (own_steps := self.steps.record()) else {}),
             "settings": model.method.settings(),
             "corrections": scan.preparation.record() if scan.preparation else {},
             "fitted": model.fitted,
@@ -112,6 +185,7 @@ class Reconstruction:
                 *scan.assumptions,
                 *model.assumptions,
                 *self.smoothing.assumptions(scan),
+                *self.steps.assumptions(scan),
             ],
             "warnings": [*scan_warnings(scan), *model.warnings, *self.smoothing.warnings(scan)],
         }

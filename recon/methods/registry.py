@@ -7,6 +7,7 @@ from typing import Any
 from ammust import InputError
 from ammust.describing import describe_fields
 from recon.method import Method
+from recon.methods.black_box import BlackBox
 from recon.methods.combination.local import LocalSvd, MlCombination
 from recon.methods.combination.optimal import OptimalCombination
 from recon.methods.combination.smooth import LsCombination
@@ -44,12 +45,19 @@ def register_method(method: type[Method]) -> type[Method]:
     return method
 
 
-def make_method(name: str, settings: Mapping[str, Any]) -> Method:
+def make_method(name: str, settings: Mapping[str, Any], command: Any = None) -> Method:
+    """`settings` may come from a table, so what a black box runs is given apart from them."""
     load_plugins()
-    if name not in METHODS:
-        raise InputError(f"There is no method {name!r}. Choose from: {', '.join(METHODS)}.")
-    known = {each.name: each for each in fields(METHODS[name])}
+    kinds = METHODS | {BlackBox.name: BlackBox}
+    if name not in kinds:
+        raise InputError(f"There is no method {name!r}. Choose from: {', '.join(kinds)}.")
+    known = {each.name: each for each in fields(kinds[name])}
     values = {}
+    if kinds[name] is BlackBox:
+        del known["function"]
+        values["function"] = command
+    elif command is not None:
+        raise InputError(f"The method {name} runs no `command`. Add `method=command`.")
     for typed, text in settings.items():
         key = typed.strip().lower().replace("-", "_")
         if key not in known:
@@ -57,7 +65,7 @@ def make_method(name: str, settings: Mapping[str, Any]) -> Method:
                 f"{name} has no setting {typed!r}. Its settings are: {', '.join(known)}."
             )
         values[key] = _parsed(known[key], text.strip()) if isinstance(text, str) else text
-    return METHODS[name](**values)
+    return kinds[name](**values)
 
 
 def describe_settings(method: Method) -> dict[str, str]:
@@ -91,3 +99,4 @@ for _method in (
 ):  # fmt: skip
     _describe(register_method(_method))
 _describe(Method)
+_describe(BlackBox)

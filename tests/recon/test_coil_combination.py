@@ -48,8 +48,6 @@ class TestSparseJacobians(OperatorContract):
 
 
 class TestSmoothFitJacobian(OperatorContract):
-    has_sparse_form = False
-
     @pytest.fixture
     def operator(self):
         return tiny_operator(LsCombination, max_iterations=4)

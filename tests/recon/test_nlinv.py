@@ -222,8 +222,6 @@ class TestFixedCoils(OperatorContract):
 
 
 class TestNlinvJacobian(OperatorContract):
-    has_sparse_form = False
-
     @pytest.fixture(params=[1, 2], ids=["lines", "mask"])
     def operator(self, request):
         return tiny_operator("every-frame", request.param)

@@ -74,8 +74,6 @@ TINY = [
 
 
 class TestJacobians(OperatorContract):
-    has_sparse_form = False
-
     @pytest.fixture(scope="class", params=TINY)
     @staticmethod
     def operator(request):

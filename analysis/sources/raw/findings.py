@@ -6,6 +6,11 @@ import numpy as np
 
 from ammust.arrays import Array, divide_or_zero
 from analysis.audits.figures import LOW_SNR, map_figures, rounded
+from analysis.sources.raw.outside_findings import (
+    leakage_record,
+    outside_assumptions,
+    outside_warnings,
+)
 from analysis.sources.raw.propagation import PropagatedRun
 from recon.corrections.lines import shots_of
 
@@ -17,7 +22,8 @@ def summarise(run: PropagatedRun) -> dict[str, Any]:
     # The figures come first: working them out can add to the model's warnings.
     figures = map_figures(run.noisy, run.series, run.gfactor, _chance_level(run))
     summary = run.reconstruction.summary()
-    summary["warnings"] += _warnings(run, figures)
+    summary["warnings"] += [*_warnings(run, figures), *outside_warnings(run)]
+    summary["assumptions"] += outside_assumptions(run)
     summary["assumptions"].append(
         "Thermal noise is Gaussian, steady, and independent between samples and frames."
     )
@@ -36,9 +42,19 @@ def summarise(run: PropagatedRun) -> dict[str, Any]:
             "paired_draws": run.check.draws,
             "holds": run.check.holds,
         },
-        "chain": [step.name for step in run.chains[0].steps],
+        "chain": _chain(run),
+        "gfactor_reference": run.found_gfactor and run.found_gfactor.reference,
+        "leakage": leakage_record(run),
         **summary,
     }
+
+
+def _chain(run: PropagatedRun) -> list[str]:
+    if run.chains:
+        return [step.name for step in run.chains[0].steps]
+    own = run.reconstruction.steps.record()
+    before, after = (own[role]["steps"] if role in own else [] for role in ("before", "after"))
+    return [*before, run.model.method.name, *after]
 
 
 def _chance_level(run: PropagatedRun) -> float:
@@ -106,8 +122,13 @@ def _warnings(run: PropagatedRun, figures: dict[str, Any]) -> list[str]:
         warnings.append(
             f"The method's linearisation disagrees with pseudo-replicas by "
             f"{run.check.disagreement:.0%}, so the noise maps come from {run.plan.count} replicas. "
-            "The leakage maps still come from the linearisation, and are rough."
         )
+        if not run.measures_leakage:
+            warnings[-1] += (
+                "The leakage maps still come from the linearisation, and are rough: "
+                "`leakage=measured` takes them from the method itself."
+            )
+        warnings[-1] = warnings[-1].strip()
     if run.noisy.thermal_std.attrs["obtained"] == "sampled":
         error = divide_or_zero(
             run.noisy.thermal_std.standard_error.values, run.noisy.thermal_std.values
@@ -117,7 +138,7 @@ def _warnings(run: PropagatedRun, figures: dict[str, Any]) -> list[str]:
             f"{np.median(error[error > 0]):.1%}. The strongest correlation, a maximum of sampled "
             "values, is too high where it is small. More `replicas` would help."
         )
-    if not run.model.is_linear and run.scan.frames < 10:
+    if not (run.model.is_linear and run.chains) and run.scan.frames < 10:
         warnings.append(
             "With so few frames, pseudo-replicas add noise to data that are already noisy. A "
             "nonlinear method then sees up to √2 times the real noise."

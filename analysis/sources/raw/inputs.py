@@ -1,14 +1,19 @@
 """From settings to a scan and a method."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import recon
 from ammust import InputError
+from analysis.noise.pseudo_replicas import ReplicaPlan
 from analysis.settings import groups
 from analysis.settings.audit import Settings, numbers
 from analysis.settings.declaring import values_of
 from analysis.sources.raw.field_maps import corrections_of
+from analysis.sources.raw.sidecars import acquisition_fields
+from analysis.timeseries.own_steps.placed import OwnSteps, own_steps
+from analysis.timeseries.reconstruction import Reconstruction
 from analysis.timeseries.smoothing import Smoothing
 from recon.methods.registry import make_method
 from recon.readers.registry import echoes_of
@@ -22,13 +27,16 @@ def method_of(settings: Settings) -> recon.Method:
     }
     values = {key: value for key, value in named.items() if value is not None}
     for text in settings.method_settings:
-        key, equals, value = text.partition("=")
+        typed, equals, value = text.partition("=")
+        key = typed.strip().lower().replace("-", "_")
         if not equals:
             raise InputError(
                 f"`method_settings` takes NAME=VALUE, such as tikhonov=0.01, not {text!r}."
             )
+        if key in values and str(values[key]) != value:
+            raise InputError(f"`method_settings` gives {key} twice. Leave one out.")
         values[key] = value
-    return make_method(settings.method.lower(), values)
+    return make_method(settings.method.lower(), values, settings.command)
 
 
 def _layout_of(settings: Settings) -> recon.Layout:
@@ -64,3 +72,53 @@ def checked_inputs(path: Path, settings: Settings) -> tuple[recon.Scan, recon.Me
     method, scan = method_of(settings), scan_of(path, settings)
     smoothing.operator(scan)
     return scan, method, smoothing
+
+
+@dataclass(frozen=True, eq=False)
+class RawInputs:
+    """All that a reconstruction needs, checked, with the slow fit still to do.
+
+    `model` is one that the user fitted to `scan`.
+    """
+
+    scan: recon.Scan
+    method: recon.Method
+    smoothing: Smoothing
+    steps: OwnSteps
+    model: recon.Model | None = None
+
+    @property
+    def written(self) -> recon.Scan:
+        """Its `image_space` and `geometry` are those of the series, and so of regions and seeds."""
+        return self.steps.written(self.scan)
+
+    @property
+    def fields(self) -> dict[str, Any]:
+        """The series' BIDS fields."""
+        return acquisition_fields(self.scan, self.written)
+
+    def fitted(self) -> Reconstruction:
+        model = self.model
+        if model is None or self.steps.needs_new_fit:
+            model = self.method.fit(self.steps.to_fit(self.scan))
+        return Reconstruction(self.scan, model, self.smoothing, self.steps)
+
+
+def inputs_of_file(path: Path, settings: Settings) -> RawInputs:
+    method = method_of(settings)
+    return _inputs(scan_of(path, settings), method, settings)
+
+
+def inputs_of_model(scan: recon.Scan, model: recon.Model, settings: Settings) -> RawInputs:
+    return replace(_inputs(scan, model.method, settings), model=model)
+
+
+def _inputs(scan: recon.Scan, method: recon.Method, settings: Settings) -> RawInputs:
+    smoothing = Smoothing(settings.fwhm, settings.in_plane, settings.preserve)
+    steps = own_steps(scan, getattr(settings, "before", None), getattr(settings, "after", None))
+    smoothing.operator(steps.written(scan))
+    return RawInputs(scan, method, smoothing, steps)
+
+
+def replica_plan(settings: Settings) -> ReplicaPlan:
+    return ReplicaPlan(settings.replicas, settings.sampled, settings.leakage)

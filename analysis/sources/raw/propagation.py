@@ -12,58 +12,80 @@ from ammust.arrays import Array
 from ammust.operators.localised import Localised
 from ammust.statistics.moments import Moments
 from analysis.noise import maps
+from analysis.noise.gfactor import AuditedNoise, GFactor, find_gfactor
+from analysis.noise.jacobians import find_jacobians
 from analysis.noise.leakage import SignalPath
+from analysis.noise.measured_leakage import MeasuredResponse, bright_level
 from analysis.noise.noisy_series import NoisySeries
 from analysis.noise.partners import Distant
 from analysis.noise.propagated import PropagatedNoise, SampledNoise
-from analysis.noise.pseudo_replicas import LinearisationCheck, PseudoReplicas, ReplicaPlan
+from analysis.noise.pseudo_replicas import (
+    LinearisationCheck,
+    PseudoReplicas,
+    ReplicaPlan,
+    check_linearisation,
+    draw_replicas,
+)
+from analysis.noise.true_object import TrueObject, from_coil_images, from_sensitivities
 from analysis.timeseries.reconstruction import Progress, Reconstruction
 from analysis.timeseries.series import SpooledSeries
 from recon.chains import encoding_chain
-from recon.data.sampling import Pattern
+
+# A user's method whose image is further than this factor from the object's level has a scale of
+# its own, such as that of a Fourier transform that is not unitary.
+_MOST_GAIN = 1.9
 
 
 class PropagatedRun:
-    """Maps are computed at first use."""
+    """Maps are computed at first use. `chains` is empty where there is no Jacobian."""
 
     def __init__(
         self, reconstruction: Reconstruction, plan: ReplicaPlan, progress: Progress | None = None
     ) -> None:
         self.reconstruction, self.plan = reconstruction, plan
         self.scan, self.model = scan, model = reconstruction.scan, reconstruction.model
-        self.series = SpooledSeries(scan.image_space, empty=scan.references.empty_frames)
-        self.unsmoothed_mean = np.zeros(scan.image_space.shape, complex)
-        for before, after in reconstruction.blocks(progress):
-            self.unsmoothed_mean += before.sum(axis=0, dtype=complex) / scan.frames
-            self.series.append(after)
-        self._frames_of, mean = Counter(scan.patterns), self.series.mean
-        self._methods = {pattern: self._linearised(pattern) for pattern in self._frames_of}
-        chains = {pattern: self._whole(pattern, each) for pattern, each in self._methods.items()}
+        written = reconstruction.written
+        self.series = SpooledSeries(written.image_space, empty=scan.references.empty_frames)
+        self.unsmoothed_mean = np.zeros(written.image_space.shape, complex)
+        for unsmoothed, smoothed in reconstruction.blocks(progress):
+            self.unsmoothed_mean += unsmoothed.sum(axis=0, dtype=complex) / scan.frames
+            self.series.append(smoothed)
+        mean = self.series.mean
+        self._frames_of = Counter(scan.patterns)
+        self.jacobians = find_jacobians(reconstruction)
+        chains = {
+            pattern: reconstruction.whole(pattern, method)
+            for pattern, method in self.jacobians.of_method.items()
+        }
         self.chains = list(chains.values())
         self.check: LinearisationCheck | None = None
-        if not model.is_linear:
-            self.check = self.replicas.check(chains, mean, self._mask(self.replicas.moments))
-        self.uses_replicas = plan.always or (self.check is not None and not self.check.holds)
+        if chains and not model.is_linear:
+            mask = self._mask(self.replicas.moments)
+            self.check = check_linearisation(reconstruction, self.replicas, chains, mean, mask)
+        self.uses_replicas = plan.always or not self._linearisation_holds
         noise = self.sampled_noise() if self.uses_replicas else self._propagated()
-        self.moments, groups = noise.moments, scan.multiband.groups if scan.multiband else ()
-        self.distant = Distant(self.distance, scan.grid.rows, self.slice_distance, groups)
-        mask, path = self._mask(self.moments), self._signal_path()
+        self.moments = noise.moments
+        self.mask = self._mask(self.moments)
+        groups = scan.multiband.groups if scan.multiband else ()
+        self.distant = Distant(self.distance, written.grid.rows, self.slice_distance, groups)
         self.noisy = NoisySeries(
-            noise, self.series, mean, mask, scan.geometry, path, self.distant, self.series.empty
+            noise,
+            self.series,
+            mean,
+            self.mask,
+            written.geometry,
+            self._signal_path(),
+            self.distant,
+            self.series.empty,
         )
 
-    def _linearised(self, pattern: Pattern) -> Operator:
-        # At a real frame, not the mean: a threshold acts on the noise as well as the signal.
-        frame = self.scan.first_frame(pattern)
-        return self.model.linearise(pattern, frame)
-
-    def _whole(self, pattern: Pattern, method: Operator) -> Operator:
-        """From the raw samples to the written image."""
-        return self.reconstruction.smoothed(self.model.corrected(pattern, method))
+    @property
+    def _linearisation_holds(self) -> bool:
+        return bool(self.chains) and (self.check is None or self.check.holds)
 
     @cached_property
     def replicas(self) -> PseudoReplicas:
-        return PseudoReplicas(self.reconstruction, self.plan.count)
+        return draw_replicas(self.reconstruction, self.plan.count)
 
     def sampled_noise(self) -> SampledNoise:
         return SampledNoise(self.replicas.moments, self.model.noise.samples)
@@ -84,42 +106,80 @@ class PropagatedRun:
     def has_sensitivities(self) -> bool:
         """A method that needs no maps also runs on data from which none can be had."""
         try:
-            return bool(self.model.sensitivities.any())
+            return bool(self.reconstruction.sensitivities.any())
         except InputError:
             return False
+
+    @cached_property
+    def true_object(self) -> TrueObject:
+        scan, sensitivities = self.scan, self.reconstruction.sensitivities
+        return from_coil_images(scan, sensitivities) or from_sensitivities(scan, sensitivities)
+
+    @cached_property
+    def gain(self) -> float:
+        """The scale of a user's method that has one of its own, and otherwise 1."""
+        reconstruction = self.reconstruction
+        if not (reconstruction.is_outside and self.has_sensitivities):
+            return 1.0
+        pattern = self.scan.patterns[self.scan.typical_frame]
+        kspace = self.true_object.kspace(pattern)[np.newaxis]
+        image = self.model.apply(*reconstruction.seen(pattern, kspace))
+        level = bright_level(self.true_object.image) * reconstruction.steps.gain(self.scan)
+        gain = bright_level(image) / level if level else 0.0
+        return 1.0 if not gain or 1 / _MOST_GAIN < gain < _MOST_GAIN else gain
+
+    @property
+    def measures_leakage(self) -> bool:
+        return self.plan.leakage == "measured" or not self.chains
 
     def _signal_path(self) -> SignalPath | None:
         if not self.has_sensitivities:
             return None
-        responses: list[Operator] = []
-        for pattern, method in self._methods.items():
-            # The corrections before the method undo the scanner's faults, which E leaves out.
-            response = method @ encoding_chain(self.scan, pattern, self.model.sensitivities)
-            if finish := self.model.finished(pattern):
-                response = finish @ response
-            responses.append(Localised(self.reconstruction.smoothed(response)))
-        obtained = "exact" if self.model.is_linear else "linearised"
+        responses: list[Operator]
         shares = list(self._frames_of.values())
+        if not self.measures_leakage:
+            responses = self._responses(self.reconstruction.sensitivities)
+            obtained = "exact" if self.model.is_linear else "linearised"
+        elif self.chains and self.model.is_linear:
+            # A linear method's response to a change of the coil images is its operator's.
+            responses = self._responses(self.true_object.coils)
+            obtained = "measured"
+        else:
+            mean = self.series.mean
+            responses = [MeasuredResponse(self.reconstruction, self.true_object, mean, self.gain)]
+            shares = [1]
+            obtained = "measured"
         return SignalPath(responses, shares, obtained, self.distance, self.slice_distance)
+
+    def _responses(self, coils: Array) -> list[Operator]:
+        reconstruction = self.reconstruction
+        to_scan_grid = reconstruction.steps.to_scan_grid(self.scan)
+        responses: list[Operator] = []
+        for pattern, method in self.jacobians.of_method.items():
+            # The corrections before the method undo the scanner's faults, which E leaves out.
+            encoding = encoding_chain(self.scan, pattern, coils)
+            response = reconstruction.around(pattern, method) @ encoding
+            responses.append(Localised(response @ to_scan_grid if to_scan_grid else response))
+        return responses
+
+    @cached_property
+    def found_gfactor(self) -> GFactor | None:
+        if not self.has_sensitivities:
+            return None
+        noise = AuditedNoise(
+            self.reconstruction,
+            self.moments,
+            self._linearisation_holds,
+            self.plan.count,
+            lambda: self.true_object,
+            self.gain,
+        )
+        return find_gfactor(noise)
 
     @cached_property
     def gfactor(self) -> xr.DataArray | None:
-        scan, model = self.scan, self.model
-        variances: dict[Pattern, Array] = {}
-        reference = np.zeros(scan.image_space.shape)
-        for pattern, frames in self._frames_of.items():
-            full = pattern.unaccelerated(scan.grid.rows)
-            if full not in variances:
-                if not self.has_sensitivities or (operator := model.unaccelerated(pattern)) is None:
-                    return None
-                chain = self._whole(full, operator)
-                variances[full] = propagate(chain, model.noise.covariance).variance().values
-            reference += variances[full] * pattern.reduction(scan.grid) * frames / scan.frames
-        variance = self.moments.variance()
-        if not model.is_linear:
-            # Nonlinear methods may put their noise in one part alone, so magnitudes are compared.
-            variance, reference = self.moments.variance("mag"), reference / 2
-        return maps.g_factor(variance, reference).assign_attrs(scan.geometry.attrs)
+        found = self.found_gfactor
+        return found.values.assign_attrs(self.noisy.geometry.attrs) if found else None
 
     @property
     def strongest(self) -> xr.DataArray:
@@ -130,13 +190,13 @@ class PropagatedRun:
     def distance(self) -> int:
         """The rows from which a voxel counts as distant: half way to its alias, and beyond the
         smoothing's blur, but never beyond the alias."""
-        fold = self.scan.grid.rows / max(self.scan.reduction, 2)
-        blur = 2 * self.reconstruction.smoothing.widths(self.scan)["y"]
+        written = self.reconstruction.written
+        fold = written.grid.rows / max(self.scan.reduction, 2)
+        blur = 2 * self.reconstruction.smoothing.widths(written)["y"]
         return max(1, min(math.ceil(max(fold / 2, blur)), math.floor(fold)))
 
     @cached_property
     def slice_distance(self) -> int:
         """The slices from which a voxel counts as distant: any beyond the smoothing's blur."""
-        return max(
-            1, math.ceil(2 * self.reconstruction.smoothing.widths(self.scan).get("slice", 0))
-        )
+        widths = self.reconstruction.smoothing.widths(self.reconstruction.written)
+        return max(1, math.ceil(2 * widths.get("slice", 0)))

@@ -32,7 +32,7 @@ def save_series(
 def write_series(
     folder: Path, stem: str, reconstruction: Reconstruction, blocks: Iterable[Array]
 ) -> None:
-    scan = reconstruction.scan
+    scan = reconstruction.written
     shape, period = (scan.frames, *scan.image_space.shape), scan.repetition_time
     parts: dict[str, Callable[[Array], Array]] = {"mag": np.abs, "phase": _phase}
     with ExitStack() as stack:

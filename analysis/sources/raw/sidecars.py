@@ -14,7 +14,7 @@ from recon.data.acquisition import EchoTrain
 
 def write_sidecars(folder: Path, stem: str, reconstruction: Reconstruction) -> None:
     for part, units in (("mag", "arbitrary"), ("phase", "rad")):
-        sidecar = acquisition_fields(reconstruction.scan) | {
+        sidecar = acquisition_fields(reconstruction.scan, reconstruction.written) | {
             "Units": units,
             "ReconstructionMethod": reconstruction.model.method.name,
             "GeneratedBy": [{"Name": "ammust", "Version": ammust.__version__}],
@@ -22,9 +22,13 @@ def write_sidecars(folder: Path, stem: str, reconstruction: Reconstruction) -> N
         write_json(folder / f"{stem}_part-{part}_bold.json", sidecar)
 
 
-def acquisition_fields(scan: Scan) -> dict[str, Any]:
-    """What the raw file gives, for NIfTI axes i, j, k of readout, phase and slice."""
-    timing, period = scan.timing, scan.repetition_time
+def acquisition_fields(scan: Scan, written: Scan | None = None) -> dict[str, Any]:
+    """What the raw file gives, for NIfTI axes i, j, k of readout, phase and slice.
+
+    `written` has the grid of the series, where a user's steps changed it.
+    """
+    written = written or scan
+    timing, period, grid = written.timing, scan.repetition_time, written.grid
     fields: dict[str, Any] = {
         "RepetitionTime": period,
         "EchoTime": timing.echo_time,
@@ -41,9 +45,9 @@ def acquisition_fields(scan: Scan) -> dict[str, Any]:
         fields |= {"SliceTiming": list(timing.slice_times), "SliceEncodingDirection": "k"}
     if per_row := _time_per_row(scan.raw.echo_train):
         # BIDS counts the rows of the image, which phase oversampling makes fewer than the grid's.
-        spacing = per_row * scan.grid.rows / scan.grid.image_rows
+        spacing = per_row * grid.rows / grid.image_rows
         fields["EffectiveEchoSpacing"] = round(spacing, 12)
-        fields["TotalReadoutTime"] = round(spacing * (scan.grid.image_rows - 1), 12)
+        fields["TotalReadoutTime"] = round(spacing * (grid.image_rows - 1), 12)
     return {key: value for key, value in fields.items() if value is not None}
 
 
