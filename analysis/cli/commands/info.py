@@ -17,15 +17,17 @@ from recon.methods.registry import describe_settings
 
 def run(options: Options) -> None:
     settings = settings_of(options)
-    method, echoes = method_of(settings), each_echo(options.source, settings)
+    method = method_of(settings)
+    echoes = each_echo(options.source, settings)
     scan = scan_of(options.source, echoes[0])
-    noise, warnings = recon.estimate_noise(scan, method.noise), scan_warnings(scan)
+    noise = recon.estimate_noise(scan, method.noise)
+    warnings = scan_warnings(scan)
     try:
         method.check(scan)
     except InputError as error:
         warnings.append(f"It cannot be reconstructed as it is: {error}")
-    described, fields = describe_scan(scan), acquisition_fields(scan)
-    described["phase_encoding"] = fields.get("PhaseEncodingDirection")
+    described = describe_scan(scan)
+    described["phase_encoding"] = acquisition_fields(scan).get("PhaseEncodingDirection")
     if scan.multiband:
         described["slice_groups"] = scan.multiband.groups
     if len(echoes) > 1:
@@ -41,7 +43,8 @@ def run(options: Options) -> None:
     print("\nSettings of the method (--set NAME=VALUE):")
     about = describe_settings(method)
     for key, value in method.settings().items():
-        print(f"  {f'{key}={value}':<26}{about[key]}")
+        if key != "function":
+            print(f"  {f'{key}={value}':<26}{about[key]}")
     for assumption in scan.assumptions:
         print(f"Note: {as_flags(assumption)}")
     warn([*warnings, *noise.warnings])

@@ -5,17 +5,16 @@ from analysis.cli.declaring import Options
 from analysis.cli.terminal import progress_bar, warn
 from analysis.output.names import owned_by, stem_of
 from analysis.output.staging import earlier_results
-from analysis.sources.raw.inputs import checked_inputs, each_echo
+from analysis.sources.raw.inputs import each_echo, inputs_of_file
 from analysis.sources.raw.series_files import save_series
-from analysis.timeseries.reconstruction import Reconstruction
 
 
 def run(options: Options) -> None:
     for echo in each_echo(options.source, settings_of(options)):
-        scan, method, smoothing = checked_inputs(options.source, echo)
-        earlier_results(options.output, owned_by(stem_of(scan.name)), options.overwrite)
-        reconstruction = Reconstruction(scan, method.fit(scan), smoothing)
-        with progress_bar("Reconstructing", scan.frames) as progress:
+        inputs = inputs_of_file(options.source, echo)
+        earlier_results(options.output, owned_by(stem_of(inputs.scan.name)), options.overwrite)
+        reconstruction = inputs.fitted()
+        with progress_bar("Reconstructing", inputs.scan.frames) as progress:
             series = save_series(reconstruction, options.output, options.overwrite, progress)
         warn(reconstruction.summary()["warnings"])
         print(f"Series: {series}")
