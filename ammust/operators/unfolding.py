@@ -1,6 +1,6 @@
 """SENSE unfolding of regularly sampled data, one alias set at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import product
 from typing import Protocol
 
@@ -144,6 +144,7 @@ class SenseUnfolding(Operator):
         shift = ShiftPermutation(by_voxel.output_space, self.acceleration)
         blocks = [np.moveaxis(self._by_fold(each), (-3, -4), (-2, -1)) for each in self._weights]
         unfold = VoxelBlocks(shift.output_space, *blocks)
+        unfold.origin = self
         return by_voxel, shift, unfold, FoldPermutation(unfold.output_space)
 
     def _fused_with(self, earlier: Operator) -> Callable[[Array], Array] | None:
@@ -154,6 +155,9 @@ class SenseUnfolding(Operator):
 
 class VoxelBlocks(Operator):
     """Block-diagonal U: a (fold × coil) matrix for each voxel, y = A x + B conj(x)."""
+
+    # The unfolding of which this is a factor.
+    origin: SenseUnfolding | None = None
 
     def __init__(self, space: Space, linear: Array, conjugate: Array | None = None) -> None:
         super().__init__(space, Space({**space.without("coil"), "fold": linear.shape[-2]}))
@@ -180,6 +184,22 @@ class VoxelBlocks(Operator):
         given = [part for part in (self.linear, self.conjugate) if part is not None]
         parts = [scattered(part, rows, columns, shape) for part in given]
         return real_matrix(self.output_space, self.input_space, *parts)
+
+
+def joined_factors(steps: Sequence[Operator]) -> list[Operator]:
+    """The steps, with the unfolding itself wherever its four factors stand in a row."""
+    joined: list[Operator] = []
+    for step in steps:
+        joined.append(step)
+        match joined[-4:]:
+            case [
+                CoilPermutation(input_space=space),
+                ShiftPermutation(acceleration=folds),
+                VoxelBlocks(origin=SenseUnfolding() as origin),
+                FoldPermutation(),
+            ] if (space, folds) == (origin.input_space, origin.acceleration):
+                joined[-4:] = [origin]
+    return joined
 
 
 class _FoldedSum(Protocol):

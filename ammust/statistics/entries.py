@@ -1,4 +1,4 @@
-"""Four ways to get entries of Σ = O Γ Oᵀ, from the fastest exact one to sampling.
+"""The ways to get entries of Σ = O Γ Oᵀ, from the fastest exact one to sampling.
 
 Each gives the covariance E[y_j conj(y_k)] and the pseudo-covariance E[y_j y_k].
 """
@@ -10,11 +10,13 @@ from itertools import islice
 from math import prod
 
 import numpy as np
+from scipy import sparse
 
 from ammust.arrays import Array, divide_or_zero
 from ammust.covariances.base import Covariance
 from ammust.errors import TooLargeError
 from ammust.isomorphism import (
+    BYTES_TO_WRITE_ENTRY,
     Sparse,
     check_entries,
     real_matrix,
@@ -24,12 +26,19 @@ from ammust.isomorphism import (
 )
 from ammust.operator import Composition, Operator
 from ammust.space import Space
-from ammust.statistics.pairs import Pairs, counts, flat_pairs, replaced, without
+from ammust.statistics.pairs import Pairs, counts, diagonal_pairs, flat_pairs, replaced, without
+from ammust.statistics.structured import carry_sparsely
 from ammust.statistics.terms import Term
 
 # The most memory for building a matrix on the way to exact variances, and for its product with Γ.
 _SPARSE_BYTES = 1.5e9
 _PRODUCT_BYTES = 1e9
+_ROW_BLOCKS = 32
+_BYTES_TO_COMPUTE_ENTRY = 128
+# Exact variances may go through this many values for each element of the input, which takes about
+# as long as the default number of probes. Any problem may take some seconds.
+_WORK_PER_ELEMENT = 1000
+_LEAST_WORK = 2e9
 _KEPT_BYTES = 1e9
 _BATCH_ELEMENTS = 1_000_000
 
@@ -47,7 +56,7 @@ class Entries(ABC):
 
     def diagonal(self) -> tuple[Array, Array, Array | None]:
         """E|y|² and E[y²], and the relative standard error of the first if it is sampled."""
-        variance, pseudo = self.get([(np.arange(size),) * 2 for size in self.space.shape])
+        variance, pseudo = self.get(diagonal_pairs(self.space))
         return variance.real, pseudo, self.relative_error()
 
     def relative_error(self) -> Array | None:
@@ -68,12 +77,32 @@ class Structured(Entries):
         return self.term.supports[axis]
 
     def to_sparse(self, max_bytes: float) -> Sparse:
-        space, supports = self.space, self.term.supports
-        entries = np.prod([float(support.sum()) for support in supports])
-        # Their computation holds a few arrays of that size, and the pseudo-covariance doubles them.
-        parts_held = 1 if self.term.is_circular else 2
-        check_entries(4 * entries * parts_held, (2 * space.size,) * 2, max_bytes)
-        pairs = [(first, second) for first, second in map(np.nonzero, supports)]
+        """Built a few rows at a time, which takes half the memory."""
+        space = self.space
+        pairs = [(first, second) for first, second in map(np.nonzero, self.term.supports)]
+        entries = 4 * prod(counts(pairs))
+        axis = int(np.argmax(space.shape))
+        blocks = np.array_split(np.arange(space.shape[axis]), min(space.shape[axis], _ROW_BLOCKS))
+        chosen = [np.isin(pairs[axis][0], block) for block in blocks]
+        share = max(each.sum() for each in chosen) / max(len(pairs[axis][0]), 1)
+        # The blocks and their stack, or the stack and its sorted copy, are held together.
+        bytes_per_entry = 2 * BYTES_TO_WRITE_ENTRY + share * _BYTES_TO_COMPUTE_ENTRY
+        check_entries(entries, (2 * space.size,) * 2, max_bytes, bytes_per_entry)
+        positions = space.vector_positions().reshape(2, *space.shape)
+        rows = [positions.take(block, axis + 1).ravel() for block in blocks]
+        requests = [
+            replaced(pairs, axis, (pairs[axis][0][at], pairs[axis][1][at])) for at in chosen
+        ]
+        stacked = sparse.vstack(
+            [self._matrix(request)[own] for request, own in zip(requests, rows, strict=True)], "csr"
+        )
+        return stacked[np.argsort(np.concatenate(rows))]
+
+    def _matrix(self, pairs: Sequence[Pairs]) -> Sparse:
+        """The real matrix with the requested entries alone."""
+        space = self.space
+        if 0 in counts(pairs):
+            return sparse.csr_array((2 * space.size, 2 * space.size))
         places, shape = flat_pairs(space, pairs), (space.size, space.size)
         parts = [scattered(part / 2, *places, shape) for part in self.term.entries(pairs)]
         return real_matrix(space, space, *parts)
@@ -86,11 +115,11 @@ class _FromRealMatrix(Entries):
     def get(self, pairs: Sequence[Pairs]) -> tuple[Array, Array]:
         first, second = flat_pairs(self.space, pairs)
         positions = self.space.vector_positions()
-        blocks = np.empty((first.size, 2, 2))
-        for row, column in np.ndindex(2, 2):
-            blocks[:, row, column] = self._real_entries(
-                positions[row, first.ravel()], positions[column, second.ravel()]
-            )
+        rows, columns = np.broadcast_arrays(
+            positions[:, first.ravel()].T[:, :, np.newaxis],
+            positions[:, second.ravel()].T[:, np.newaxis, :],
+        )
+        blocks = self._real_entries(rows.ravel(), columns.ravel()).reshape(first.size, 2, 2)
         covariance, pseudo = split_parts(2 * blocks)
         return covariance.reshape(first.shape), pseudo.reshape(first.shape)
 
@@ -116,15 +145,41 @@ class FromDense(_FromRealMatrix):
 
     def __init__(self, operator: Operator, noise: Covariance) -> None:
         self.space, self.matrix = operator.output_space, np.empty((operator.shape[0],) * 2)
-        size = len(self.matrix)
-        step = max(1, _BATCH_ELEMENTS // max(operator.shape))
-        for start in range(0, size, step):
-            units = self.space.from_vector(np.eye(min(step, size - start), size, start))
-            rows = multiply_covariance(operator, noise, units)
-            self.matrix[start : start + step] = self.space.to_vector(rows)
+        for chosen, rows in _rows_of(operator, noise, np.arange(len(self.matrix))):
+            self.matrix[chosen] = rows
 
     def _real_entries(self, rows: Array, columns: Array) -> Array:
         return self.matrix[rows, columns]
+
+
+class FromRows(_FromRealMatrix):
+    """The same without keeping the matrix: each request takes two passes for each of its rows."""
+
+    def __init__(self, operator: Operator, noise: Covariance) -> None:
+        self.space = operator.output_space
+        self._operator = operator
+        self._noise = noise
+
+    def _real_entries(self, rows: Array, columns: Array) -> Array:
+        entries = np.empty(len(rows))
+        for chosen, values in _rows_of(self._operator, self._noise, np.unique(rows)):
+            at = np.flatnonzero((rows >= chosen[0]) & (rows <= chosen[-1]))
+            entries[at] = values[np.searchsorted(chosen, rows[at]), columns[at]]
+        return entries
+
+
+def _rows_of(operator: Operator, noise: Covariance, rows: Array) -> Iterator[tuple[Array, Array]]:
+    """Some rows of the real Σ, a batch at a time, with their numbers."""
+    space = operator.output_space
+    step = max(1, _BATCH_ELEMENTS // max(operator.shape))
+    for start in range(0, len(rows), step):
+        chosen = rows[start : start + step]
+        units = np.zeros((len(chosen), 2 * space.size))
+        units[np.arange(len(chosen)), chosen] = 1
+        yield (
+            chosen,
+            space.to_vector(multiply_covariance(operator, noise, space.from_vector(units))),
+        )
 
 
 class Sampled(Entries):
@@ -224,7 +279,8 @@ def best_entries(
         return Structured(operator.output_space, term)
     # Every row takes about as many passes as sampling would.
     if operator.output_space.size <= probes:
-        return FromDense(operator, noise)
+        fits = 8 * operator.shape[0] ** 2 <= _KEPT_BYTES
+        return FromDense(operator, noise) if fits else FromRows(operator, noise)
     if not any(step._is_opaque for step in steps):
         with suppress(TooLargeError, NotImplementedError):
             space = steps[0].input_space
@@ -233,4 +289,15 @@ def best_entries(
             else:
                 start = noise.to_sparse(space, _SPARSE_BYTES)
             return FromSparse(Composition(steps), start)
+        if term and (carried := _affordable(term, steps, operator.input_space)):
+            return Structured(operator.output_space, carried)
     return Sampled(operator, noise, probes, seed)
+
+
+def _affordable(term: Term, steps: Sequence[Operator], source: Space) -> Term | None:
+    try:
+        carried = carry_sparsely(term, steps, _SPARSE_BYTES)
+    except (TooLargeError, NotImplementedError):
+        return None
+    work = carried.work(diagonal_pairs(steps[-1].output_space))
+    return carried if work <= max(_LEAST_WORK, _WORK_PER_ELEMENT * source.size) else None

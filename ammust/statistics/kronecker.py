@@ -17,7 +17,9 @@ from ammust.statistics.pairs import Pairs, replaced
 from ammust.statistics.terms import Term
 from ammust.structure.patches import ROUNDING
 
+MOST_PRODUCTS = 512
 _MOST_FACTOR_BYTES = 2e8
+_MOST_GAINS = 1e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,12 @@ class Factor:
 
     def at(self, first: int, second: int) -> Array:
         return self.matrices[self.place(first, second)]
+
+    def times(self, pairs: tuple[Array, ...], gains: Array) -> "Factor":
+        """Entry by entry, with a gain of zero at all other pairs."""
+        table = np.zeros(self.matrices.shape[1:], gains.dtype)
+        table[pairs] = gains
+        return Factor(self.matrices * table, self.table)
 
     def is_like(self, other: "Factor", slices: Pairs) -> bool:
         """Whether the two agree to rounding, at the given pairs of slices."""
@@ -112,6 +120,28 @@ class Kronecker:
             for each in self.factors[1:]
         ]
         return Kronecker([Factor((left @ self.leading @ right.T)[np.newaxis]), *others])
+
+    def weighted(self, axes: tuple[int, int], left: Array, right: Array) -> list["Kronecker"]:
+        """Times left[j] right[k], for weights over two axes that are not the leading one.
+
+        Over the pairs that may be correlated, that gain is a matrix from one axis to the other.
+        Each of its singular values gives one product.
+        """
+        rows, columns = (np.nonzero(self.supports[axis]) for axis in axes)
+        sizes = len(rows[0]), len(columns[0])
+        if min(sizes) > MOST_PRODUCTS or sizes[0] * sizes[1] > _MOST_GAINS:
+            raise TooLargeError("Too many pairs are correlated along both axes of the weights.")
+        gains = left[np.ix_(rows[0], columns[0])] * right[np.ix_(rows[1], columns[1])]
+        if not gains.any():
+            return [Kronecker([Factor(0 * self.factors[0].matrices), *self.factors[1:]])]
+        on_rows, values, on_columns = np.linalg.svd(gains, full_matrices=False)
+        products = []
+        for at in np.flatnonzero(values > ROUNDING * values[0]):
+            factors = list(self.factors)
+            factors[axes[0]] = factors[axes[0]].times(rows, values[at] * on_rows[:, at])
+            factors[axes[1]] = factors[axes[1]].times(columns, on_columns[at])
+            products.append(Kronecker(factors))
+        return products
 
     def by_class(
         self, axis: int, class_axis: int, classes: Array, left: Array, right: Array

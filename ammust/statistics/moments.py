@@ -13,7 +13,7 @@ from ammust.arrays import Array, divide_or_zero
 from ammust.errors import InputError
 from ammust.space import Space
 from ammust.statistics.magnitude import linear_covariance
-from ammust.statistics.pairs import Pairs
+from ammust.statistics.pairs import Pairs, diagonal_pairs
 from ammust.structure.patches import Patch
 
 # The quantity taken of the seed, and the one taken of every voxel.
@@ -296,7 +296,7 @@ class Moments(ABC):
         return None
 
     def _all_pairs(self, pairs: Mapping[str, Pairs]) -> list[Pairs]:
-        chosen: list[Pairs] = [(np.arange(size), np.arange(size)) for size in self.space.shape]
+        chosen = diagonal_pairs(self.space)
         for dim, (first, second) in pairs.items():
             chosen[self.space.axis(dim)] = np.asarray(first), np.asarray(second)
         return chosen

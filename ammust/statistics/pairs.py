@@ -36,6 +36,10 @@ def without(items: Sequence[Item], position: int) -> list[Item]:
     return [*items[:position], *items[position + 1 :]]
 
 
+def diagonal_pairs(space: Space) -> list[Pairs]:
+    return [(np.arange(size), np.arange(size)) for size in space.shape]
+
+
 def flat_pairs(space: Space, pairs: Sequence[Pairs]) -> tuple[Array, Array]:
     first, second = (
         np.ravel_multi_index(np.ix_(*side), space.shape) for side in zip(*pairs, strict=True)

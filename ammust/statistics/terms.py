@@ -7,10 +7,11 @@ it ask for no others.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from math import prod
 from typing import NamedTuple
 
 from ammust.arrays import Array
-from ammust.statistics.pairs import Pairs
+from ammust.statistics.pairs import Pairs, counts
 from ammust.structure.patch_steps import MatrixStep, WeightStep
 from ammust.structure.patches import Patch, gather
 
@@ -26,6 +27,10 @@ class Term(ABC):
     @abstractmethod
     def entries(self, pairs: Sequence[Pairs]) -> list[Array]:
         """The covariance C and, unless the term is circular, the pseudo-covariance P."""
+
+    def work(self, pairs: Sequence[Pairs]) -> float:
+        """About how many values `entries` goes through."""
+        return prod(counts(pairs))
 
     def multiply(self, patch: Patch) -> Patch:
         """C v + P conj(v), which is twice the real covariance times v."""
@@ -83,22 +88,26 @@ class Staged(Term):
 
     def __init__(self, inner: Term, step: MatrixStep | WeightStep) -> None:
         self.inner, self.supports, self.takes_patches = inner, inner.supports, inner.takes_patches
-        self._step, stage = step, step.stage
+        self.step = step
+        stage = step.stage
         self.is_circular = inner.is_circular and stage.conjugate is None
         self.routes = routes(stage.linear, stage.conjugate, inner.is_circular)
 
     def multiply(self, patch: Patch) -> Patch:
-        return self._step.apply(self.inner.multiply(self._step.apply(patch, True)), False)
+        return self.step.apply(self.inner.multiply(self.step.apply(patch, True)), False)
 
     def gram(self, patches: Sequence[Patch]) -> Array | None:
-        return self.inner.gram([self._step.apply(each, True) for each in patches])
+        return self.inner.gram([self.step.apply(each, True) for each in patches])
 
 
 class Weighted(Staged):
     """A weight for each element."""
 
+    def work(self, pairs: Sequence[Pairs]) -> float:
+        return self.inner.work(pairs)
+
     def entries(self, pairs: Sequence[Pairs]) -> list[Array]:
-        stage, (covariance, *pseudo) = self._step.stage, self.inner.entries(pairs)
+        stage, (covariance, *pseudo) = self.step.stage, self.inner.entries(pairs)
         sides = list(zip(*pairs, strict=True))
         a_j, a_k = (gather(stage.linear, side) for side in sides)
         if stage.conjugate is None:

@@ -34,15 +34,25 @@ class Transformed(Staged):
         width = max(1, self._reach.sum(axis=1).max())
         return np.argsort(~self._reach, axis=1, kind="stable")[:, :width]
 
+    def _needed(self, wanted: Pairs) -> Pairs:
+        """The pairs along the axis that enter the wanted ones."""
+        reach = self._reach.astype(np.float32)
+        table = np.zeros(self.supports[self.axis].shape, np.float32)
+        table[wanted] = 1
+        first, second = np.nonzero((reach.T @ table @ reach > 0) & self.inner.supports[self.axis])
+        return first, second
+
+    def work(self, pairs: Sequence[Pairs]) -> float:
+        needed = replaced(pairs, self.axis, self._needed(pairs[self.axis]))
+        return super().work(pairs) + self.inner.work(needed)
+
     def entries(self, pairs: Sequence[Pairs]) -> list[Array]:
-        axis, reach = self.axis, self._reach.astype(np.float32)
-        wanted = np.zeros(self.supports[axis].shape, np.float32)
-        wanted[pairs[axis]] = 1
-        first, second = np.nonzero((reach.T @ wanted @ reach > 0) & self.inner.supports[axis])
+        axis = self.axis
+        first, second = self._needed(pairs[axis])
         if len(first) == 0:
             return [np.zeros(counts(pairs), complex) for _ in range(2 - self.is_circular)]
         if isinstance(self.inner, Combined) and self._pays_to_fuse(pairs, len(first)):
-            return self.inner.mixed_entries(pairs, self._step.stage.linear, self.taps)
+            return self.inner.mixed_entries(pairs, self.step.stage.linear, self.taps)
         others = without(range(len(pairs)), axis)
         if not self._lines and (mixings := self._mixings(pairs[axis], (first, second))):
             # Later axes stay whole: the terms before this one work on whole lines of them.
@@ -54,12 +64,15 @@ class Transformed(Staged):
                 whole * len(first),
             )
         return in_pieces(
-            lambda part: self._by_lines(part, (first, second)), pairs, others, max(reach.shape) ** 2
+            lambda part: self._by_lines(part, (first, second)),
+            pairs,
+            others,
+            max(self._reach.shape) ** 2,
         )
 
     def _pays_to_fuse(self, pairs: Sequence[Pairs], needed: int) -> bool:
         """It does for a smoothing along x, where many pairs of rows and of columns correlate."""
-        if self._lines or self._step.stage.conjugate is not None or self.axis < len(pairs) - 1:
+        if self._lines or self.step.stage.conjugate is not None or self.axis < len(pairs) - 1:
             return False
         rows, work = self.supports[-2], len(pairs[-1][0]) * self.taps.shape[1]
         return bool(needed > work and _DENSE_ADVANTAGE * rows[pairs[-2]].sum() > rows.size)

@@ -137,7 +137,8 @@ def test_sparse_route_equals_dense(name):
     rng = np.random.default_rng(5)
     source = am.Space(coil=COILS, ky=3, kx=4)
     unfolding = am.SenseUnfolding(random_complex(rng, COILS, 6, 4), 2)
-    chain = am.Composition([am.InverseFourier(source), *unfolding.factors()])
+    own = am.Matrix(unfolding.input_space, unfolding.to_sparse(), unfolding.output_space)
+    chain = own @ am.InverseFourier(source)
     noise = {
         "own real": am.MatrixCovariance(random_covariance(rng, 96, real=True), "kspace"),
         "own complex": am.MatrixCovariance(random_covariance(rng, 48), "image"),
