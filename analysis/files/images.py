@@ -2,14 +2,20 @@
 
 import re
 import zlib
+from pathlib import Path
 from typing import Any
 
+import nibabel as nib
 import numpy as np
 from isal import isal_zlib
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
+from nibabel.wrapstruct import WrapStructError
 
+from ammust import InputError
 from ammust.arrays import Array
+from analysis.files.annex import require_content
+from recon.data.limits import check_loadable
 
 UNREADABLE: tuple[Any, ...] = (
     OSError,
@@ -19,6 +25,7 @@ UNREADABLE: tuple[Any, ...] = (
     isal_zlib.error,
     ImageFileError,
     HeaderDataError,
+    WrapStructError,
 )
 TEMPLATE_CODES = {3: "Talairach space", 4: "MNI space", 5: "a template's space"}
 # From the first voxel's centre to the last, in mm, along x, y and z.
@@ -52,3 +59,17 @@ def template_named(text: str) -> str | None:
     pattern = r"(tpl|space)-[a-z0-9]+|(fsl)?mni[a-z0-9]*|icbm|tal(airach)?(?![a-z])|tlrc"
     found = re.search(rf"(?i)(?<![a-z])({pattern})", text)
     return found[0] if found else None
+
+
+def read_volume(path: Path, remedy: str) -> tuple[Array, Array]:
+    """The values, as (i, j, k), and the affine of a NIfTI file that holds one volume."""
+    require_content(path)
+    try:
+        image = nib.Nifti1Image.from_filename(path)
+        check_loadable(path.name, 4.0 * np.prod(image.shape, dtype=float))
+        values = image.get_fdata(dtype=np.float32).reshape((*image.shape, 1, 1)[:3])
+        if not np.isfinite(image.affine).all() or np.linalg.matrix_rank(image.affine) < 4:
+            raise ValueError("its affine is not valid")
+    except UNREADABLE as error:
+        raise InputError(f"Could not read {path} as a NIfTI volume ({error}). {remedy}") from error
+    return np.nan_to_num(values), image.affine

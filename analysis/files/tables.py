@@ -37,11 +37,17 @@ _NEEDS_GUARD = re.compile(r"'*([-+=@\s]|.*\s\Z)", re.DOTALL)
 
 @dataclass(frozen=True)
 class Table:
-    """Every row has one cell for each column. `assumptions` say what reading had to guess."""
+    """Every row has one cell for each column. `assumptions` say what reading had to guess.
+
+    The file `ends_unbroken` if no line break follows its last row. `last_row_is_cut` if it then
+    lacks cells that all other rows have, or if it lacks several of them in any case.
+    """
 
     columns: tuple[str, ...]
     rows: list[list[str]]
     assumptions: tuple[str, ...] = ()
+    ends_unbroken: bool = False
+    last_row_is_cut: bool = False
 
     def find(self, *names: str) -> int | None:
         """The position of the first of these lower-case names that heads a column."""
@@ -62,7 +68,12 @@ def read_table(path: Path | str, *, spaces: bool = False) -> Table:
                 "and put quotation marks around cells that hold the separator."
             )
     filled = [row + [""] * (width - len(row)) for row in rows[1:]]
-    return Table(tuple(rows[0]), filled, assumptions)
+    ends_unbroken = not text.rstrip(" \t").endswith(("\n", "\r"))
+    # Cells up to the last that holds anything. A spreadsheet may leave out empty ones after it.
+    lengths = [max(at for at, cell in enumerate(row, 1) if cell) for row in rows]
+    lacking = min(lengths[:-1], default=0) - lengths[-1]
+    is_cut = lacking > 0 and (ends_unbroken or len(rows[-1]) < width - 1)
+    return Table(tuple(rows[0]), filled, assumptions, ends_unbroken, is_cut)
 
 
 def write_table(path: Path, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -171,6 +182,8 @@ def without_totals(table: Table, name: str) -> Table:
             (each for each in row if re.fullmatch(r"(?i)(sub|grand )?total:?", each)), None
         ):
             raise InputError(f"{name} has a row {label!r} among its entries. Remove or rename it.")
+    if not notes:
+        return table
     return Table(table.columns, rows, (*table.assumptions, *notes))
 
 
@@ -227,7 +240,7 @@ def _separator(text: str, candidates: str, spaces: bool) -> str | None:
     since commas also occur in names and numbers. None stands for a single column."""
     sample = "\n".join(re.split(r"[\r\n]+", text, maxsplit=50)[:50])
     best, most = None, 0.0
-    for separator in candidates + " " * spaces:
+    for separator in f"{candidates} " if spaces else candidates:
         rows = _cells(sample, separator)
         widths = Counter(len(row) for row in rows if len(row) > 1)
         # Under a lone heading, numbers with decimal commas are one column.

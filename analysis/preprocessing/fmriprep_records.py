@@ -10,11 +10,13 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Flags:
-    """The major version, and the values of `--force` and `--ignore`."""
+    """The major version, and the values of `--force`, `--ignore` and
+    `--fallback-total-readout-time`."""
 
     version: int | None
     forced: tuple[str, ...]
     ignored: tuple[str, ...]
+    readout_time: Any
 
 
 def fields_of(path: Path) -> dict[str, Any]:
@@ -53,6 +55,7 @@ def flags_of(root: Path, subject: Path) -> Flags:
         int(major[1]) if major else None,
         texts_in(workflow.get("force")),
         texts_in(workflow.get("ignore")),
+        workflow.get("fallback_total_readout_time"),
     )
 
 

@@ -22,6 +22,12 @@ class PipelineSettings:
     confound_columns: Sequence[str] = setting(
         (), "A,B", "Its columns, by name or as in 'trans_*'.", kind=list[str]
     )
+    strategy: str | None = setting(
+        None,
+        "NAME",
+        "A named choice of confounds: XCP-D's 24P, 27P, 36P, acompcor, acompcor_gsr or gsr_only, "
+        "or nilearn's simple or scrubbing.",
+    )
     global_signal: bool = setting(False, "", "Regress out the mean over the head.")
     censor: str | float | None = setting(
         None,
@@ -33,5 +39,6 @@ class PipelineSettings:
     cleaning: str = setting(
         "nilearn",
         "nilearn|xcp-d",
-        "Whose filter and censoring to follow: order 5 with odd padding, or order 2 with constant.",
+        "Whose filter, censoring and regression to follow. XCP-D also detrends with confounds, and "
+        "averages only voxels in the brain mask.",
     )

@@ -1,18 +1,48 @@
-"""What the analyst does to the time courses before correlating them."""
+"""What the analyst does to the time series before correlating them."""
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from ammust import InputError
-from ammust.arrays import require_finite
+from ammust.arrays import Array, require_finite
 from analysis.files.tables import Table, is_number
 from analysis.settings.declaring import given, group
 from analysis.settings.groups import PipelineSettings
 from analysis.timeseries.cleaning import FILTERS, Cleaning
-from analysis.timeseries.confounds import Confounds, read_confounds
+from analysis.timeseries.confounds import Confounds, MissingColumnError, read_confounds
+from analysis.timeseries.strategies import SCRUBBING_LIMITS, strategy_named, with_short_stretches
+
+
+@dataclass(frozen=True)
+class _Tables:
+    """Where a run's columns are looked for: the user's table, then the one that was found."""
+
+    sources: list[str | Path | Table]
+    frames: int
+    empty: Sequence[int]
+    missing_as_zero: bool
+
+    def read(self, columns: Sequence[str]) -> tuple[Confounds, str | Path | Table]:
+        """From the first table that has them, and that table."""
+        *others, last = self.sources
+        for source in others:
+            with suppress(MissingColumnError):
+                if (found := self._from(source, columns)).names:
+                    return found, source
+        return self._from(last, columns), last
+
+    def _from(self, source: str | Path | Table, columns: Sequence[str]) -> Confounds:
+        return read_confounds(source, columns, self.frames, self.empty, self.missing_as_zero)
+
+    def above(self, column: str, limit: float) -> Array:
+        """For a measure of the change from the frame before, which the first frame lacks."""
+        exceeds = (self.read([column])[0].values > limit).any(axis=1)
+        exceeds[0] = False
+        return exceeds
 
 
 @group
@@ -33,13 +63,15 @@ class Pipeline(PipelineSettings):
         To regress out, with a row for every frame, dropped ones included.
     confound_columns : sequence of str
         Which columns of the table, by name or by a pattern such as "trans_*".
+    strategy : str, optional
+        A named choice of fMRIPrep's columns, such as XCP-D's "36P" or nilearn's "scrubbing".
     global_signal : bool
         Regress out the mean over the head too.
     censor : float or str, optional
         Leave out frames whose framewise displacement exceeds this many mm, or that these columns of
         the confounds flag.
     cleaning : {"nilearn", "xcp-d"}
-        Whose filter and censoring to follow.
+        Whose filter, censoring and regression to follow.
     """
 
     def __post_init__(self) -> None:
@@ -47,6 +79,8 @@ class Pipeline(PipelineSettings):
             raise InputError(f"`drop` is {self.drop}. Give a number of frames, 0 or more.")
         if self.cleaning not in FILTERS:
             raise InputError(f"`cleaning` is {' or '.join(FILTERS)}, not {self.cleaning!r}.")
+        if self.strategy is not None:
+            strategy_named(self.strategy)
 
     @property
     def is_empty(self) -> bool:
@@ -74,7 +108,7 @@ class Pipeline(PipelineSettings):
         empty : sequence of int
             Frames without signal, which are left out.
         table : Path or Table, optional
-            Without `confounds`, it has the columns that `confound_columns` and `censor` name.
+            Without `confounds`, it has the columns of `confound_columns`, `strategy` and `censor`.
 
         Returns
         -------
@@ -95,58 +129,87 @@ class Pipeline(PipelineSettings):
                 )
             middle = (min(slice_times) + max(slice_times)) / 2
             delays = tuple((each - middle) / repetition_time for each in slice_times)
-        confounds = self._confounds(frames, empty, table)
+        tables = _Tables(
+            [each for each in (self.confounds, table) if isinstance(each, str | Path | Table)],
+            frames,
+            empty,
+            missing_as_zero=self.cleaning == "xcp-d",
+        )
+        confounds = self._confounds(tables)
+        censored = self._flagged(tables) | self._censored_by_strategy(tables)
+        regresses = bool(confounds.names) or self.global_signal
         return Cleaning(
             frames=frames,
             repetition_time=repetition_time,
             drop=self.drop,
             delays=delays,
-            detrend=self.detrend,
+            detrend=self.detrend or (self.cleaning == "xcp-d" and regresses),
             high_pass=self.high_pass,
             low_pass=self.low_pass,
             confounds=confounds,
             global_signal=self.global_signal,
             empty=tuple(empty),
-            censored=self._censored(frames, empty, table),
+            censored=tuple(np.flatnonzero(censored).tolist()),
             filter_style=self.cleaning,
         )
 
-    def _censored(
-        self, frames: int, empty: Sequence[int], table: Path | Table | None
-    ) -> tuple[int, ...]:
+    def _flagged(self, tables: _Tables) -> Array:
         if self.censor is None:
-            return ()
+            return np.zeros(tables.frames, bool)
         text = str(self.censor)
-        column, limit = (
-            ("framewise_displacement", float(text.replace(",", ".")))
-            if is_number(text)
-            else (text, 0.0)
-        )
-        tables = [each for each in (self.confounds, table) if isinstance(each, str | Path | Table)]
-        if not tables or limit < 0:
+        limit = float(text.replace(",", ".").replace("−", "-")) if is_number(text) else None
+        if not tables.sources or (limit is not None and limit < 0):
             raise InputError(
                 "`censor` is a displacement in mm or a column's name, and needs `fmriprep`, "
                 "`realign`, `motion` or `confounds`."
             )
-        for each in tables:
-            with suppress(*[InputError] * (each is not tables[-1])):
-                values = read_confounds(each, [column], frames, empty).values
-                break
-        if is_number(text):
-            # The first frame has no displacement, and must not take that of the second.
-            values[0] = 0
-        elif len(np.unique(values)) > 2:
+        if limit is not None:
+            return tables.above("framewise_displacement", limit)
+        values = tables.read([text])[0].values
+        if len(np.unique(values)) > 2:
             raise InputError(
                 f"The column {text!r} holds more than 0 and 1. Give `censor` a column of flags."
             )
-        return tuple(np.flatnonzero((values > limit).any(axis=1)).tolist())
+        return (values > 0).any(axis=1)
 
-    def _confounds(
-        self, frames: int, empty: Sequence[int], table: Path | Table | None
-    ) -> Confounds:
-        source = table if self.confounds is None and self.confound_columns else self.confounds
-        if isinstance(source, str | Path | Table):
-            return read_confounds(source, self.confound_columns, frames, empty)
+    def _censored_by_strategy(self, tables: _Tables) -> Array:
+        censored = np.zeros(tables.frames, bool)
+        if self.strategy is None:
+            return censored
+        strategy = strategy_named(self.strategy)
+        if strategy.scrubs:
+            for column, limit in SCRUBBING_LIMITS.items():
+                censored |= tables.above(column, limit)
+            censored = with_short_stretches(censored)
+        if strategy.censors_unsteady:
+            censored |= tables.read(["non_steady_state_outlier*"])[0].values.any(axis=1)
+        return censored
+
+    def _confounds(self, tables: _Tables) -> Confounds:
+        if self.strategy is None:
+            return self._chosen_confounds(tables)
+        strategy = strategy_named(self.strategy)
+        if not tables.sources:
+            raise InputError(
+                f"`strategy={strategy.name}` chooses from a table of confounds. Add `fmriprep` or "
+                "`confounds`; for 24P, `realign=True` or `motion` will do."
+            )
+        try:
+            named, source = tables.read(strategy.columns)
+        except MissingColumnError as error:
+            raise InputError(
+                f"{error} `strategy={strategy.name}` needs that column of fMRIPrep's confounds. "
+                "Motion parameters alone allow 24P."
+            ) from error
+        if source is self.confounds and not self.confound_columns:
+            return named
+        return named.joined(self._chosen_confounds(tables))
+
+    def _chosen_confounds(self, tables: _Tables) -> Confounds:
+        frames = tables.frames
+        is_table = isinstance(self.confounds, str | Path | Table)
+        if is_table or (self.confounds is None and self.confound_columns and tables.sources):
+            return replace(tables, sources=tables.sources[:1]).read(self.confound_columns)[0]
         if self.confound_columns:
             raise InputError("`confound_columns` chooses from a table. Give one with `confounds`.")
         if self.confounds is None:

@@ -1,4 +1,4 @@
-"""Filtering time courses by frequency."""
+"""Filtering time series by frequency."""
 
 import numpy as np
 from scipy import linalg, sparse
@@ -66,25 +66,25 @@ class BandPass(Separable):
             0
         ]
 
-    def _from_rest(self, courses: Array) -> Array:
+    def _from_rest(self, series: Array) -> Array:
         from scipy import signal
 
-        return signal.sosfilt(self._sections, courses)
+        return signal.sosfilt(self._sections, series)
 
     def _apply(self, data: Array) -> Array:
-        courses = multiply_axis(self._padding, np.moveaxis(data, self._axis + 1, -1), -1)
+        series = multiply_axis(self._padding, np.moveaxis(data, self._axis + 1, -1), -1)
         for _ in range(2):
-            courses = (self._from_rest(courses) + courses[..., :1] * self._echo)[..., ::-1]
-        return np.moveaxis(courses[..., self._margin : -self._margin], -1, self._axis + 1)
+            series = (self._from_rest(series) + series[..., :1] * self._echo)[..., ::-1]
+        return np.moveaxis(series[..., self._margin : -self._margin], -1, self._axis + 1)
 
     def _apply_transpose(self, data: Array) -> Array:
         margins = [(0, 0)] * (data.ndim - 1) + [(self._margin, self._margin)]
-        courses = np.pad(np.moveaxis(data, self._axis + 1, -1), margins)
+        series = np.pad(np.moveaxis(data, self._axis + 1, -1), margins)
         for _ in range(2):
-            first = courses[..., ::-1] @ self._echo
-            courses = self._from_rest(courses)[..., ::-1]
-            courses[..., 0] += first
-        return np.moveaxis(multiply_axis(self._padding.T, courses, -1), -1, self._axis + 1)
+            first = series[..., ::-1] @ self._echo
+            series = self._from_rest(series)[..., ::-1]
+            series[..., 0] += first
+        return np.moveaxis(multiply_axis(self._padding.T, series, -1), -1, self._axis + 1)
 
     def _axis_matrices(self) -> dict[int, Sparse]:
         impulse = np.eye(1, len(self._echo))[0]

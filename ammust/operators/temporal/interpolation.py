@@ -23,11 +23,13 @@ class FrameInterpolation(Separable):
         It has a dimension `time`.
     frames : array_like of int
         The frames to replace, counted from 0.
+    order : {1, 3}
+        With 1, straight lines bridge the gaps. The spline swings widely in a long one.
     """
 
-    def __init__(self, space: Space, frames: ArrayLike) -> None:
+    def __init__(self, space: Space, frames: ArrayLike, order: int = 3) -> None:
         # Imported here because it takes a fifth of a second.
-        from scipy.interpolate import CubicSpline
+        from scipy.interpolate import CubicSpline, make_interp_spline
 
         super().__init__(space, space)
         self._axis, count = space.axis("time"), space["time"]
@@ -35,10 +37,13 @@ class FrameInterpolation(Separable):
         kept = np.setdiff1d(np.arange(count), self.frames)
         if len(kept) < 2:
             raise InputError(f"Interpolation needs 2 of the {count} frames. Replace fewer.")
+        if order not in (1, 3):
+            raise InputError(f"The order of interpolation is 1 or 3, not {order}.")
+        self.order = order
+        units = np.eye(len(kept))
+        curves = CubicSpline(kept, units) if order == 3 else make_interp_spline(kept, units, 1)
         self._weights = np.zeros((len(self.frames), count))
-        self._weights[:, kept] = CubicSpline(kept, np.eye(len(kept)))(
-            self.frames.clip(*kept[[0, -1]])
-        )
+        self._weights[:, kept] = curves(self.frames.clip(kept[0], kept[-1]))
 
     def _apply(self, data: Array) -> Array:
         series = np.moveaxis(data, self._axis + 1, -1).copy()

@@ -1,4 +1,4 @@
-"""Removing trends and confounds from time courses."""
+"""Removing trends and confounds from time series."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,10 +22,12 @@ class ConfoundRegression(Separable):
     space : Space
         The dimensions of the input.
     confounds : array_like, shape (time, column)
-        With a constant column, they make X.
+        The columns of X.
+    constant : bool
+        Add a constant column, so that the mean is removed too.
     """
 
-    def __init__(self, space: Space, confounds: ArrayLike) -> None:
+    def __init__(self, space: Space, confounds: ArrayLike, constant: bool = True) -> None:
         super().__init__(space, space)
         self._axis, frames = space.axis("time"), space["time"]
         self.confounds = require_finite(confounds, "Confounds").astype(float)
@@ -34,15 +36,21 @@ class ConfoundRegression(Separable):
                 f"The confounds have shape {self.confounds.shape}. Give one row for each of the "
                 f"{frames} frames."
             )
-        design = np.column_stack([np.ones(frames), self.confounds - self.confounds.mean(axis=0)])
+        self.constant = constant
+        design = self.confounds
+        given_sizes = np.linalg.norm(design, axis=0)
+        if constant:
+            design = np.column_stack([np.ones(frames), design - design.mean(axis=0)])
+            given_sizes = np.append(0, given_sizes)
         sizes = np.linalg.norm(design, axis=0)
-        varies = sizes > _REDUNDANT * np.append(0, np.linalg.norm(self.confounds, axis=0))
+        varies = sizes > _REDUNDANT * given_sizes
         basis, weights, _ = np.linalg.svd(design[:, varies] / sizes[varies], full_matrices=False)
-        self._basis = basis[:, weights > _REDUNDANT * weights[0]]
+        self._basis = basis[:, weights > _REDUNDANT * weights.max(initial=0)]
 
     def _apply(self, data: Array) -> Array:
-        courses, basis = np.moveaxis(data, self._axis + 1, -1), in_precision_of(data, self._basis)
-        return np.moveaxis(courses - courses @ basis @ basis.T, -1, self._axis + 1)
+        series = np.moveaxis(data, self._axis + 1, -1)
+        basis = in_precision_of(data, self._basis)
+        return np.moveaxis(series - series @ basis @ basis.T, -1, self._axis + 1)
 
     _apply_transpose = _apply
 

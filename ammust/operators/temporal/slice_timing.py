@@ -32,12 +32,12 @@ class SliceTiming(Operator):
             raise InputError(f"Give one time for each of the {space['slice']} slices.")
         self._frames = space["time"]
         self._phases = np.exp(-2j * np.pi * np.outer(self.delays, fft.fftfreq(2 * self._frames)))
-        # A mirrored course has nothing at the Nyquist frequency; this keeps the matrix real.
+        # A mirrored time series has nothing at the Nyquist frequency; this keeps the matrix real.
         self._phases[:, self._frames] = 0
 
     def _apply(self, data: Array) -> Array:
-        courses = np.moveaxis(data, self._axes, (-2, -1))
-        spectra = fft.fft(np.concatenate([courses, courses[..., ::-1]], axis=-1))
+        series = np.moveaxis(data, self._axes, (-2, -1))
+        spectra = fft.fft(np.concatenate([series, series[..., ::-1]], axis=-1))
         shifted = fft.ifft(spectra * in_precision_of(data, self._phases))
         return np.moveaxis(shifted[..., : self._frames], (-2, -1), self._axes)
 
