@@ -1,6 +1,7 @@
 """`compare`: the noise that each of several protocols would give."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import product
 from numbers import Integral
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 
 from ammust import InputError
 from ammust.arrays import Array, divide_or_zero
+from analysis.comparison.detection import DETECTION_LEVEL, detection_figures, patches_in
 from analysis.comparison.false_connections import LEVEL, expected_false_connections
 from analysis.comparison.protocols import DIRECTIONS, PlannedProtocol, Subject
 from analysis.comparison.result import Comparison
@@ -20,6 +22,15 @@ from recon import Method, Scan
 from recon.methods.registry import make_method
 
 _FEWEST_FRAMES = 10
+
+
+@dataclass(frozen=True)
+class _PlannedRun:
+    """What all protocols share."""
+
+    frames: int
+    physiological_share: float
+    task_amplitude: float
 
 
 def compare(
@@ -35,6 +46,7 @@ def compare(
     physiological_share: float = 0.0,
     calibration_lines: int = 24,
     in_plane: bool = False,
+    task_amplitude: float = 0.01,
     progress: Callable[[int, int], None] | None = None,
 ) -> Comparison:
     """Predict the noise of every combination of settings, from one pilot scan.
@@ -56,13 +68,15 @@ def compare(
     caipi_shifts : float or iterable of float, optional
         Shares of the field of view; by default 1 / (multiband × acceleration).
     frames : int
-        The length of the planned run, for the count of false connections.
+        The length of the planned run, for the false connections and the task's detection.
     physiological_share : float
         The part of each voxel's variance that is not thermal noise.
     calibration_lines : int
         Central lines that calibrate.
     in_plane : bool
         Smooth within slices only, and not in 3D.
+    task_amplitude : float
+        A block task's response over the local intensity, for its detection and leakage.
     progress : callable, optional
         It is called with the rows that are done and their total.
 
@@ -85,25 +99,32 @@ def compare(
             f"`physiological_share` is {physiological_share:g}. Give a share of the variance from "
             "0 to below 1, such as 0.5."
         )
+    if not 0 < task_amplitude <= 1:
+        raise InputError(
+            f"`task_amplitude` is {task_amplitude:g}. Give a share of the intensity above 0 and up "
+            "to 1, such as 0.01."
+        )
+    planned = _PlannedRun(int(frames), float(physiological_share), float(task_amplitude))
     smoothings = [Smoothing(width, in_plane) for width in _listed(fwhm, "`fwhm`")]
     chosen = [
         make_method(each.lower(), {}) if isinstance(each, str) else each
         for each in _listed(methods, "`method`")
     ]
     protocols = list(_protocols(chosen, directions, accelerations, multiband, caipi_shifts))
-    subject, rows = Subject(scan, calibration_lines, chosen), []
+    subject = Subject(scan, calibration_lines, chosen)
+    rows = []
     # What no protocol could get past is raised, not repeated in every row.
     subject.mask("acquired")
     for protocol in protocols:
-        for row in _rows(subject, protocol, smoothings, int(frames), physiological_share):
+        for row in _rows(subject, protocol, smoothings, planned):
             rows.append(row)
             if progress:
                 progress(len(rows), len(protocols) * len(smoothings))
     settings = {
         "file": scan.name,
-        "frames": int(frames),
-        "physiological_share": float(physiological_share),
+        **vars(planned),
         "level": LEVEL,
+        "detection_level": DETECTION_LEVEL,
         "calibration_lines": subject.calibration_lines,
         "in_plane": in_plane,
         "fwhm_unit": "mm" if scan.geometry.voxel_size else "voxels",
@@ -154,16 +175,19 @@ def _rows(
     subject: Subject,
     protocol: PlannedProtocol,
     smoothings: Sequence[Smoothing],
-    frames: int,
-    share: float,
+    planned: _PlannedRun,
 ) -> Iterator[dict[str, Any]]:
-    model, mask = None, subject.mask(protocol.direction)
+    model = None
+    mask = subject.mask(protocol.direction)
+    intensity = subject.intensity(protocol.direction)
+    patches = patches_in(subject.mask("acquired"), is_swapped=protocol.direction == "swapped")
     for smoothing in smoothings:
         row = vars(protocol) | {"method": protocol.method.name, "fwhm": float(smoothing.fwhm)}
         try:
             model = model or subject.fit(protocol)
             run = PropagatedRun(Reconstruction(model.scan, model, smoothing), ReplicaPlan())
-            row |= _figures(run, mask, frames, share)
+            row |= _figures(run, mask, planned.frames, planned.physiological_share)
+            row |= detection_figures(run.noisy, intensity, mask, patches, **vars(planned))
             notes = [each for each in model.warnings if each not in subject.warnings]
             if row["obtained"] == "sampled":
                 notes.append("The maps are sampled, so the false connections are a lower bound.")
@@ -197,7 +221,7 @@ def _assumptions(scan: Scan) -> list[str]:
     return [
         *scan.assumptions,
         "Each protocol samples the scan's matrix in plain Cartesian lines, with the scan's coil "
-        "noise. Ramp sampling, partial Fourier, field corrections and leakage of signal are not "
-        "counted.",
+        "noise. Ramp sampling, partial Fourier, field corrections and leakage from errors of the "
+        "sensitivities are not counted.",
         "Frames are independent, and so is the physiology of different voxels.",
     ]

@@ -11,7 +11,11 @@ from analysis.report.plots import Picture
 
 _COLOUR = "#33618d"
 # Lengths are in inches.
-_LINE, _LETTER, _PANELS, _TOP, _BOTTOM = 0.27, 0.075, 9.0, 0.8, 0.7
+_LINE = 0.27
+_LETTER = 0.075
+_PANELS = 14.0
+_TOP = 0.8
+_BOTTOM = 0.7
 
 
 def comparison_figure(table: xr.Dataset, settings: dict[str, Any]) -> Figure:
@@ -25,7 +29,8 @@ def comparison_figure(table: xr.Dataset, settings: dict[str, Any]) -> Figure:
         "top": 1 - _TOP / height,
         "bottom": _BOTTOM / height,
     }
-    gfactor, correlation, false = figure.subplots(1, 3, gridspec_kw=margins | {"wspace": 0.12})
+    panels = figure.subplots(1, 5, gridspec_kw=margins | {"wspace": 0.12})
+    gfactor, correlation, false, power, leaked = panels
     spreads = [(gfactor, "gfactor", "mean"), (correlation, "correlation", "median")]
     for axes, name, middle in spreads:
         values = table[f"{name}_{middle}"].values
@@ -42,10 +47,25 @@ def comparison_figure(table: xr.Dataset, settings: dict[str, Any]) -> Figure:
     false.xaxis.set(major_locator=MaxNLocator(4, integer=True), major_formatter="{x:,.0f}")
     false.set_xlabel(f"pairs of voxels with p < {settings['level']}, beyond chance", size=9)
     for place, count, obtained in zip(places, counts, table.obtained.values, strict=True):
-        text = f"{'≥ ' * (obtained == 'sampled')}{count:,.0f}" if obtained else "cannot run"
+        bound = "≥ " if obtained == "sampled" else ""
+        text = f"{bound}{count:,.0f}" if obtained else "cannot run"
         false.text(count, place, f" {text}", va="center", size=8)
-    titles = ("g-factor", "Strongest induced correlation", "Expected false connections")
-    for axes, title in zip((gfactor, correlation, false), titles, strict=True):
+    for axes, name in ((power, "detection_power"), (leaked, "leaked_activation")):
+        shares = table[name].values
+        bars = axes.barh(places, np.nan_to_num(shares), 0.6, color=_COLOUR)
+        texts = [f" {each:.2f}" if np.isfinite(each) else "" for each in shares]
+        axes.bar_label(bars, texts, size=8)
+        axes.set_xlim(0, 1.2 * np.nanmax([1, *shares]))
+    power.set_xlabel(f"share of active voxels with p < {settings['detection_level']}", size=9)
+    leaked.set_xlabel("false voxels for each active one", size=9)
+    titles = (
+        "g-factor",
+        "Strongest induced correlation",
+        "Expected false connections",
+        f"Detection of a {100 * settings['task_amplitude']:g}% task",
+        "Leaked activation",
+    )
+    for axes, title in zip(panels, titles, strict=True):
         axes.set_title(title, size=10)
         axes.set(ylim=(len(labels) - 0.5, -0.5), yticks=[], axisbelow=True)
         axes.tick_params(labelsize=9)

@@ -84,10 +84,17 @@ class Subject:
         return centred_fft(model.sensitivities * image, (-2, -1)).astype(np.complex64)
 
     @cached_property
-    def _mask(self) -> Array:
+    def _intensity(self) -> Array:
         model = self.fit(PlannedProtocol(self._sense))
-        mean = model.reconstruct(model.scan).values[0]
-        return object_mask(mean, np.zeros(mean.shape))
+        return np.abs(model.reconstruct(model.scan).values[0])
+
+    @cached_property
+    def _mask(self) -> Array:
+        return object_mask(self._intensity, np.zeros(self._intensity.shape))
+
+    def intensity(self, direction: str) -> Array:
+        """The magnitude without acceleration."""
+        return self._intensity if direction == "acquired" else self._intensity.mT
 
     def mask(self, direction: str) -> Array:
         """The object. It is the same for every protocol, so that their counts compare."""

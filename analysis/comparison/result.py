@@ -18,7 +18,8 @@ from analysis.settings.messages import as_flags
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT_VERSION = 1
+# Version 2 adds the columns on a task.
+FORMAT_VERSION = 2
 _SETTINGS = ("method", "direction", "acceleration", "multiband", "caipi_shift", "fwhm")
 _FIGURES = (
     "gfactor_mean",
@@ -30,6 +31,7 @@ _FIGURES = (
     "false_per_voxel",
 )
 _TEXTS = ("obtained", "note")
+_OF_TASK = ("detection_power", "leaked_share", "leaked_activation")
 
 
 def comparison_files(name: str) -> str:
@@ -52,9 +54,9 @@ class Comparison:
     ) -> None:
         self.settings, self.assumptions, self.warnings = settings, assumptions, warnings
         columns: dict[str, Any] = {}
-        for name in (*_SETTINGS, *_FIGURES, *_TEXTS):
+        for name in (*_SETTINGS, *_FIGURES, *_TEXTS, *_OF_TASK):
             values = [row.get(name, "" if name in _TEXTS else None) for row in rows]
-            is_number = name in (*_FIGURES, "caipi_shift")
+            is_number = name in (*_FIGURES, *_OF_TASK, "caipi_shift")
             columns[name] = ("protocol", np.array(values, float if is_number else None))
         self.table = xr.Dataset(columns, {"protocol": _labels(rows, settings["fwhm_unit"])})
 
@@ -64,7 +66,7 @@ class Comparison:
         Returns
         -------
         matplotlib.figure.Figure
-            The g-factor, the correlation and the false connections.
+            The g-factor, the correlation, the false connections, and a task's detection.
         """
         from analysis.comparison.figure import comparison_figure
 
@@ -90,7 +92,7 @@ class Comparison:
         name = f"{stem_of(self.settings['file'])}_compare"
         with staged(Path(folder), comparison_files(self.settings["file"]), overwrite) as stage:
             columns = {str(key): each.values.tolist() for key, each in self.table.items()}
-            for key in (*_FIGURES, "caipi_shift"):
+            for key in (*_FIGURES, *_OF_TASK, "caipi_shift"):
                 columns[key] = [float(f"{round(each, 6):.5g}") for each in columns[key]]
             columns["note"] = list(map(as_flags, columns["note"]))
             write_table(stage / f"{name}.tsv", list(columns), zip(*columns.values(), strict=True))
@@ -103,14 +105,15 @@ class Comparison:
     def __repr__(self) -> str:
         table = self.table
         width = max(len(each) for each in ["protocol", *table.protocol.values])
-        lines = [f"{'protocol':<{width}}  mean g  correlation  false connections"]
+        lines = [f"{'protocol':<{width}}  mean g  correlation  false connections  power  leaked"]
         for at, label in enumerate(table.protocol.values):
             row = {name: each.values[at] for name, each in table.items()}
             text = f"cannot run: {row['note']}"
             if row["obtained"]:
-                bound = "at least " * (row["obtained"] == "sampled")
+                bound = "at least " if row["obtained"] == "sampled" else ""
                 count = f"{bound}{row['false_connections']:,.0f}"
                 text = f"{row['gfactor_mean']:6.2f}  {row['correlation_median']:11.2f}  {count:>17}"
+                text += f"  {row['detection_power']:5.2f}  {row['leaked_activation']:6.2f}"
             lines.append(f"{label:<{width}}  {text}")
         return "\n".join(lines)
 
@@ -121,11 +124,11 @@ def _labels(rows: Sequence[dict[str, Any]], unit: str) -> list[str]:
     def label(row: dict[str, Any]) -> str:
         shift = row["caipi_shift"]
         parts = [
-            row["method"] * ("method" in varies),
-            row["direction"] * ("direction" in varies),
+            row["method"] if "method" in varies else "",
+            row["direction"] if "direction" in varies else "",
             "" if shift is None else f"multiband {row['multiband']}, shift {shift:.3g}",
             f"R = {row['acceleration']}",
-            f"FWHM {row['fwhm']:g} {unit}" * bool(row["fwhm"]),
+            f"FWHM {row['fwhm']:g} {unit}" if row["fwhm"] else "",
         ]
         return ", ".join(filter(None, parts))
 

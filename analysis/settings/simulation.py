@@ -30,6 +30,7 @@ class ComparedProtocols:
     physiological_share: float = setting(
         0.0, "SHARE", "The part of each voxel's variance that is not thermal noise."
     )
+    task_amplitude: float = setting(0.01, "SHARE", "A block task's response over the intensity.")
 
 
 @group

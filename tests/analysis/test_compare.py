@@ -6,6 +6,7 @@ from scipy import stats
 
 import analysis
 import recon
+from analysis.comparison.detection import patches_in
 from analysis.comparison.false_connections import rejection_rate
 from analysis.comparison.protocols import Subject
 from analysis.files.tables import read_table
@@ -119,7 +120,38 @@ def test_the_command_keeps_going_past_a_protocol_that_cannot_run(kspace, cli, tm
         "--fwhm ,": "has no value",
         "--frames 5": "at least 10",
         "--physiological-share 1": "below 1",
+        "--task-amplitude 5": "such as 0.01",
+        "--command true": "None of the methods runs --command",
         "--set nothing=1": "None of the methods",
     }
     for flags, message in refusals.items():
         assert message in cli(*command, "--overwrite", *flags.split(), status=2).stderr
+
+
+def test_power_and_leaked_activation_are_those_of_a_simulated_task(kspace, monkeypatch):
+    """One patch responds in half of the frames, and a plain t-test looks for it."""
+    monkeypatch.setattr("analysis.comparison.detection._PATCHES", 1)
+    frames, runs, amplitude, sigma = 40, 80, 0.06, 0.02
+    image, maps = small_head(32, 24, 4)
+    method = recon.Sense(
+        tikhonov=0.2,
+        sensitivities=maps,
+        sensitivity_axes="coil,y,x",
+        noise=2 * sigma**2 * np.eye(4),
+    )
+    pilot = recon.read(kspace, axes="coil,y,x")
+    settings = {"accelerations": 4, "methods": method, "task_amplitude": amplitude}
+    table = analysis.compare(pilot, frames=frames, **settings).table
+
+    mask = Subject(pilot, 24, [method]).mask("acquired")
+    patch = patches_in(mask, is_swapped=False)[0].image(mask)[0]
+    is_on = np.arange(runs * frames) % 2 == 1
+    objects = image * (1 + amplitude * patch * is_on[:, None, None])
+    noise = sigma * random_complex(np.random.default_rng(1), runs * frames, 4, 32, 24)
+    run = recon.read(to_kspace(maps * objects[:, None]) + noise, axes="time,coil,y,x", accelerate=4)
+    series = np.abs(method.fit(run).reconstruct(run).values).reshape(runs, frames, 32, 24)
+    is_active = stats.ttest_ind(series[:, ::2], series[:, 1::2], axis=1).pvalue < 0.001
+    aliases = np.any([np.roll(patch, rows, axis=0) for rows in (8, 16, 24)], axis=0) & mask[0]
+    found, copies = (is_active[:, each].sum(axis=1) / patch.sum() for each in (patch, aliases))
+    for counted, expected in ((found, table.detection_power), (copies, table.leaked_activation)):
+        assert abs(expected.item() - counted.mean()) < 4 * stats.sem(counted) < 0.3 * expected

@@ -29,14 +29,15 @@ def run(options: Options) -> None:
     }
     scan = scan_of(options.source, settings_of(options))
     earlier_results(options.output, comparison_files(scan.name), options.overwrite)
-    same = ("frames", "physiological_share", "calibration_lines", "in_plane")
+    same = ("frames", "physiological_share", "task_amplitude", "calibration_lines", "in_plane")
     with progress_bar("Comparing", 100) as advance:
-        result = comparing.compare(
-            scan,
-            progress=advance
-            and (lambda done, of: advance(100 * done // of - 100 * (done - 1) // of)),
-            **lists | {name: getattr(options, name) for name in same},
-        )
+
+        def progress(done: int, total: int) -> None:
+            if advance:
+                advance(100 * done // total - 100 * (done - 1) // total)
+
+        shared = {name: getattr(options, name) for name in same}
+        result = comparing.compare(scan, progress=progress, **lists, **shared)
     if not any(result.table.obtained.values):
         raise InputError(f"No protocol can run. {result.table.note.values[0]}")
     table = result.save(options.output, overwrite=options.overwrite)
@@ -50,7 +51,9 @@ def _legend(settings: dict[str, Any]) -> str:
     return (
         "Correlation is the median voxel's strongest with a distant voxel. False connections are "
         f"pairs among {settings['object_voxels']:,} voxels that reach p < {settings['level']} in "
-        f"{settings['frames']} frames, beyond chance."
+        f"{settings['frames']} frames, beyond chance. Power is the share of active voxels that "
+        f"a block task of {100 * settings['task_amplitude']:g}% brings to "
+        f"p < {settings['detection_level']}, and leaked the distant voxels that each takes along."
     )
 
 
@@ -70,11 +73,17 @@ def _methods(options: Options) -> list[Method]:
     def key(setting: str) -> str:
         return setting.partition("=")[0].strip().lower().replace("-", "_")
 
-    methods, unused = [], list(options.method_settings or [])
-    for name in _split(options.methods, "--method", str.lower):
-        known = {each.name for each in fields(make_method(name, {}))}
+    names = _split(options.methods, "--method", str.lower)
+    if options.command is not None and "command" not in names:
+        raise InputError("None of the methods runs `command`. Add command to `method`.")
+    methods = []
+    unused = list(options.method_settings or [])
+    for name in names:
+        command = options.command if name == "command" else None
+        known = {each.name for each in fields(make_method(name, {}, command))}
         own = {
             "method": name,
+            "command": command,
             "method_settings": [s for s in options.method_settings or [] if key(s) in known],
         }
         no_maps = {} if "sensitivities" in known else {"maps": None, "maps_axes": None}
