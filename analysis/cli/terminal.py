@@ -27,7 +27,8 @@ def tell(line: str) -> None:
 
 def conclude_study(result: Any) -> None:
     warn(result.summary["warnings"])
-    print(as_flags(result.summary["finding"]))
+    for line in result.summary.get("headline", [result.summary["finding"]]):
+        print(as_flags(line))
     if result.report.is_file():
         print(f"Table: {result.table}\nReport: {result.report}")
     if result.failures:

@@ -1,26 +1,30 @@
 """A BIDS dataset as a study, and its results as a derivative dataset."""
 
-from collections.abc import Sequence
+import json
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import ammust
 from ammust import InputError
-from analysis.files.tables import read_text
-from analysis.output.json_files import write_json
+from analysis.audits.headline import counted
+from analysis.files.tables import listed, read_text
+from analysis.output.staging import staged
 from analysis.settings.audit import Settings
 from analysis.studies import group_files
 from analysis.studies.bids_runs import Selection
-from analysis.studies.differences import groups_of
-from analysis.studies.listing import Listing
-from analysis.studies.overview import read_audited
-from analysis.studies.record import finished_stems
+from analysis.studies.differences import grouping_of
+from analysis.studies.listing import Listing, Run
+from analysis.studies.overview import Audited, read_audited
+from analysis.studies.record import finished_record
 from analysis.studies.running import Engine, Study, alone_in, summed_up
+from analysis.studies.subjects import pool_subjects
 from analysis.studies.values import plain_values, settings_from
 from recon.files.writing import check_folder
 
 # BIDS has no names yet for these results.
-_IGNORED = "sub-*/**/*_bold_*\nstudy-*\n"
+_IGNORED = ("sub-*/**/*_bold_*", "study-*", "*_desc-pooled_*")
 
 
 def run_bids(
@@ -35,56 +39,88 @@ def run_bids(
         raise InputError(f"The level is participant or group, not {level!r}.")
     values = settings_from(plain_values(settings, output / "study-inputs"), Path.cwd(), {})
     listing = selection.listing(values)
-    runs = listing.runs
-    group_of = groups_of(runs, group_by)
+    grouping = grouping_of(listing.runs, group_by)
     _describe(output)
     if level == "participant":
         # No lock and no group files, so that subjects can run side by side on a cluster.
-        failures = engine.audit(engine.tasks(runs, output))
+        failures = engine.audit(engine.tasks(listing.runs, output))
+        subjects = pool_subjects(output, _finished(selection, listing, output), engine.tell)
+        count = len(listing.runs)
         finding = (
-            f"Audited {len(runs) - len(failures)} of {len(runs)} runs into {output}. "
-            "The group level sums them up."
+            f"Audited {count - len(failures)} of {counted(count, 'run')} into {output}. "
+            "For the group's results, run the group level."
         )
-        return Study(output, output, failures, {"finding": finding, "warnings": listing.warnings})
+        warnings = [*listing.warnings, *subjects.warnings]
+        return Study(output, output, failures, {"finding": finding, "warnings": warnings})
     group_files.check_free(output, selection.root, overwrite=True)
     with alone_in(output):
-        stems = {run.name: finished_stems(output / run.folder, None, run.prefix) for run in runs}
-        if not any(stems.values()):
+        finished = _finished(selection, listing, output)
+        chosen = {run.name: run for run in listing.runs}
+        audited = [each for each in finished if each.run.name in chosen]
+        if not audited:
             raise InputError(
                 f"{output} holds no audit of these runs. Run the participant level first."
             )
-        audited = [
-            each for run in runs for each in read_audited(run, output / run.folder, stems[run.name])
-        ]
-        failures = {
-            name: "The participant level has not audited it."
-            for name, each in stems.items()
-            if not each
+        missing = chosen.keys() - {each.run.name for each in audited}
+        failures = dict.fromkeys(missing, "The participant level has not audited it.")
+        listing = Listing(listing.runs, warnings=list(_unapplied(chosen, audited)))
+        subjects = pool_subjects(output, finished, engine.tell)
+        return summed_up(output, listing, audited, failures, grouping, subjects)
+
+
+def _finished(selection: Selection, listing: Listing, output: Path) -> list[Audited]:
+    """All audited runs of the chosen subjects. Their sessions may come from separate jobs."""
+    subjects = sorted({run.subject for run in listing.runs})
+    audited = []
+    for run in Selection(selection.root, subjects).listing({}).runs:
+        if record := finished_record(output / run.folder, run.prefix):
+            audited += read_audited(run, output / run.folder, record)
+    return audited
+
+
+def _unapplied(chosen: Mapping[str, Run], audited: Sequence[Audited]) -> Iterator[str]:
+    """The group level takes the participant level's options, but audits nothing."""
+    others: dict[str, None] = {}
+    for each in audited:
+        given = each.record.as_recorded(chosen[each.run.name].settings)
+        others |= {
+            f"`{name}`": None for name in given if given[name] != each.record.settings.get(name)
         }
-        return summed_up(output, Listing(runs), audited, failures, group_of)
+    if others:
+        yield (
+            f"Not all runs were audited with this {listed(list(others))}, and the group level "
+            "takes them as they are. To apply it, run the participant level again."
+        )
 
 
 def _describe(output: Path) -> None:
     check_folder(output)
-    if (path := output / "dataset_description.json").exists():
-        if "ammust" not in read_text(path)[0].lower() or "derivative" not in read_text(path)[0]:
+    path = output / "dataset_description.json"
+    if path.exists():
+        text = read_text(path)[0]
+        if "ammust" not in text.lower() or "derivative" not in text:
             raise InputError(
                 f"{output} is another dataset. Write to a folder of its own, such as "
                 "derivatives/ammust."
             )
-        return
-    output.mkdir(parents=True, exist_ok=True)
-    (output / ".bidsignore").write_text(_IGNORED)
-    generated = [{"Name": "ammust", "Version": ammust.__version__}]
-    write_json(
-        path,
-        {
+    else:
+        description = {
             "Name": "AMMUST audit",
             "BIDSVersion": "1.10.0",
             "DatasetType": "derivative",
-            "GeneratedBy": generated,
-        },
-    )
+            "GeneratedBy": [{"Name": "ammust", "Version": ammust.__version__}],
+        }
+        _write_whole(path, json.dumps(description, indent=2) + "\n")
+    ignore = output / ".bidsignore"
+    lines = read_text(ignore)[0].splitlines() if ignore.exists() else []
+    if missing := [each for each in _IGNORED if each not in lines]:
+        _write_whole(ignore, "\n".join([*lines, *missing, ""]))
+
+
+def _write_whole(path: Path, text: str) -> None:
+    """Jobs that start together must not see each other's half-written files."""
+    with staged(path.parent, re.escape(path.name), overwrite=True) as stage:
+        (stage / path.name).write_text(text, "utf-8")
 
 
 def bids(

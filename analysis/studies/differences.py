@@ -1,142 +1,194 @@
 """Groups of subjects, such as sites, and how much of their difference is thermal noise."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from ammust import InputError
-from ammust.arrays import Array, divide_or_zero
-from analysis.audits.significance import false_discovery
+from ammust.arrays import Array
+from analysis.audits.headline import counted
+from analysis.audits.significance import LEVEL
 from analysis.files.tables import is_missing, listed
-from analysis.studies.connections import (
-    FEWEST_SUBJECTS,
-    LEVEL,
-    MEASURES,
-    matrices_of,
-    regions_in,
-)
-from analysis.studies.listing import Run
-from analysis.studies.overview import Audited
+from analysis.settings.audit import declared_as
+from analysis.studies.connectomes import Connectome
+from analysis.studies.inference import FEWEST_SUBJECTS, RunningSums, against_zero, between, q_values
+from analysis.studies.listing import Run, lookalike_warnings
+from analysis.studies.noisy_pairs import ratio_of_means
+from analysis.studies.pair_tables import PairTable
+from analysis.studies.protocols import TASK, Protocol, analysis_of, contrasted
+from analysis.studies.region_sets import RegionSet
+from analysis.studies.subjects import PAIRWISE, SIGNAL_COVARIANCE, Subjects
 
-_COMPARED = [MEASURES.index(each) for each in ("observed", "corrected", "disattenuated")]
 # Where more subjects than this lack a disattenuated value, the rest would be a biased sample.
 _MOST_MISSING = 0.1
+_RATIO = "ratio_of_means"
 
 
-def groups_of(runs: Sequence[Run], column: str | None) -> dict[str, str]:
-    """Each run's value in `column`, where it has one."""
+@dataclass(frozen=True)
+class Grouping:
+    """The value of each run in the column that `group_by` names, where it has one."""
+
+    column: str
+    labels: dict[str, str]
+    warnings: list[str] = field(default_factory=list)
+
+
+def grouping_of(runs: Sequence[Run], column: str | None) -> Grouping | None:
     if column is None:
-        return {}
-    groups = {run.name: each for run in runs if not is_missing(each := run.facts.get(column, ""))}
-    if len(set(groups.values())) < 2:
-        columns = sorted({name for run in runs for name in run.facts})
+        return None
+    columns = sorted({name for run in runs for name in run.facts})
+    alike = [each for each in columns if each.casefold() == column.casefold()]
+    heading = column if column in columns or not alike else alike[0]
+    cells = {run.name: run.facts.get(heading, "") for run in runs}
+    labels = {name: cell for name, cell in cells.items() if not is_missing(cell)}
+    if len(set(labels.values())) < 2:
         raise InputError(
             f"`group_by` needs a column with two or more values, which {column!r} is not. The "
             f"participants have the columns {listed(columns) or 'none'}."
         )
-    return groups
+    warnings = lookalike_warnings(labels.values(), f"values of {heading!r}")
+    if without := [name for name in cells if name not in labels]:
+        warnings.append(
+            f"The comparison leaves out {counted(len(without), 'run')} without a single value of "
+            f"{heading!r}: {listed(without, 5)}."
+        )
+    return Grouping(heading, labels, warnings)
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Groups whose runs agree in task, cleaning and regions. Their acquisitions may differ."""
+
+    analysis: Protocol
+    regions: RegionSet
+    groups: dict[str, RegionSet]
+
+
+def comparisons(sets: Sequence[RegionSet], grouping: Grouping) -> list[Comparison]:
+    """Each with its groups in order. Some may have one group only, and nothing to compare."""
+    # To compare two ways of cleaning, a table names that option's column.
+    option = declared_as(grouping.column)
+    varied = option.long_flag if option else grouping.column.lower()
+    found = []
+    for regions in sets:
+        parts: dict[str, dict[str, list[Connectome]]] = {}
+        for each in regions.members:
+            if label := grouping.labels.get(each.series.run.name):
+                analysis = analysis_of(each.series.protocol)
+                analysis.pop(varied, None)
+                groups = parts.setdefault(json.dumps(analysis, sort_keys=True), {})
+                groups.setdefault(label, []).append(each)
+        for key, groups in parts.items():
+            subsets = {label: regions.subset(groups[label]) for label in sorted(groups)}
+            found.append(Comparison(json.loads(key), regions, subsets))
+    return found
 
 
 @dataclass(frozen=True, eq=False)
 class Difference:
-    """`group` less `reference`, for each of the pairs in `names`."""
+    """`group` less `reference`. `errors` are the variances of the two columns of differences."""
 
+    comparison: Comparison
     group: str
     reference: str
-    names: tuple[Array, Array]
-    columns: dict[str, Array]
-    errors: Array
+    table: PairTable
+    errors: dict[str, Array]
 
     def summary(self) -> dict[str, Any]:
-        """Mean squares are less what the subjects' own scatter gives."""
-        before, after = self.columns["observed"], self.columns["without_noise"]
-        powers = (
-            np.mean(np.square([before, after]) - self.errors, axis=1)
-            if len(before)
-            else np.zeros(2)
-        ).clip(0)
+        columns = self.table.columns
+        before = self._mean_square("observed")
+        after = self._mean_square("without_noise")
+        sides = [self.comparison.groups[each].members for each in (self.group, self.reference)]
+        own, others = ({each.series.run.subject for each in side} for side in sides)
         return {
             "group": self.group,
             "reference": self.reference,
-            "pairs": len(before),
-            "pairs_disattenuated": int(self.columns["is_disattenuated"].sum()),
-            "rms_observed": round(float(np.sqrt(powers[0])), 4),
-            "rms_without_noise": round(float(np.sqrt(powers[1])), 4),
-            "share_explained": round(float(np.clip(1 - powers[1] / powers[0], 0, 1)), 3)
-            if powers[0]
-            else None,
-            "significant_uncorrected": int((self.columns["q_uncorrected"] < LEVEL).sum()),
-            "significant": int((self.columns["q"] < LEVEL).sum()),
+            "pairs": len(self.table),
+            "pairs_disattenuated": int(columns["is_disattenuated"].sum()),
+            "rms_observed": round(before**0.5, 4),
+            "rms_without_noise": round(after**0.5, 4),
+            "share_explained": round(max(1 - after / before, 0), 3) if before else None,
+            "significant_uncorrected": int((columns["q_uncorrected"] < LEVEL).sum()),
+            "significant": int((columns["q"] < LEVEL).sum()),
+            "subjects": len(own),
+            "reference_subjects": len(others),
+            "subjects_in_both": len(own & others),
+            "task": self.comparison.analysis.get(TASK),
+            "atlas": self.comparison.regions.title,
+            "differ_in": contrasted(*([each.series.protocol for each in side] for side in sides)),
         }
 
-
-def differences(audited: Sequence[Audited], groups: Mapping[str, str]) -> list[Difference]:
-    """Each group against the first, by Welch's test. Protocols are pooled on purpose."""
-    held = [each for each in audited if each.run.name in groups and each.connectivity.is_file()]
-    regions = list({name: None for each in held for name in regions_in(each)})
-    upper = np.triu_indices(len(regions), 1)
-    values: dict[str, dict[str, list[Array]]] = {}
-    for each in held:
-        own = matrices_of(each, regions)[_COMPARED][:, *upper].astype(np.float32)
-        values.setdefault(groups[each.run.name], {}).setdefault(each.run.subject, []).append(own)
-    moments = {name: _moments(list(each.values())) for name, each in sorted(values.items())}
-    found = []
-    for name in list(moments)[1:]:
-        (one, one_error, count), (other, other_error, other_count) = (
-            moments[name],
-            moments[min(moments)],
-        )
-        known = np.minimum(count, other_count)[0] >= FEWEST_SUBJECTS
-        least = np.maximum(
-            (1 - _MOST_MISSING) * np.array([count[0], other_count[0]]), FEWEST_SUBJECTS
-        )
-        is_full = (np.array([count[2], other_count[2]]) >= least).all(axis=0)
-        change, one_error, other_error, count, other_count = (
-            np.array([each[0], np.where(is_full, each[2], each[1])])
-            for each in (one - other, one_error, other_error, count, other_count)
-        )
-        error = one_error + other_error
-        degrees = divide_or_zero(
-            error**2,
-            one_error**2 / (count - 1).clip(1) + other_error**2 / (other_count - 1).clip(1),
-        )
-        p = 2 * special.stdtr(degrees, -np.abs(divide_or_zero(change, np.sqrt(error))))[:, known]
-        before, after = change[:, known]
-        columns = {
-            "observed": before, "without_noise": after, "explained": before - after,
-            "is_disattenuated": is_full[known],
-            "p_uncorrected": p[0], "q_uncorrected": false_discovery(p[0]),
-            "p": p[1], "q": false_discovery(p[1]),
-        }  # fmt: skip
-        first, second = (np.array(regions)[each[known]] for each in upper)
-        found.append(Difference(name, min(moments), (first, second), columns, error[:, known]))
-    return found
+    def _mean_square(self, column: str) -> float:
+        """Less what the subjects' own scatter gives."""
+        excess = self.table.columns[column] ** 2 - self.errors[column]
+        return max(float(excess.mean()), 0.0) if len(excess) else 0.0
 
 
-def _moments(subjects: list[list[Array]]) -> tuple[Array, Array, Array]:
-    """The mean over subjects, its variance, and their number."""
-    values = np.ma.stack([np.ma.masked_invalid(runs).mean(axis=0) for runs in subjects]).astype(
-        float
-    )
-    count = np.ma.count(values, axis=0)
-    return values.mean(axis=0).filled(0), values.var(axis=0).filled(0) / (count - 1).clip(1), count
+def differences(comparison: Comparison, subjects: Subjects) -> Iterator[Difference]:
+    """Each group against the first that is large enough, by Welch's test."""
+    groups = comparison.groups
+    if len(groups) < 2:
+        return
+    names = comparison.regions.names
+    large = (label for label, each in groups.items() if len(each.by_subject()) >= FEWEST_SUBJECTS)
+    reference = next(large, min(groups))
+    other = _sums(groups[reference], names, subjects)
+    for label in groups:
+        if label != reference:
+            table, errors = _compared(names, _sums(groups[label], names, subjects), other)
+            yield Difference(comparison, label, reference, table, errors)
 
 
-def in_words(summary: Mapping[str, Any]) -> str:
-    names = f"{summary['group']} and {summary['reference']}"
-    left = summary["pairs"] - summary["pairs_disattenuated"]
-    if summary["share_explained"] is None:
-        return (
-            f"Between {names} there is no difference beyond the subjects' own, or too few subjects."
-        )
-    return (
-        f"Thermal noise explains {summary['share_explained']:.0%} of the squared difference "
-        f"between {names}: {summary['significant_uncorrected']} connections differ before it is "
-        f"taken out, and {summary['significant']} after."
-    ) + (
-        f" In {left:,} of {summary['pairs']:,} pairs a region is nearly all noise, so only the "
-        "induced correlation is taken out, and not the attenuation."
-    ) * bool(left)
+def _sums(group: RegionSet, names: tuple[str, ...], subjects: Subjects) -> dict[str, RunningSums]:
+    pairs = len(names) * (len(names) - 1) // 2
+    sums = {name: RunningSums(pairs) for name in ("observed", PAIRWISE, SIGNAL_COVARIANCE)}
+    for runs in group.by_subject():
+        for name, values in subjects.values(runs, names, list(sums)).items():
+            sums[name].add(values)
+    return sums | {_RATIO: ratio_of_means(group, names, subjects, sums[SIGNAL_COVARIANCE])}
+
+
+def _compared(
+    names: Sequence[str], one: dict[str, RunningSums], other: dict[str, RunningSums]
+) -> tuple[PairTable, dict[str, Array]]:
+    def tested(name: str) -> Array:
+        """The difference, its variance, and p."""
+        first, second = one[name], other[name]
+        variance = first.variance_of_mean() + second.variance_of_mean()
+        return np.array([first.mean() - second.mean(), variance, between(first, second)])
+
+    def has_enough(sums: dict[str, RunningSums]) -> Array:
+        least = np.maximum((1 - _MOST_MISSING) * sums["observed"].count, FEWEST_SUBJECTS)
+        return sums[PAIRWISE].count >= least
+
+    before, error_before, p_before = tested("observed")
+    # Each pair gets the best of three ways that its regions' signal allows.
+    result = tested(SIGNAL_COVARIANCE)
+    result[2] = _of_opposite_signs(one[SIGNAL_COVARIANCE], other[SIGNAL_COVARIANCE])
+    of_means = tested(_RATIO)
+    has_ratio = np.isfinite(of_means[1])
+    has_pairwise = has_enough(one) & has_enough(other)
+    result = np.where(has_ratio, of_means, result)
+    after, error_after, p_after = np.where(has_pairwise, tested(PAIRWISE), result)
+    columns = {
+        "observed": before,
+        "without_noise": after,
+        "explained": before - after,
+        "is_disattenuated": has_pairwise | has_ratio,
+        "p_uncorrected": p_before,
+        "q_uncorrected": q_values(p_before),
+        "p": p_after,
+        "q": q_values(p_after),
+    }
+    kept = np.isfinite(error_before + error_after)
+    errors = {"observed": error_before[kept], "without_noise": error_after[kept]}
+    return PairTable.of(names, columns, kept), errors
+
+
+def _of_opposite_signs(one: RunningSums, other: RunningSums) -> Array:
+    """The p-value of a difference that no attenuation could make, however strong it is."""
+    p = np.maximum(against_zero(one), against_zero(other))
+    return np.where(np.isnan(p) | (one.mean() * other.mean() < 0), p, 1.0)

@@ -51,6 +51,11 @@ class Run:
     def folder(self) -> str:
         return self.shared_folder or self.name
 
+    @property
+    def title(self) -> str:
+        names_subject = self.subject == self.name or _subject(self.name) == self.subject
+        return self.name if names_subject else f"subject {self.subject}, {self.name}"
+
 
 @dataclass(frozen=True)
 class Listing:

@@ -4,14 +4,12 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-import nibabel as nib
 import numpy as np
 
-from analysis.settings.audit import DECLARED
 from analysis.studies.listing import Run
-from analysis.studies.values import file_in, values_in
+from analysis.studies.protocols import TASK, Protocol, protocol_of, stated_acquisition
+from analysis.studies.record import SUMMARY, Record
 
 # A figure's heading, and the least spread among runs that is believed: of itself, and absolute.
 FIGURES = {
@@ -26,25 +24,6 @@ FEWEST_TO_COMPARE = 5
 # Iglewicz and Hoaglin's limit for the modified z-score.
 OUTLYING_Z = 3.5
 _STD_PER_MAD = 1.4826
-_SCAN_FACTS = {
-    "matrix": "matrix",
-    "slices": "slices",
-    "voxel_size_mm": "voxel (mm)",
-    "repetition_time_s": "TR (s)",
-    "coils": "coils",
-    "acceleration": "acceleration",
-    "multiband": "multiband",
-    "caipi_shift": "CAIPI shift",
-    "shots": "shots",
-    "echo_time_s": "TE (s)",
-    "lines_per_frame": "lines per frame",
-}
-# Options that say where a run's data lie, or that choose outputs and regions.
-_OUTSIDE_THE_PROTOCOL = (
-    "axes", "variable", "maps_axes", "measurement", "drop", "seed_voxel", "seed_mm", "replicas",
-    "atlas", "atlas_names", "spheres", "fmriprep", "motion", "transform",
-)  # fmt: skip
-_DIRECTIONS = {"L": "L-R", "R": "L-R", "A": "A-P", "P": "A-P", "S": "S-I", "I": "S-I"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,29 +31,33 @@ class Audited:
     """One series of a run: there is one for each echo."""
 
     run: Run
+    record: Record
     name: str
     folder: Path
     stem: str
     figures: dict[str, float]
-    protocol: dict[str, str]
+    protocol: Protocol
     warnings: list[str]
 
-    @property
-    def connectivity(self) -> Path:
-        return self.folder / f"{self.stem}_connectivity.tsv"
 
-
-def read_audited(run: Run, folder: Path, stems: Sequence[str]) -> list[Audited]:
+def read_audited(run: Run, folder: Path, record: Record) -> list[Audited]:
     series = []
-    for stem in stems:
-        summary = json.loads((folder / f"{stem}_summary.json").read_text("utf-8"))
+    for stem in record.stems:
+        summary = json.loads((folder / (stem + SUMMARY)).read_text("utf-8"))
         known = summary.get("input", {}) | summary.get("figures", {})
         figures = {name: known[name] for name in FIGURES if known.get(name) is not None}
-        protocol, name = _protocol(run, summary), run.name
-        if len(stems) > 1:
+        acquisition = record.acquisition.get(stem)
+        if acquisition is None:
+            acquisition = stated_acquisition(run.source, summary, record.settings)
+        protocol = protocol_of(record, acquisition, summary)
+        if run.task:
+            protocol[TASK] = run.task
+        name = run.name
+        if len(record.stems) > 1:
             protocol["series"] = stem.rpartition("_")[2]
             name = f"{name} ({protocol['series']})"
-        series.append(Audited(run, name, folder, stem, figures, protocol, summary["warnings"]))
+        warnings = summary["warnings"]
+        series.append(Audited(run, record, name, folder, stem, figures, protocol, warnings))
     return series
 
 
@@ -90,9 +73,11 @@ def standing_out(protocols: Sequence[Sequence[Audited]]) -> dict[str, list[str]]
     """The reasons, by name. A run is compared only with those of its protocol."""
     reasons: dict[str, list[str]] = {}
     for group in protocols:
-        if len(group) < FEWEST_TO_COMPARE <= len(protocols[0]):
+        task = group[0].protocol.get(TASK)
+        commonest = next(each for each in protocols if each[0].protocol.get(TASK) == task)
+        if len(group) < FEWEST_TO_COMPARE <= len(commonest):
             for each in group:
-                reasons[each.name] = [_differences(each.protocol, protocols[0][0].protocol)]
+                reasons[each.name] = [_differences(each.protocol, commonest[0].protocol)]
         for figure, (heading, relative, absolute) in FIGURES.items():
             values = {each.name: each.figures[figure] for each in group if figure in each.figures}
             if len(values) < FEWEST_TO_COMPARE:
@@ -113,32 +98,3 @@ def _differences(own: Mapping[str, str], usual: Mapping[str, str]) -> str:
         for key in {**usual, **own}
         if own.get(key) != usual.get(key)
     )
-
-
-def _protocol(run: Run, summary: Mapping[str, Any]) -> dict[str, str]:
-    scan = summary.get("input", {})
-    facts = {text: _text(scan[key]) for key, text in _SCAN_FACTS.items() if scan.get(key)}
-    if scan.get("affine"):
-        _, phase, across = nib.orientations.aff2axcodes(np.array(scan["affine"]))
-        facts["phase encoding"] = _DIRECTIONS.get(phase, "unknown")
-        facts["slices stacked"] = _DIRECTIONS.get(across, "unknown")
-    for key, value in summary.get("suggested_protocol", {}).items():
-        facts[_SCAN_FACTS[key]] = _text(round(2 * value) / 2)
-    if "shape" in scan:
-        facts["matrix"] = _text(scan["shape"])
-    facts["method"] = summary.get("method", "estimate from images")
-    for name, value in values_in(run.settings):
-        if name not in (*_OUTSIDE_THE_PROTOCOL, "method"):
-            # Each run may have its own confounds, noise scan or maps.
-            path, flag = file_in(value), DECLARED[name].long_flag
-            text = _text(value) if path is None else f"{value.partition(path.anchor)[0]}FILE"
-            facts[flag] = f"{facts[flag]}; {text}" if flag in facts else text
-    return facts
-
-
-def _text(value: object) -> str:
-    if isinstance(value, list):
-        return " × ".join(map(_text, value))
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    return f"{value:.3g}" if isinstance(value, float) else str(value)

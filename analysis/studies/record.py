@@ -1,63 +1,115 @@
-"""The record of a finished run: what it was made from, and which files it made."""
+"""The record of a finished run: what it was made from, and which files it made.
 
-import hashlib
+Whether a run is audited again, and with which others it is pooled, follows from its record.
+"""
+
 import json
 import re
-from collections.abc import Callable
+import zipfile
+from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import ammust
 from ammust import InputError
+from analysis.output.json_files import write_json
 from analysis.output.locking import LockedError, locked
-from analysis.output.staging import recover, version_of
-from analysis.studies.values import Values, file_in, values_in
+from analysis.output.staging import recover
+from analysis.settings.audit import DECLARED
+from analysis.studies.inputs import INPUT, Fingerprint, checksum, files_read, with_companions
+from analysis.studies.values import Values, without_folders
 
-RECORD_FORMAT_VERSION = 1
-RECORD, RUN_LOCK = "record.json", ".ammust-run-lock"
-_LARGEST_HASHED = 32_000_000
-# Files of the same name that readers open as well: BART's and Analyze's pairs, BIDS sidecars.
-_COMPANIONS = {"cfl": ["hdr"], "hdr": ["cfl", "img"], "img": ["hdr"], "nii": ["json"]}
-_SUMMARY = "_summary.json"
-_READ_BY_THE_STUDY = (_SUMMARY, "_connectivity.tsv")
-
-
-def fingerprint(path: Path) -> object:
-    """The content of a small file. For a large one, its size and time stand in."""
-    try:
-        if path.stat().st_size > _LARGEST_HASHED or not path.is_file():
-            return version_of(path)
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError:
-        return None
+RECORD_FORMAT_VERSION = 2
+RECORD = "record.json"
+RUN_LOCK = ".ammust-run-lock"
+SUMMARY = "_summary.json"
 
 
-def origin_of(source: Path, settings: Values, of: Callable[[Path], object]) -> dict[str, Any]:
-    """All that decides a run's results, with files by their fingerprints `of`. It names no
-    folder, so a study can be moved."""
+@dataclass(frozen=True)
+class Record:
+    """`settings` are those that differ from their defaults, with files by their names.
 
-    def described(value: Any) -> Any:
-        if (path := file_in(value)) is None:
-            return value
-        stem, _, ending = re.sub(r"\.gz$", "", str(path)).rpartition(".")
-        companions = [Path(f"{stem}.{each}") for each in _COMPANIONS.get(ending.lower(), ())]
-        return [value.replace(str(path.parent), "", 1), *map(of, [path, *companions])]
+    `acquisition` is by the stem of each echo's files. Version 1 lacks it, and the files that the
+    audit found by itself.
+    """
 
-    # Version 1 of the record has this name for the method's settings.
-    settings = {key.removeprefix("method_"): value for key, value in settings.items()}
-    return {
+    format_version: int
+    ammust_version: str
+    settings: Values
+    inputs: list[Fingerprint]
+    acquisition: dict[str, dict[str, Any]]
+    outputs: dict[str, Any]
+    written_ns: int
+
+    @property
+    def stems(self) -> list[str]:
+        return [name.removesuffix(SUMMARY) for name in self.outputs if name.endswith(SUMMARY)]
+
+    def as_recorded(self, settings: Values) -> Values:
+        # Version 1 does not know the files in a folder, so there the folder's path counts.
+        return without_folders(settings, keep_folders=self.format_version == 1)
+
+    def has_settings(self, settings: Values) -> bool:
+        return self.settings == self.as_recorded(settings)
+
+    def is_current(self, source: Path, settings: Values) -> bool:
+        """Whether an audit would give the same results."""
+        if self.ammust_version != ammust.__version__ or not self.has_settings(settings):
+            return False
+        unmatched = list(self.inputs)
+        for role, name, path in files_read(source, settings):
+            known = next(
+                (each for each in unmatched if (each.role, each.name) == (role, name)), None
+            )
+            if known is not None:
+                unmatched.remove(known)
+                if not known.fits(path):
+                    return False
+            elif self.format_version > 1 or path.stat().st_mtime_ns > self.written_ns:
+                return False
+        return not unmatched
+
+
+def write_record(
+    folder: Path,
+    prefix: str,
+    settings: Values,
+    inputs: list[Fingerprint],
+    acquisition: Mapping[str, Mapping[str, Any]],
+) -> None:
+    defaults = {name: each.default for name, each in DECLARED.items()}
+    content = {
+        "format_version": RECORD_FORMAT_VERSION,
         "ammust_version": ammust.__version__,
-        "input": described(str(source)),
-        "settings": [[name, described(value)] for name, value in values_in(settings)],
+        "settings": defaults | without_folders(settings),
+        "acquisition": acquisition,
+        "inputs": [asdict(each) for each in inputs],
+        "outputs": {path.name: output_mark(path) for path in sorted(folder.iterdir())},
     }
+    write_json(folder / f"{prefix}{RECORD}", content)
 
 
-def write_record(folder: Path, origin: dict[str, Any], prefix: str = "") -> None:
-    outputs = {path.name: _output_mark(path) for path in sorted(folder.iterdir())}
-    record = {"format_version": RECORD_FORMAT_VERSION, "origin": origin, "outputs": outputs}
-    (folder / f"{prefix}{RECORD}").write_text(json.dumps(record, indent=2) + "\n")
+def read_record(folder: Path, prefix: str = "") -> Record | None:
+    """None where there is none, or it is damaged."""
+    clear_leftovers(folder, prefix)
+    path = folder / f"{prefix}{RECORD}"
+    try:
+        stored = json.loads(path.read_text("utf-8"))
+        if (version := stored["format_version"]) <= RECORD_FORMAT_VERSION:
+            return _record_of(_migrated(stored) if version == 1 else stored, path)
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        return None
+    raise InputError(f"A newer AMMUST wrote {path}. Upgrade, or write elsewhere.")
+
+
+def finished_record(folder: Path, prefix: str = "") -> Record | None:
+    """The record, if all of its outputs are still as they were written."""
+    record = read_record(folder, prefix)
+    if record is None or not record.stems:
+        return None
+    return record if are_intact(folder, record.outputs) else None
 
 
 def clear_leftovers(folder: Path, prefix: str = "") -> None:
@@ -68,37 +120,74 @@ def clear_leftovers(folder: Path, prefix: str = "") -> None:
             pass
 
 
-def read_record(folder: Path, prefix: str = "") -> dict[str, Any] | None:
-    """None where there is none, or it is damaged."""
-    clear_leftovers(folder, prefix)
+def output_mark(path: Path) -> object:
+    """The content of what the group level reads, and the size of the rest."""
+    if path.name.endswith(SUMMARY):
+        return checksum(path)
+    if path.suffix == ".npz":
+        # The archive lists a checksum of each array, so the arrays need not be read.
+        with zipfile.ZipFile(path) as archive:
+            return [each.CRC for each in archive.infolist()]
+    return path.stat().st_size
+
+
+def are_intact(folder: Path, marks: Mapping[str, object]) -> bool:
+    def is_intact(path: Path, mark: object) -> bool:
+        if isinstance(mark, str):
+            return checksum(path) == mark
+        return (path.stat().st_size if isinstance(mark, int) else output_mark(path)) == mark
+
     try:
-        record = json.loads((folder / f"{prefix}{RECORD}").read_text())
-        is_newer = record["format_version"] > RECORD_FORMAT_VERSION
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
-    if is_newer:
-        raise InputError(
-            f"A newer AMMUST wrote {folder / (prefix + RECORD)}. Upgrade, or write elsewhere."
-        )
-    return record if "origin" in record and isinstance(record.get("outputs"), dict) else None
+        return all(is_intact(folder / name, mark) for name, mark in marks.items())
+    except (OSError, zipfile.BadZipFile):
+        return False
 
 
-def finished_stems(folder: Path, origin: dict[str, Any] | None, prefix: str = "") -> list[str]:
-    """The stem of each echo's files, or nothing if the run must be audited (again).
+def _record_of(stored: Mapping[str, Any], path: Path) -> Record:
+    settings = {
+        name: value
+        for name, value in stored["settings"].items()
+        if name in DECLARED and not DECLARED[name].is_default(value)
+    }
+    return Record(
+        stored["format_version"],
+        stored["ammust_version"],
+        settings,
+        [Fingerprint(**each) for each in stored["inputs"]],
+        dict(stored["acquisition"]),
+        dict(stored["outputs"].items()),
+        path.stat().st_mtime_ns,
+    )
 
-    With no `origin`, any finished audit will do.
-    """
-    record = read_record(folder, prefix)
-    if record is None or origin not in (None, record["origin"]):
-        return []
-    outputs = record["outputs"]
-    if any(_output_mark(folder / name) != mark for name, mark in outputs.items()):
-        return []
-    return [name.removesuffix(_SUMMARY) for name in outputs if name.endswith(_SUMMARY)]
+
+def _migrated(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Version 1 lists each value of a setting apart, and a file as ["/NAME", its mark, ...]."""
+    origin = stored["origin"]
+    settings: Values = {}
+    inputs = _migrated_files(INPUT, origin["input"])
+    for key, value in origin["settings"]:
+        name = "method_settings" if key == "settings" else key
+        if isinstance(value, list):
+            inputs += _migrated_files(name, value)
+            value = re.sub(r"^(\w+=)?[/\\]", r"\1", value[0])
+        if DECLARED[name].is_repeatable:
+            settings.setdefault(name, []).append(value)
+        else:
+            settings[name] = value
+    return {**stored, **origin, "settings": settings, "inputs": inputs, "acquisition": {}}
 
 
-def _output_mark(path: Path) -> object:
-    if not path.is_file():
-        return None
-    is_hashed = path.name.endswith(_READ_BY_THE_STUDY) and path.stat().st_size <= _LARGEST_HASHED
-    return fingerprint(path) if is_hashed else path.stat().st_size
+def _migrated_files(role: str, described: list[Any]) -> list[dict[str, Any]]:
+    text, *marks = described
+    name = re.sub(r"^(\w+=)?[/\\]|:[\w.]+$", "", text)
+    paths = with_companions(Path(name))
+    if len(paths) != len(marks):
+        # BART's pair of files, given without an ending.
+        paths = with_companions(Path(f"{name}.cfl"))
+    files = []
+    for path, mark in zip(paths, marks, strict=True):
+        if isinstance(mark, str):
+            files.append({"role": role, "name": path.name, "sha256": mark})
+        elif mark is not None:
+            files.append({"role": role, "name": path.name, "size": mark[0], "modified_ns": mark[1]})
+    return files

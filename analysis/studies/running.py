@@ -3,20 +3,22 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
-from functools import cache
 from pathlib import Path
 from typing import Any
 
+import ammust
 from ammust import InputError
-from analysis.api.running import is_image
 from analysis.output.locking import LockedError, locked
 from analysis.settings.audit import Settings
+from analysis.sources.applicable import kind_of
 from analysis.sources.raw.inputs import method_of
 from analysis.studies import group_files
-from analysis.studies.differences import groups_of
+from analysis.studies.child import is_finished
+from analysis.studies.differences import Grouping, grouping_of
 from analysis.studies.listing import Listing, Run, list_runs
 from analysis.studies.overview import Audited, read_audited
-from analysis.studies.record import clear_leftovers, fingerprint, finished_stems, origin_of
+from analysis.studies.record import clear_leftovers, finished_record
+from analysis.studies.subjects import Subjects, pool_subjects
 from analysis.studies.values import plain_values, settings_from
 from analysis.studies.workers import Task, check_workers, on_cluster, on_processes
 
@@ -57,23 +59,29 @@ class Engine:
         check_workers(self.workers, self.cores, self.scheduler)
 
     def tasks(self, runs: list[Run], output: Path) -> dict[str, Task]:
-        of = cache(fingerprint)
         for run in runs:
-            if not is_image(run.source):
+            if kind_of(run.source) == "raw":
                 method_of(Settings(**run.settings))
         return {
             run.name: Task(
-                str(run.source), str(output.resolve() / run.folder), run.settings,
-                origin_of(run.source, run.settings, of), self.overwrite, run.prefix,
+                source=str(run.source),
+                folder=str(output.resolve() / run.folder),
+                settings=run.settings,
+                ammust_version=ammust.__version__,
+                overwrite=self.overwrite,
+                prefix=run.prefix,
+                title=run.title,
+                way_back="../" * len(Path(run.folder).parts) + group_files.REPORT,
             )
             for run in runs
-        }  # fmt: skip
+        }
 
     def audit(self, tasks: Mapping[str, Task]) -> dict[str, str]:
         """Audit the unfinished runs. Returns the reasons of those that failed."""
         names = {(task.folder, task.prefix): name for name, task in tasks.items()}
-        due = [task for task in tasks.values() if not _stems(task) or task.overwrite]
-        where, finished = f" at {self.scheduler}" if self.scheduler else "", len(tasks) - len(due)
+        due = [task for task in tasks.values() if task.overwrite or not is_finished(task)]
+        where = f" at {self.scheduler}" if self.scheduler else ""
+        finished = len(tasks) - len(due)
         self.tell(f"Runs: {len(tasks)}. Finished earlier: {finished}. To audit{where}: {len(due)}.")
         failures: dict[str, str] = {}
         if not due:
@@ -153,14 +161,16 @@ def run_study(
 ) -> Study:
     values = plain_values(settings, output / "study-inputs")
     listing = list_runs(source, settings_from(values, Path.cwd(), {}), group_by)
-    groups, tasks = groups_of(listing.runs, group_by), engine.tasks(listing.runs, output)
+    grouping = grouping_of(listing.runs, group_by)
+    tasks = engine.tasks(listing.runs, output)
     group_files.check_free(output, source, engine.overwrite)
     with alone_in(output):
         for name, reason in listing.left_out.items():
             engine.tell(f"Left out {name}: {reason}.")
         failures = engine.audit(tasks)
         audited = _collect(listing.runs, tasks, failures)
-        return summed_up(output, listing, audited, failures, groups)
+        subjects = pool_subjects(output, audited, engine.tell)
+        return summed_up(output, listing, audited, failures, grouping, subjects)
 
 
 @contextmanager
@@ -181,10 +191,11 @@ def summed_up(
     listing: Listing,
     audited: list[Audited],
     failures: dict[str, str],
-    groups: dict[str, str],
+    grouping: Grouping | None,
+    subjects: Subjects,
 ) -> Study:
     failures = {run.name: failures[run.name] for run in listing.runs if run.name in failures}
-    summary = group_files.save(output, listing, audited, failures, groups)
+    summary = group_files.save(output, listing, audited, failures, grouping, subjects)
     return Study(output / group_files.REPORT, output / group_files.RUNS, failures, summary)
 
 
@@ -194,14 +205,12 @@ def _collect(runs: list[Run], tasks: Mapping[str, Task], failures: dict[str, str
         if run.name in failures:
             continue
         task = tasks[run.name]
-        if not (stems := _stems(task)):
+        record = finished_record(Path(task.folder), task.prefix)
+        if record is not None and record.has_settings(run.settings):
+            audited += read_audited(run, Path(task.folder), record)
+        else:
             failures[run.name] = (
                 f"Its results are not in {task.folder}. Check that the workers share this file "
                 "system, and that no other command writes there."
             )
-        audited += read_audited(run, Path(task.folder), stems)
     return audited
-
-
-def _stems(task: Task) -> list[str]:
-    return finished_stems(Path(task.folder), task.origin, task.prefix)

@@ -119,6 +119,23 @@ def file_in(value: object) -> Path | None:
     return _file_at(Path(text)) if Path(text).is_absolute() else None
 
 
+def folder_in(value: object) -> Path | None:
+    is_folder = isinstance(value, str) and Path(value).is_absolute() and os.path.isdir(value)  # noqa: PTH112
+    return Path(str(value)) if is_folder else None
+
+
+def without_folders(settings: Values, keep_folders: bool = False) -> Values:
+    """With each file by its name alone, and each folder too unless `keep_folders`."""
+
+    def shortened(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(shortened, value))
+        path = file_in(value) or (None if keep_folders else folder_in(value))
+        return value.replace(os.path.join(path.parent, ""), "", 1) if path else value  # noqa: PTH118
+
+    return {name: shortened(value) for name, value in settings.items()}
+
+
 def values_in(settings: Values) -> Iterator[tuple[str, Any]]:
     for name, value in sorted(settings.items()):
         for each in value if isinstance(value, list) else [value]:

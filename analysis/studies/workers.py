@@ -25,12 +25,16 @@ _KILLED = 9
 
 @dataclass(frozen=True)
 class Task:
+    """`title` heads the run's report, and `way_back` leads from there to the study's."""
+
     source: str
     folder: str
     settings: dict[str, Any]
-    origin: dict[str, Any]
+    ammust_version: str
     overwrite: bool
-    prefix: str = ""
+    prefix: str
+    title: str
+    way_back: str
 
 
 # Each task as it ends, with the reason if it failed.

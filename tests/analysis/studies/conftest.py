@@ -3,6 +3,21 @@ import numpy as np
 import pytest
 
 import recon
+from analysis.studies import child, workers
+
+
+@pytest.fixture
+def audited(monkeypatch):
+    """Runs are audited in this process. Returns the names of those that were given to a worker."""
+
+    def in_process(task, *_):
+        names.append("/".join(task.folder.split("/")[-2:]))
+        return child.audit_task(task)
+
+    names = []
+    monkeypatch.setattr(workers, "_in_child", in_process)
+    monkeypatch.setattr(workers, "_usual_workers", lambda cores: 1)
+    return names
 
 
 @pytest.fixture(scope="module")

@@ -70,6 +70,21 @@ def test_several_sessions_follow_one_flag_and_an_unknown_one_is_refused(given, c
     assert "no session z" in refusal.stderr
 
 
+def test_a_contrast_finds_each_runs_events_by_inheritance(given, cli, dataset):
+    words = "data out participant --contrast faces --participant-label 2 3"
+    assert "has an events file" in cli("bids", *words.split(), status=2).stderr
+    own = dataset / "sub-2/ses-x/func/sub-2_ses-x_task-a_events.tsv"
+    own.touch()
+    (dataset / "task-b_events.tsv").touch()
+    settings, said = given(words)
+    assert (settings["2x"], settings["3x"]) == ({"contrast": ["faces"], "events": str(own)}, {})
+    assert "without a task model: sub-2_ses-y" in said
+    (shared := dataset / "task-a_events.tsv").touch()
+    settings, _ = given(words)
+    assert (settings["2x"]["events"], settings["3x"]["events"]) == (str(own), str(shared))
+    assert given("data out participant")[0]["2x"] == {}
+
+
 def test_a_filter_without_its_key_is_refused(cli, dataset):
     (dataset / "filter.json").write_text('{"task": "a"}')
     words = "bids data out participant --bids_filter_file data/filter.json"

@@ -1,47 +1,63 @@
 """How much of a difference between sites is noise, where the truth is known."""
 
-from types import SimpleNamespace
-
 import numpy as np
+import pandas as pd
 import pytest
 
-from analysis.studies import differences as module
-from analysis.studies.connections import MEASURES
+from tests.analysis.studies.made_up import drawn, study_of
+
+pytestmark = pytest.mark.usefixtures("no_pictures")
+REGIONS = 36
 
 
-def compared(monkeypatch, true_difference, noisy_regions=0):
-    """Site B keeps 0.6 of each connection, and site A all of it."""
-    rng, names = np.random.default_rng(0), [str(each) for each in range(40)]
-    truth, change = rng.uniform(0, 0.6, (40, 40)), rng.normal(0, true_difference, (40, 40))
-    runs = []
-    for number in range(60):
-        own = truth + change * (number % 2) + rng.normal(0, 0.05, truth.shape)
-        observed, full = own * (1, 0.6)[number % 2], own.copy()
-        full[:noisy_regions] = np.nan
-        values = dict.fromkeys(MEASURES, observed) | {"disattenuated": full}
-        run = SimpleNamespace(name=str(number), subject=str(number))
-        file = SimpleNamespace(is_file=lambda: True)
-        runs.append(SimpleNamespace(run=run, connectivity=file, values=values))
-    monkeypatch.setattr(module, "regions_in", lambda _: names)
-    monkeypatch.setattr(module, "matrices_of", lambda each, _: np.array([*each.values.values()]))
-    [found] = module.differences(runs, {str(n): "AB"[n % 2] for n in range(60)})
-    return found.summary()
+@pytest.fixture
+def compared(tmp_path, monkeypatch):
+    """Site B has four times the thermal variance of site A."""
+
+    def compare(noise, loadings_of_b=lambda loadings: loadings):
+        rng = np.random.default_rng(0)
+        loadings = rng.normal([0.8, 0, 0], 0.45, (REGIONS, 3))
+        runs = {}
+        for number in range(30):
+            is_b = number % 2
+            own = loadings_of_b(loadings) if is_b else loadings
+            own = own + rng.normal(0, 0.15, own.shape)
+            signal = own @ own.T + 0.5 * np.eye(REGIONS)
+            thermal = np.diag(noise * np.diag(signal) * 4**is_b * rng.lognormal(0, 0.3))
+            cells = {"site": "AB"[is_b]}
+            runs[f"sub-{number}"] = drawn(rng, signal, thermal, 200, cells=cells)
+        summary = study_of(runs, tmp_path, monkeypatch, group_by="site")
+        return summary, pd.read_csv(tmp_path / "out/study-differences.tsv", sep="\t")
+
+    return compare
 
 
-def test_a_difference_that_is_all_attenuation_is_explained(monkeypatch):
-    summary = compared(monkeypatch, 0)
-    assert summary["share_explained"] > 0.98
-    assert summary["significant_uncorrected"] > 600 and summary["significant"] < 5
+def test_attenuation_is_no_difference_however_noisy_the_regions_are(compared):
+    """The last regions' signal shows only over a group, or not even there."""
+    summary, table = compared(np.geomspace(0.1, 6, REGIONS))
+    assert (table.p_uncorrected < 0.05).mean() > 0.5
+    noisiest = np.maximum(table.region_a, table.region_b)
+    assert table.is_disattenuated[noisiest <= 24].all()
+    assert (~table.is_disattenuated).sum() > 100
+    assert (table.p[table.is_disattenuated] < 0.05).mean() < 0.08
+    assert (table.p[~table.is_disattenuated] < 0.05).mean() < 0.02
+    assert f"In {(~table.is_disattenuated).sum()} of 630 pairs" in summary["finding"]
 
 
-def test_a_true_difference_stays(monkeypatch):
-    before = (0.4**2 * 0.12) + (0.6 * 0.1) ** 2
-    assert compared(monkeypatch, 0.1)["share_explained"] == pytest.approx(
-        1 - 0.01 / before, abs=0.1
-    )
+@pytest.mark.slow
+def test_a_difference_that_is_all_attenuation_is_explained(compared):
+    [facts] = compared(np.full(REGIONS, 0.3))[0]["differences"]
+    assert facts["pairs_disattenuated"] == 630
+    assert facts["share_explained"] > 0.9
+    assert facts["significant_uncorrected"] > 300 and facts["significant"] < 5
 
 
-def test_pairs_without_a_disattenuated_value_are_still_compared(monkeypatch):
-    summary = compared(monkeypatch, 0, noisy_regions=10)
-    assert (summary["pairs"], summary["pairs_disattenuated"]) == (780, 435)
-    assert "In 345 of 780 pairs" in module.in_words(summary)
+@pytest.mark.slow
+def test_a_true_difference_stays_also_in_noisy_regions(compared):
+    flips = np.where(np.arange(REGIONS) % 3 == 0, -1, 1)
+    _, table = compared(np.geomspace(0.1, 6, REGIONS), lambda each: each * flips[:, None])
+    is_changed = flips[table.region_a - 1] != flips[table.region_b - 1]
+    assert (table.p[~is_changed] < 0.05).mean() < 0.08
+    assert (table.p[is_changed & table.is_disattenuated] < 0.05).mean() > 0.6
+    # The test of opposite signs is weak, but finds many times what chance would.
+    assert (table.p[is_changed & ~table.is_disattenuated] < 0.05).mean() > 5 * 0.05

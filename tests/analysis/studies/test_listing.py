@@ -6,8 +6,8 @@ import pytest
 
 import recon
 from ammust import InputError
+from analysis.studies.differences import grouping_of
 from analysis.studies.listing import list_runs
-from analysis.studies.record import fingerprint, origin_of
 from analysis.studies.values import settings_from
 
 
@@ -73,6 +73,9 @@ def test_a_table_sets_options_for_each_run(tmp_path):
         ("input,fwhm\na.h5,1\n,2", "Row 3 .* no input"),
         ("input,confound\na.h5,c.tsv", "Call it 'confounds'"),
         ("input,fwhm\na.h5,1\na.h5,2", "column 'name'"),
+        ("input,fwhm,FWHM\na.h5,1,2", "two columns for `fwhm`"),
+        ("input,method,command\na.h5,command,true", "'command' .* would run a program"),
+        ("input,--Command\na.h5,", "would run a program"),
         ("input,name\na.h5,../a", "no folder within the output"),
     ],
 )
@@ -82,17 +85,32 @@ def test_a_bad_table_is_refused(tmp_path, text, message):
         list_runs(tmp_path / "runs.csv", {})
 
 
-def test_the_origin_follows_the_content_of_every_file(tmp_path):
-    def origin(folder):
-        settings = settings_from({"noise": "noise.npz:samples", "maps": "coils"}, folder, {})
-        return origin_of(folder / "run.h5", settings, fingerprint)
+def test_the_column_of_the_groups_is_not_called_ignored(tmp_path):
+    (tmp_path / "runs.csv").write_text("input,Site,age\na.h5,A,1\nb.h5,B,2")
+    listing = list_runs(tmp_path / "runs.csv", {}, group_by="site")
+    [warning] = listing.warnings
+    assert warning.endswith("were ignored: age.")
+    assert grouping_of(listing.runs, "site").labels == {"a": "A", "b": "B"}
 
-    names, first = ("run.h5", "noise.npz", "coils.cfl", "coils.hdr"), tmp_path / "first"
-    first.mkdir()
-    for name in names:
-        (first / name).write_text("a")
-    for name in names:
-        copy = shutil.copytree(first, tmp_path / f"other {name}", copy_function=shutil.copy)
-        assert origin(copy) == origin(first)
-        (copy / name).write_text("b")
-        assert origin(copy) != origin(first)
+
+@pytest.mark.parametrize(
+    ("sites", "warned"),
+    [
+        (["NORTH", "North", "South"], "'NORTH' and 'North'"),
+        (["St. Mary", "St Mary", "South"], "'St. Mary' and 'St Mary'"),
+        (["1", "1.0", "10"], "'1' and '1.0' are"),
+        (["1.5", "15", "n/a"], "leaves out 1 run without"),
+    ],
+)
+def test_groups_that_look_alike_get_a_warning(tmp_path, sites, warned):
+    rows = "".join(f"{number}.h5\t{site}\n" for number, site in enumerate(sites))
+    (tmp_path / "runs.tsv").write_text(f"input\tsite\n{rows}")
+    [warning] = grouping_of(list_runs(tmp_path / "runs.tsv", {}, "site").runs, "site").warnings
+    assert warned in warning
+
+
+def test_a_table_of_both_kinds_gives_each_the_settings_that_suit_it(tmp_path):
+    (tmp_path / "runs.csv").write_text("input\na.h5\nb.nii.gz")
+    listing = list_runs(tmp_path / "runs.csv", {"fwhm": 5.0, "drop": 2})
+    assert [each.settings for each in listing.runs] == [{"fwhm": 5, "drop": 2}, {"drop": 2}]
+    assert listing.warnings == ["Left out for 1 NIfTI run, for want of raw data: `fwhm`."]

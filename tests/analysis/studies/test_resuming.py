@@ -14,20 +14,6 @@ from analysis.studies import child, workers
 pytestmark = pytest.mark.usefixtures("no_pictures")
 
 
-@pytest.fixture
-def audited(monkeypatch):
-    """The names of the runs that were given to a worker."""
-
-    def in_process(task, *_):
-        names.append("/".join(task.folder.split("/")[-2:]))
-        return child.audit_task(task)
-
-    names = []
-    monkeypatch.setattr(workers, "_in_child", in_process)
-    monkeypatch.setattr(workers, "_usual_workers", lambda cores: 1)
-    return names
-
-
 def test_a_bad_run_is_reported_and_the_others_are_pooled(cli, raw, tmp_path, audited):
     data = shutil.copytree(raw, tmp_path / "data")
     (data / "sub-0/damaged.h5").write_bytes((raw / "sub-0/rest.h5").read_bytes()[:9000])
@@ -46,9 +32,9 @@ def test_a_bad_run_is_reported_and_the_others_are_pooled(cli, raw, tmp_path, aud
 
 def test_a_run_is_audited_again_only_if_something_changed(raw, tmp_path, audited, monkeypatch):
     def write_little(source, folder, settings):
-        for name in ("rest_mask.nii.gz", "rest_summary.json"):
+        for name in ("rest_mask.nii.gz", "rest_summary.json", "rest_report.html"):
             (folder / name).write_text('{"warnings": []}')
-        return []
+        return [({}, folder / "rest_report.html")]
 
     def redone(**options):
         audited.clear()
@@ -66,7 +52,7 @@ def test_a_run_is_audited_again_only_if_something_changed(raw, tmp_path, audited
     assert redone() == "02"
     (data / "atlas.nii.gz").write_text("another")
     assert (redone(), redone(fwhm=4), redone(fwhm=4, overwrite=True)) == ("012",) * 3
-    (out / "sub-0/rest/record.json").write_text(json.dumps({"format_version": 2}))
+    (out / "sub-0/rest/record.json").write_text(json.dumps({"format_version": 3}))
     with pytest.raises(InputError, match="Upgrade"):
         redone()
 
