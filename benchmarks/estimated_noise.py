@@ -79,7 +79,7 @@ def beside_exact(name, seed, folder, frames=FRAMES):
     exact = analysis.audit(
         scan, model, atlas=nib.Nifti1Image(labels.T, scan.geometry.affine), fwhm=fwhm
     )
-    series = np.abs(np.concatenate(list(exact._source.series.blocks())))
+    series = np.abs(np.concatenate(list(exact._results.run.series.blocks())))
     centres = np.array(ndimage.center_of_mass(labels > 0, labels, range(1, labels.max() + 1)))
     distances = np.linalg.norm((centres[:, None] - centres) * [100, 1, 1], axis=-1)
     # Blur shares each voxel's own physiology with its neighbours.
@@ -140,7 +140,7 @@ def covered(seed, folder, frames=FRAMES, **options):
     atlas = nib.Nifti1Image(labels.T, scan.geometry.affine)
     known = analysis.audit(run, recon.Sense().fit(run), atlas=atlas, **options)
     estimated = of_array(
-        np.concatenate(list(known._source.series.blocks())), folder, atlas=labels, **options
+        np.concatenate(list(known._results.run.series.blocks())), folder, atlas=labels, **options
     )
     hits = []
     for tests in known.connectivity, estimated.connectivity:

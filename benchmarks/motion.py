@@ -42,7 +42,7 @@ def audited(path, truth, **options):
 
 def motion_error(audit, truth):
     """The root mean square over frames, for the worst axis: in mm, and in degrees."""
-    left = parameters(np.linalg.inv(truth["motion"]) @ audit._prepared.motion.matrices, np.zeros(3))
+    left = parameters(np.linalg.inv(truth["motion"]) @ audit._results.motion.matrices, np.zeros(3))
     errors = np.sqrt(np.mean(left**2, axis=0))
     return errors[:3].max(), np.degrees(errors[3:].max())
 
@@ -65,7 +65,7 @@ def simulated(folder):
     ]:
         path, truth = moving_run(folder, **{"slices": 24} | changes)
         exact = audited(path, truth, method=method)
-        series = np.abs(np.concatenate(list(exact._source.series.blocks()))).T
+        series = np.abs(np.concatenate(list(exact._results.run.series.blocks()))).T
         nib.save(nib.Nifti1Image(series, truth["affine"]), folder / "run.nii")
         aliased = false_positives(exact)[2]
         for source, audit in ("raw", exact), ("NIfTI", audited(folder / "run.nii", truth)):

@@ -21,14 +21,14 @@ PLACES = 150
 
 
 def rows(series: np.ndarray, folder: Path):
-    run = of_array(series, folder, detrend=True)._cleaned
+    run = of_array(series, folder, detrend=True)._results.voxels
     mask, partners = run.noisy.mask, run.noisy.partners
     centres = np.argwhere(mask & (partners.magnitude != 0))
     centres = np.random.default_rng(0).permutation(centres)[:PLACES]
     aliases = np.column_stack([each[*centres.T] for each in partners.place()])
     for shape in SHAPES:
         weights = sparse.vstack([_block(mask, at, shape) for at in (*centres, *aliases)], "csr")
-        sizes = np.sqrt(run.spectra.describe(run.aligned(weights))[1].variance)
+        sizes = np.sqrt(run.spectra.describe(run.sums(weights))[1].variance)
         thermal = run.thermal.covariance(weights) / np.outer(sizes, sizes)
         kept = np.sqrt(1 - np.diag(thermal).clip(0, 1)).reshape(2, -1).prod(axis=0)
         yield np.prod(shape), np.median(np.abs(np.diag(thermal, PLACES))), 1 - np.median(kept)

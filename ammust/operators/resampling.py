@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import cached_property, reduce
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +19,15 @@ from ammust.space import Space
 _MARGIN, _REACH = 8, 5
 # Of a region's largest pulled-back weight. Smaller ones change its variance by under 0.01%.
 _NEGLIGIBLE = 2e-3
+
+
+class _Voxels(NamedTuple):
+    """Some of the output's voxels: their points, what is added after the motion, and their gain."""
+
+    chosen: Array | slice
+    points: Array
+    offsets: Array
+    gains: Array
 
 
 class Resampling(Operator):
@@ -41,6 +51,8 @@ class Resampling(Operator):
         Such as the Jacobian of that shift.
     order : {0, 1, 3}
         Nearest neighbour, linear, or cubic spline.
+    support : array_like of bool, shaped like one output frame, optional
+        The voxels that are computed. The others are zero.
     """
 
     def __init__(
@@ -51,8 +63,11 @@ class Resampling(Operator):
         shift: ArrayLike | None = None,
         gain: ArrayLike | None = None,
         order: int = 3,
+        support: ArrayLike | None = None,
     ) -> None:
-        self.points, self.order = require_finite(points, "The points to sample"), order
+        self.points = require_finite(points, "The points to sample")
+        self.order = order
+        self.support = None if support is None else np.asarray(support, bool)
         self.motion, self.shift, self.gain = (
             None if each is None else require_finite(each, "Transforms")
             for each in (motion, shift, gain)
@@ -68,6 +83,11 @@ class Resampling(Operator):
         if self.motion is not None and self.motion.shape != (time.get("time", 1), 4, 4):
             raise InputError(
                 f"Give one 4 × 4 matrix for each frame of {space}, not {self.motion.shape}."
+            )
+        if self.support is not None and self.support.shape != self.points.shape[1:]:
+            raise InputError(
+                f"The support has the shape {self.support.shape}. Give that of one output frame, "
+                f"{self.points.shape[1:]}."
             )
         names = space.dims[-3:] if self.points.ndim == 4 else ("voxel",)
         super().__init__(space, Space(time | dict(zip(names, self.points.shape[1:], strict=True))))
@@ -86,16 +106,28 @@ class Resampling(Operator):
             for size, margin in zip(self._shape, self._margins, strict=True)
         ]
 
-    def _places(self, frame: int, chosen: Array | slice = slice(None)) -> Array:
-        places = self.points.reshape(3, -1)[:, chosen].astype(float)
+    @cached_property
+    def _computed(self) -> _Voxels:
+        if self.support is None:
+            return self._voxels(slice(None))
+        return self._voxels(np.flatnonzero(self.support))
+
+    def _voxels(self, chosen: Array | slice) -> _Voxels:
+        points = self.points.reshape(3, -1)[:, chosen].astype(float)
+        offsets = self._margins[:, None]
+        if self.shift is not None:
+            offsets = offsets + self.shift.reshape(3, -1)[:, chosen]
+        gains = np.ones(1) if self.gain is None else self.gain.ravel()[chosen]
+        if self.support is not None:
+            gains = gains * self.support.ravel()[chosen]
+        return _Voxels(chosen, points, offsets, gains)
+
+    def _places(self, voxels: _Voxels, frame: int) -> Array:
+        """Where the voxels lie among one frame's spline coefficients."""
+        places = voxels.points
         if self.motion is not None:
             places = self.motion[frame, :3, :3] @ places + self.motion[frame, :3, 3:]
-        if self.shift is not None:
-            places += self.shift.reshape(3, -1)[:, chosen]
-        return np.ascontiguousarray((places + self._margins[:, None]).clip(-1e6, 1e6))
-
-    def _gains(self, chosen: Array | slice = slice(None)) -> Array | float:
-        return 1.0 if self.gain is None else self.gain.ravel()[chosen]
+        return np.ascontiguousarray((places + voxels.offsets).clip(-1e6, 1e6))
 
     def of_frame(self, volume: Array, frame: int = 0) -> Array:
         """Resample one frame.
@@ -115,22 +147,21 @@ class Resampling(Operator):
         from ammust.operators.spline_kernels import evaluate
 
         coefficients = _along_axes(self._filters, volume) if self.order == 3 else volume
-        values = np.empty(self.points[0].size, volume.dtype)
-        evaluate(np.ascontiguousarray(coefficients), self._places(frame), self.order, values)
-        return (
-            (values * self._gains()).astype(volume.dtype, copy=False).reshape(self.points.shape[1:])
-        )
+        voxels = self._computed
+        places = self._places(voxels, frame)
+        values = np.empty(places.shape[1], volume.dtype)
+        evaluate(np.ascontiguousarray(coefficients), places, self.order, values)
+        result = np.zeros(self.points[0].size, volume.dtype)
+        result[voxels.chosen] = values * voxels.gains
+        return result.reshape(self.points.shape[1:])
 
     def _back(self, values: Array, frame: int) -> Array:
         from ammust.operators.spline_kernels import spread
 
         coefficients = np.zeros([len(each) for each in self._filters])
-        spread(
-            coefficients,
-            self._places(frame),
-            self.order,
-            (values.ravel() * self._gains()).astype(float),
-        )
+        voxels = self._computed
+        weighted = (values.ravel()[voxels.chosen] * voxels.gains).astype(float)
+        spread(coefficients, self._places(voxels, frame), self.order, weighted)
         return _along_axes([each.T for each in self._filters], coefficients)
 
     def _by_frame(
@@ -169,15 +200,12 @@ class Resampling(Operator):
         """
         from ammust.operators.spline_kernels import spread
 
-        places, sizes = (
-            self._places(frame, weights.indices),
-            np.array([len(each) for each in self._filters]),
-        )
-        values, indices, entries = (
-            (weights.data * self._gains(weights.indices)).astype(float),
-            [],
-            [],
-        )
+        voxels = self._voxels(weights.indices)
+        places = self._places(voxels, frame)
+        values = (weights.data * voxels.gains).astype(float)
+        sizes = np.array([len(each) for each in self._filters])
+        indices = []
+        entries = []
         for own in map(slice, weights.indptr[:-1], weights.indptr[1:]):
             here = places[:, own] if own.stop > own.start else np.zeros((3, 1))
             low = (np.floor(here.min(axis=1)).astype(int) - 2).clip(0, (sizes - 2).clip(0))
@@ -214,11 +242,10 @@ class Resampling(Operator):
 
     def _evaluation(self, frame: int) -> Sparse:
         """From the definition of the B-splines, apart from the compiled loops."""
-        sizes, places = (
-            np.array([len(each) for each in self._filters])[:, None],
-            self._places(frame),
-        )
-        places, total = places * (sizes > 1), sparse.csr_array((places.shape[1], sizes.prod()))
+        sizes = np.array([len(each) for each in self._filters])[:, None]
+        voxels = self._voxels(slice(None))
+        places = self._places(voxels, frame) * (sizes > 1)
+        total = sparse.csr_array((places.shape[1], sizes.prod()))
         for step in product(range(-1, 3), repeat=3):
             knots = np.floor(places).astype(int) + np.array(step)[:, None]
             far = np.abs(places - knots)
@@ -231,7 +258,7 @@ class Resampling(Operator):
             )
             columns = np.ravel_multi_index(tuple(knots), sizes[:, 0], mode="clip")
             total += sparse.csr_array(
-                (weights * self._gains(), (np.arange(len(columns)), columns)), total.shape
+                (weights * voxels.gains, (np.arange(len(columns)), columns)), total.shape
             )
         return total
 

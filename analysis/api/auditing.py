@@ -1,95 +1,120 @@
 """The audit: what a reconstruction does to the noise of a scan."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-import numpy as np
 import xarray as xr
 from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
 
-from ammust import Composition, InputError, LinearisedMagnitude, Operator, PerFrame
-from analysis.api.seeds import SeedMaps
-from analysis.audits.effect_size import effect_size
-from analysis.audits.findings import with_connections
-from analysis.audits.plan import Plan
-from analysis.audits.prepared_run import PreparedRun
-from analysis.audits.region_pairs import RegionSeries, judge_regions
-from analysis.audits.seed_maps import Voxel, locate_seed
-from analysis.audits.seed_voxels import SeedTests
-from analysis.audits.slice_signal import SliceSignal
+from ammust import InputError, LinearisedMagnitude, Operator, PerFrame
+from analysis.api.seeds import SeedMaps, SeedTests, seed_voxel
+from analysis.audits.seed_maps import Voxel
 from analysis.noise.maps import typical_seed
+from analysis.noise.model import NoiseModel
 from analysis.noise.noisy_series import NoisySeries
-from analysis.noise.pseudo_replicas import ReplicaPlan
+from analysis.output import names, outputs
+from analysis.output.null_series import with_stated, write_null
 from analysis.output.staging import staged
-from analysis.preprocessing.steps import affine_of, spatial_steps
+from analysis.settings import groups
 from analysis.settings.audit import Settings
 from analysis.settings.declaring import declared
-from analysis.settings.groups import (
-    PipelineSettings,
-    PreprocessingSettings,
-    RegionSettings,
-    SliceSignalSettings,
-)
-from analysis.sources.raw.propagation import PropagatedRun
-from analysis.sources.raw.sidecars import acquisition_fields
+from analysis.sources.raw.inputs import inputs_of_model
 from analysis.sources.raw.source import RawSource
 from analysis.sources.source import Source
 from analysis.timeseries.pipeline import Pipeline
-from analysis.timeseries.reconstruction import Reconstruction
-from analysis.timeseries.smoothing import Smoothing
-from recon import Method, Model, Scan
+from analysis.workflow.audit import run_audit
+from analysis.workflow.plan import Plan, plan_audit
+from analysis.workflow.results import Results
+from analysis.workflow.summary import summarise
+from recon import Model, Scan
+
+_AFTER_THE_RECONSTRUCTION = declared(
+    groups.RegionSettings,
+    groups.PipelineSettings,
+    groups.SliceSignalSettings,
+    groups.PreprocessingSettings,
+    groups.TaskSettings,
+)
 
 
 class Audit:
-    """The maps and tests of one run. Maps have the dimensions (slice, y, x). Made by `audit`."""
+    """The maps and tests of one run. Maps have the dimensions (slice, y, x).
+
+    `audit_run` and `audit` make it, and supply both arguments.
+
+    Parameters
+    ----------
+    run : Source
+        The input, which gives a series and its noise.
+    plan : Plan, optional
+        What to do with it; by default what `Settings()` asks for.
+    """
 
     def __init__(self, run: Source, plan: Plan | None = None) -> None:
-        self._source, self._plan = run, plan or Plan()
-        self._seeds: dict[Voxel, SeedMaps] = {}
-        self._prepared = None
-        if run.noisy and self._plan.cleaning:
-            self._prepared = PreparedRun(run.noisy, run.series, self._plan)
-            self._plan = self._prepared.plan
-        self._cleaned = self._prepared.voxels if self._prepared else None
-        self._tests = SeedTests(self._cleaned) if self._cleaned else None
+        self._results = run_audit(run, plan or plan_audit(run.header, Settings()))
+
+    @classmethod
+    def _of(cls, results: Results) -> Self:
+        audit = cls.__new__(cls)
+        audit._results = results
+        return audit
 
     @property
     def _noisy(self) -> NoisySeries:
-        if self._source.noisy is None:
+        if not self.has_noise:
             raise InputError("This audit has no noise figures. Its summary's warnings say why.")
-        return self._source.noisy
+        return self._results.run.noisy
+
+    @cached_property
+    def _seeds(self) -> dict[Voxel, SeedMaps]:
+        return {}
+
+    @cached_property
+    def _seed_tests(self) -> SeedTests | None:
+        voxels = self._results.voxels
+        return SeedTests(lambda: voxels) if voxels and self._results.is_corrected else None
 
     @property
     def has_noise(self) -> bool:
         """False where the noise of a series could not be estimated, and nothing is corrected."""
-        return self._source.noisy is not None
+        return self._results.run.noisy.has_noise
 
     @property
     def settings(self) -> Settings:
         """What was asked for."""
-        return self._plan.settings
+        return self._results.plan.settings
 
     @property
     def operator(self) -> Operator | None:
-        """The reconstruction of one frame; of the first, if the sampled lines change."""
-        return self._source.operator
+        """The reconstruction of one frame; of the first, if the sampled lines change.
+
+        None for a NIfTI series or a black box, whose `chain` starts at the magnitudes.
+        """
+        return self._results.run.operator
+
+    @property
+    def noise(self) -> NoiseModel:
+        """The thermal noise of the magnitudes on the scanner's grid, before any other step."""
+        return self._noisy.noise
 
     @property
     def chain(self) -> Operator | None:
         """Every step from k-space, or from finished images, to the regions' time series.
 
-        The series itself takes the true magnitude where this has `LinearisedMagnitude`.
+        From the magnitudes on, this very value ran on the series and carried the noise. The series
+        takes the true magnitude where this has `LinearisedMagnitude`.
         """
-        steps: list[Operator] = (
-            self._prepared.chain(self._regions.chain) if self._prepared and self._regions else []
-        )
-        if (frame := self.operator) is not None:
-            series = PerFrame(frame, self._source.series.frames)
-            steps[:0] = series, LinearisedMagnitude(series.output_space, self._noisy.mean)
-        return Composition(steps) if steps else None
+        regional = self._results.regional
+        later = regional[0].series.chain if regional else None
+        if self.operator is None:
+            return later
+        frames = PerFrame(self.operator, self._results.run.series.frames)
+        magnitudes = LinearisedMagnitude(frames.output_space, self._noisy.mean) @ frames
+        return magnitudes if later is None else later @ magnitudes
 
     @property
     def mean(self) -> xr.DataArray:
@@ -109,7 +134,7 @@ class Audit:
     @property
     def gfactor(self) -> xr.DataArray | None:
         """None where there are no sensitivities for an unaccelerated reference."""
-        return self._source.gfactor
+        return self._results.run.gfactor
 
     @property
     def strongest(self) -> xr.DataArray | None:
@@ -119,62 +144,29 @@ class Audit:
     @property
     def thermal_share(self) -> xr.DataArray | None:
         """Predicted thermal over observed variance, after the pipeline. None for a short run."""
-        return self._tests.thermal_share if self._tests else None
-
-    @cached_property
-    def _regions(self) -> RegionSeries | None:
-        regions = self._plan.regions
-        return (
-            RegionSeries(self._prepared.for_regions, regions)
-            if self._prepared and regions
-            else None
-        )
+        return self._seed_tests.statistics.thermal_share if self._seed_tests else None
 
     @property
     def time_series(self) -> xr.DataArray | None:
         """The regions' cleaned time series, as (time, region); None if no regions were given."""
-        if (regions := self._regions) is None:
+        if not self._results.regional:
             return None
-        cleaning = self._plan.cleaning
-        assert cleaning is not None
-        coords = {"time": cleaning.used, "region": regions.names}
-        return xr.DataArray(np.delete(regions.values, cleaning.gaps, 0), coords, ("time", "region"))
+        series = self._results.regional[0].series
+        coords = {"time": series.frames, "region": list(series.regions.names)}
+        return xr.DataArray(series.time_series, coords, ("time", "region"))
 
-    @cached_property
+    @property
     def connectivity(self) -> xr.Dataset | None:
         """Each pair of regions, over (region_a, region_b), or None if no regions were given.
 
         `observed` less `induced` is `corrected`, which `p` and `q` test.
         """
-        prepared, remove = self._prepared, self.settings.remove_slice_signal
-        if not (prepared and self._regions and prepared.own_weights is not None):
-            return None
-        slices = self._slices if self._slices and self._slices.is_present() else None
-        own = prepared.voxels, prepared.own_weights
-        return judge_regions(prepared.for_regions, self._regions, own, slices, remove)
-
-    @cached_property
-    def _slices(self) -> SliceSignal | None:
-        distant = self._noisy.distant if self._cleaned else None
-        return SliceSignal.of(self._cleaned, distant.groups) if self._cleaned and distant else None
+        return self._results.regional[0].tests if self._results.regional else None
 
     @cached_property
     def summary(self) -> dict[str, Any]:
         """The finding, figures, settings, assumptions and warnings, as plain values."""
-        summary = self._source.summarise() | {
-            "slice_signal": self._slices and self._slices.test(),
-            "effect_size": self._cleaned
-            and effect_size(self._cleaned, self.connectivity, self._voxel_ratio),
-        }
-        return with_connections(
-            summary, self._prepared, self._plan, self._source.energies, self.connectivity
-        )
-
-    @property
-    def _voxel_ratio(self) -> float:
-        grids = (self._plan.steps.target or self._noisy).geometry, self._noisy.geometry
-        one, other = (abs(np.linalg.det(affine_of(each))) for each in grids)
-        return float(one / other)
+        return summarise(self._results)
 
     def seed(
         self, voxel: Sequence[int] | None = None, *, mm: Sequence[float] | None = None
@@ -197,10 +189,10 @@ class Audit:
         noisy = self._noisy
         if voxel is None and mm is None:
             voxel = typical_seed(noisy.partners, noisy.mask)[::-1]
-        if (target := self._plan.steps.target) and mm is not None and np.shape(mm) == (3,):
-            mm = target.to_run(np.array([mm], float))[0].tolist()
-        located = locate_seed(noisy.space, noisy.geometry, voxel, mm)
-        return self._seeds.setdefault(located, SeedMaps(noisy, located, self._tests))
+        target = self._results.plan.spatial.target
+        to_run = target.to_run if target else None
+        located = seed_voxel(noisy, self._results.target, voxel, mm, to_run)
+        return self._seeds.setdefault(located, SeedMaps(noisy, located, self._seed_tests))
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> Path:
         """Write the series, maps, tables, summary and report: all of them or none.
@@ -218,23 +210,49 @@ class Audit:
             The report.
         """
         # Imported here so that an audit in memory does not wait for Matplotlib.
-        from analysis.api.saving import Results
+        from analysis.api.saving import write_audit
 
-        source, summary = self._source, dict(self.summary)
-        seeds = list(self._seeds.values()) or ([self.seed()] if source.noisy else [])
-        results = Results(source, self._prepared, self._tests, self.connectivity, seeds)
-        with staged(Path(folder), source.owned, overwrite) as stage:
-            results.write(stage, summary)
-        return Path(folder) / f"{source.stem}_report.html"
+        header = self._results.plan.header
+        stem = names.stem_of(header.name)
+        summary = dict(self.summary)
+        seeds = list(self._seeds.values())
+        if self.has_noise and not seeds:
+            seeds = [self.seed()]
+        with staged(Path(folder), names.owned_by(stem, header.is_raw), overwrite) as stage:
+            write_audit(stage, self._results, summary, seeds, self._seed_tests)
+        return Path(folder) / outputs.REPORT.name(stem)
+
+    def save_null(
+        self, path: str | Path, *, frames: int | None = None, seed: int = 0, overwrite: bool = False
+    ) -> Path:
+        """Write the mean image plus thermal noise alone, with a sidecar.
+
+        Whatever connects in it after another pipeline is an artefact.
+
+        Parameters
+        ----------
+        path : str or Path
+            A name that ends in .nii.gz.
+        frames : int, optional
+            By default as many as the run has.
+        seed : int
+            Of the random numbers.
+        overwrite : bool
+            Whether to replace earlier files.
+
+        Returns
+        -------
+        Path
+            That of the series.
+        """
+        header = self._results.plan.header
+        fields = {"RepetitionTime": header.repetition_time, **header.fields}
+        fields = with_stated(fields, header.stated)
+        return write_null(Path(path), self._noisy, fields, frames or header.frames, seed, overwrite)
 
     def __repr__(self) -> str:
         warnings = [f"Warning: {each}" for each in self.summary["warnings"]]
         return "\n".join([self.summary["finding"], *warnings])
-
-
-def raw_plan(scan: Scan, method: Method, settings: Settings) -> Plan:
-    about = scan.image_space, scan.geometry, scan.frames, acquisition_fields(scan)
-    return Plan.of(scan, method, spatial_steps(scan.name, settings, *about, is_raw=True))
 
 
 def audit(
@@ -251,6 +269,9 @@ def audit(
     preserve: str = "mean",
     replicas: int = 200,
     sampled: bool = False,
+    before: Any = None,
+    after: Any = None,
+    leakage: str = "auto",
     **options: Any,
 ) -> Audit:
     """Reconstruct a scan, propagate its noise exactly, and test the connections between regions.
@@ -282,6 +303,12 @@ def audit(
         fails.
     sampled : bool
         Take the maps from the replicas, whatever the method.
+    before, after : Operator, callable or array_like, optional
+        Steps of your own on the zero-filled k-space (slice, coil, ky, kx) and on the complex image
+        (slice, y, x): an operator, a function that builds one for a `Space`, weights, or a function
+        of one frame. They may change the grid.
+    leakage : {"auto", "measured"}
+        Measure leakage by changing the object, in the real coil images where there are some.
     **options
         Fields of `Settings` for regions, cleaning and motion, such as `realign=True`.
 
@@ -300,17 +327,24 @@ def audit(
     >>> audit.connectivity.corrected.shape
     (2, 2)
     """
-    for name in (
-        options.keys()
-        - declared(
-            RegionSettings, PipelineSettings, SliceSignalSettings, PreprocessingSettings
-        ).keys()
-    ):
+    for name in options.keys() - _AFTER_THE_RECONSTRUCTION.keys():
         raise InputError(f"`audit` takes no `{name}`. To read and fit as well, use `audit_run`.")
     settings = Settings(
-        atlas=atlas, atlas_names=atlas_names, spheres=spheres, radius=radius, fwhm=fwhm,
-        in_plane=in_plane, preserve=preserve, replicas=replicas, sampled=sampled,
-    ).changed(pipeline=pipeline, method=model.method.name, **options)  # fmt: skip
-    plan = raw_plan(scan, model.method, settings)
-    reconstruction = Reconstruction(scan, model, Smoothing(fwhm, in_plane, preserve))
-    return Audit(RawSource(PropagatedRun(reconstruction, ReplicaPlan(replicas, sampled))), plan)
+        atlas=atlas,
+        atlas_names=atlas_names,
+        spheres=spheres,
+        radius=radius,
+        fwhm=fwhm,
+        in_plane=in_plane,
+        preserve=preserve,
+        replicas=replicas,
+        sampled=sampled,
+        before=before,
+        after=after,
+        leakage=leakage,
+    ).changed(pipeline=pipeline, method=model.method.name, **options)
+    with suppress(InputError):
+        # A method's own settings are recorded too, unless one of them is an array.
+        settings = settings.changed(method=model.method)
+    source = RawSource(inputs_of_model(scan, model, settings), settings)
+    return Audit._of(run_audit(source, plan_audit(source.header, settings)))

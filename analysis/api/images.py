@@ -1,41 +1,58 @@
 """The audit of a finished series."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import xarray as xr
 from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
-from scipy import sparse
 
-from ammust import InputError
 from ammust.arrays import Array
+from analysis.aliasing.correlogram import Correlogram, correlogram_of
+from analysis.aliasing.findings import Finding, findings_of
+from analysis.aliasing.pairs import AliasPairs, alias_pairs
+from analysis.aliasing.residuals import Residuals, residuals_of
 from analysis.api.auditing import Audit
-from analysis.audits.plan import Plan, regions_of
-from analysis.preprocessing.steps import SpatialSteps, spatial_steps
+from analysis.preprocessing.steps import SpatialSteps
 from analysis.regions.placement import Regions
 from analysis.settings.audit import Settings
-from analysis.settings.declaring import values_of
-from analysis.sources.images.protocol import ImageProtocol, read_protocol
-from analysis.sources.images.scanner_space import check_scanner_space
-from analysis.sources.images.source import ImageSource
+from analysis.sources.applicable import check_suited
+from analysis.sources.images.protocol import ImageProtocol
+from analysis.sources.images.source import ImageRun, ImageSource
 from analysis.timeseries.cleaning import Cleaning
 from analysis.timeseries.image_file import ImageFile
-from analysis.timeseries.image_series import ImageSeries
 from analysis.timeseries.pipeline import Pipeline
+from analysis.workflow.audit import run_audit
+from analysis.workflow.plan import Plan, plan_audit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 class ImageAudit(Audit):
-    """The audit of a NIfTI series, with its noise estimated from the images. Made by `audit_image`.
+    """The audit of a NIfTI series, with its noise estimated from the images.
 
-    Beyond what every `Audit` has, `alias_correlation` holds each voxel's strongest correlation with
-    one of its aliases, over the file's (k, j, i). `pairs` says which pairs of regions were aliased
-    together, over (region_a, region_b); it is None without regions.
+    `audit_run` and `audit_image` make it, and supply the arguments.
+
+    Parameters
+    ----------
+    image : ImageFile
+        The series with its sidecars.
+    protocol : ImageProtocol
+        What is stated of its acquisition.
+    pipeline : Pipeline
+        How the time series are cleaned.
+    regions : Regions or None
+        On the series' grid, or on that to which `steps` lead.
+    repetition_time : float, optional
+        Seconds between frames, in place of the file's.
+    progress : callable, optional
+        Called with the number of frames of each block that has been read.
+    steps : SpatialSteps, optional
+        Realignment, transforms and smoothing; by default none.
     """
 
     def __init__(
@@ -49,36 +66,82 @@ class ImageAudit(Audit):
         steps: SpatialSteps | None = None,
     ) -> None:
         steps = steps or SpatialSteps()
-        if repetition_time is not None and not 0 < repetition_time < math.inf:
-            raise InputError(f"The repetition time must be above 0 s, not {repetition_time}.")
-        timing = image.frames, repetition_time or image.repetition_time, protocol.slice_times
+        source = ImageSource(image, protocol, replace(steps.settings, tr=repetition_time))
+        plan = Plan(source.header, steps, pipeline, () if regions is None else (regions,))
+        self._results = run_audit(source, plan, progress)
 
-        def cleaning_for(series: ImageSeries) -> Cleaning:
-            cleaning = Plan.for_run(pipeline, regions, steps, timing, series.empty).cleaning
-            assert cleaning is not None
-            return cleaning
+    @property
+    def _run(self) -> ImageRun:
+        assert isinstance(self._results.run, ImageRun)
+        return self._results.run
 
-        source = ImageSource(image, protocol, cleaning_for, steps.settings.noise, progress)
-        self._test = test = source.test_stated_offsets(None if steps.target else regions)
-        if regions and not steps.target and not source.series.usable.all():
-            usable = sparse.csr_array(regions.weights * source.series.usable.ravel())
-            regions = replace(regions, weights=usable)
-        super().__init__(
-            source, Plan.for_run(pipeline, regions, steps, timing, source.series.empty)
-        )
-        self.image, self.protocol, self.regions = image, source.protocol, regions
-        self.cleaning, self.warnings, self.findings = (
-            test.cleaning,
-            list(dict.fromkeys(source.warnings + test.warnings)),
-            test.findings,
-        )
-        self.correlogram, self.components = test.correlogram, test.components
-        self.alias_correlation, self.pairs = test.alias_correlation, test.pairs
+    @property
+    def image(self) -> ImageFile:
+        """The input."""
+        return self._run.image
+
+    @property
+    def protocol(self) -> ImageProtocol:
+        """What is stated of the acquisition, with the phase-encoding axis that was audited."""
+        return self._run.protocol
+
+    @property
+    def regions(self) -> Regions | None:
+        """The names and weights of the first set of regions."""
+        return next(iter(self._results.plan.region_sets), None)
+
+    @property
+    def cleaning(self) -> Cleaning:
+        """The pipeline, fitted to this run."""
+        assert self._results.voxels is not None
+        return self._results.voxels.cleaning
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those of the summary."""
+        return list(self.summary["warnings"])
 
     @property
     def mask(self) -> Array:  # type: ignore[override]
         """The object, as a plain array over the file's (k, j, i)."""
-        return self._test.mask
+        return self._run.noisy.mask
+
+    @cached_property
+    def findings(self) -> list[Finding]:
+        """The aliases within slices and, for multiband, across them."""
+        return findings_of(self._run)
+
+    @property
+    def alias_correlation(self) -> xr.DataArray:
+        """Each voxel's strongest correlation with one of its aliases, over the file's (k, j, i)."""
+        return self._alias_pairs.correlation
+
+    @property
+    def pairs(self) -> xr.Dataset | None:
+        """Which regions were aliased together, over (region_a, region_b).
+
+        None without regions on the series' own grid.
+        """
+        return self._alias_pairs.regions
+
+    @cached_property
+    def correlogram(self) -> Correlogram:
+        """The squared correlation of the cleaned voxels at each offset. It rereads the series."""
+        return correlogram_of(self._residuals, self.protocol)
+
+    @property
+    def components(self) -> int:
+        """The number of shared time series that `correlogram` leaves out."""
+        return self._residuals.components
+
+    @cached_property
+    def _alias_pairs(self) -> AliasPairs:
+        series = self._results.regional[0].series if self._results.regional else None
+        return alias_pairs(self._run, self.findings, self.cleaning, series)
+
+    @cached_property
+    def _residuals(self) -> Residuals:
+        return residuals_of(self._run, self.cleaning)
 
     def plot(self) -> "Figure":
         """Draw the correlation of voxels against their offset.
@@ -88,22 +151,9 @@ class ImageAudit(Audit):
         matplotlib.figure.Figure
             With the aliases' offsets marked.
         """
-        from analysis.sources.images.figures import offset_figure
+        from analysis.report.alias_figures import offset_figure
 
-        return offset_figure(self._test)
-
-
-def image_inputs(
-    path: Path, settings: Settings, acceleration: float | None
-) -> tuple[tuple[ImageFile, ImageProtocol, Pipeline, Regions | None], SpatialSteps]:
-    check_scanner_space(image := ImageFile(path))
-    protocol = read_protocol(
-        image, acceleration, settings.phase_encoding, settings.multiband, settings.caipi_shift
-    )
-    about = image.space, image.geometry, image.frames, image.sidecar
-    steps = spatial_steps(image.name, settings, *about, is_raw=False)
-    regions = regions_of(steps, image.space, image.geometry)
-    return (image, protocol, Pipeline(**values_of(Pipeline, settings)), regions), steps
+        return offset_figure(self.correlogram, self.protocol, self.findings)
 
 
 def audit_image(
@@ -171,5 +221,6 @@ def audit_image(
         phase_encoding=phase_encoding, multiband=multiband,
     ).changed(caipi_shift=caipi_shift, accelerate=acceleration)  # fmt: skip
     settings = settings.changed(pipeline=pipeline, **options)
-    inputs, steps = image_inputs(Path(path), settings, acceleration)
-    return ImageAudit(*inputs, repetition_time, None, steps)
+    check_suited(settings, Path(path))
+    source = ImageSource.open(Path(path), settings, acceleration)
+    return ImageAudit._of(run_audit(source, plan_audit(source.header, settings)))

@@ -6,92 +6,26 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from analysis.api.auditing import Audit, raw_plan
-from analysis.api.images import ImageAudit, image_inputs
-from analysis.audits.seed_maps import locate_seed, seeds_of
-from analysis.noise.pseudo_replicas import ReplicaPlan
+from analysis.api.auditing import Audit
+from analysis.api.images import ImageAudit
+from analysis.audits.seed_maps import seeds_of
 from analysis.output import names
 from analysis.output.staging import earlier_results
 from analysis.settings.audit import Settings
 from analysis.sources.applicable import check_suited, kind_of
-from analysis.sources.raw.inputs import checked_inputs, each_echo
-from analysis.sources.raw.propagation import PropagatedRun
+from analysis.sources.images.source import ImageSource
+from analysis.sources.raw.inputs import each_echo, inputs_of_file
 from analysis.sources.raw.source import RawSource
-from analysis.timeseries.reconstruction import Progress, Reconstruction
+from analysis.sources.source import Source
+from analysis.timeseries.reconstruction import Progress
+from analysis.workflow.audit import run_audit
+from analysis.workflow.plan import Plan, plan_audit
 
 ProgressBar = Callable[[str, int], AbstractContextManager[Progress | None]]
 
 
 def _no_bar(description: str, total: int) -> AbstractContextManager[None]:
     return nullcontext()
-
-
-def is_image(path: Path) -> bool:
-    return kind_of(path) == "images"
-
-
-@dataclass(frozen=True)
-class PreparedAudit:
-    """All that can be refused has been checked, and the slow work is still to do."""
-
-    owned: str
-    frames: int
-    seeds: list[dict[str, Any]]
-    work: Callable[[Progress | None], Audit]
-
-    def run(self, bar: ProgressBar = _no_bar) -> Audit:
-        with bar("Reading the frames", self.frames) as progress:
-            result = self.work(progress)
-        for each in self.seeds if result.has_noise else ():
-            result.seed(**each)
-        return result
-
-
-def prepare(path: Path, settings: Settings) -> PreparedAudit:
-    check_suited(settings, path)
-    return (_prepare_image if is_image(path) else _prepare_raw)(path, settings, seeds_of(settings))
-
-
-def _prepare_raw(path: Path, settings: Settings, seeds: list[dict[str, Any]]) -> PreparedAudit:
-    replicas = ReplicaPlan(settings.replicas, settings.sampled)
-    scan, method, smoothing = checked_inputs(path, settings)
-    plan = raw_plan(scan, method, settings)
-    for each in () if plan.steps.target else seeds:
-        locate_seed(scan.image_space, scan.geometry, **each)
-
-    def work(progress: Progress | None) -> Audit:
-        reconstruction = Reconstruction(scan, method.fit(scan), smoothing)
-        return Audit(RawSource(PropagatedRun(reconstruction, replicas, progress)), plan)
-
-    return PreparedAudit(names.owned_by(names.stem_of(scan.name)), scan.frames, seeds, work)
-
-
-def _prepare_image(path: Path, settings: Settings, seeds: list[dict[str, Any]]) -> PreparedAudit:
-    inputs, steps = image_inputs(
-        path, settings, None if settings.accelerate == 1 else settings.accelerate
-    )
-    image = inputs[0]
-    for each in () if steps.target else seeds:
-        locate_seed(image.space, image.geometry, **each)
-    owned = names.owned_by(image.stem, series=False)
-    return PreparedAudit(
-        owned, image.frames, seeds, lambda bar: ImageAudit(*inputs, settings.tr, bar, steps)
-    )
-
-
-def audit_into(
-    path: Path,
-    folder: Path,
-    settings: Settings,
-    overwrite: bool = False,
-    bar: ProgressBar = _no_bar,
-) -> Iterator[tuple[dict[str, Any], Path]]:
-    """Audit and save each echo. Yields its summary and its report."""
-    for echo in [settings] if is_image(path) else each_echo(path, settings):
-        prepared = prepare(path, echo)
-        earlier_results(folder, prepared.owned, overwrite)
-        result = prepared.run(bar)
-        yield result.summary, result.save(folder, overwrite=overwrite)
 
 
 def audit_run(path: str | Path, settings: Settings | None = None, **options: Any) -> Audit:
@@ -119,4 +53,55 @@ def audit_run(path: str | Path, settings: Settings | None = None, **options: Any
     >>> audit.save("results").name
     'run_report.html'
     """
-    return prepare(Path(path), (settings or Settings()).changed(**options)).run()
+    return plan_run(Path(path), (settings or Settings()).changed(**options)).audit()
+
+
+@dataclass(frozen=True)
+class PlannedRun:
+    """All that can be refused has been checked, and the slow work is still to do."""
+
+    source: Source
+    plan: Plan
+
+    def audit(self, bar: ProgressBar = _no_bar) -> Audit:
+        header = self.source.header
+        with bar("Reading the frames", header.frames) as progress:
+            results = run_audit(self.source, self.plan, progress)
+        audit = Audit._of(results) if header.is_raw else ImageAudit._of(results)
+        if audit.has_noise:
+            for each in seeds_of(self.plan.settings):
+                audit.seed(**each)
+        return audit
+
+
+def plan_run(path: Path, settings: Settings) -> PlannedRun:
+    check_suited(settings, path)
+    source: Source
+    if is_image(path):
+        stated_acceleration = None if settings.accelerate == 1 else settings.accelerate
+        source = ImageSource.open(path, settings, stated_acceleration)
+    else:
+        source = RawSource(inputs_of_file(path, settings), settings)
+    return PlannedRun(source, plan_audit(source.header, settings))
+
+
+def is_image(path: Path) -> bool:
+    return kind_of(path) == "images"
+
+
+def audit_into(
+    path: Path,
+    folder: Path,
+    settings: Settings,
+    overwrite: bool = False,
+    bar: ProgressBar = _no_bar,
+) -> Iterator[tuple[dict[str, Any], Path]]:
+    """Audit and save each echo. Yields its summary and its report."""
+    for echo in [settings] if is_image(path) else each_echo(path, settings):
+        planned = plan_run(path, echo)
+        header = planned.source.header
+        earlier_results(
+            folder, names.owned_by(names.stem_of(header.name), header.is_raw), overwrite
+        )
+        audit = planned.audit(bar)
+        yield audit.summary, audit.save(folder, overwrite=overwrite)

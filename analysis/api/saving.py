@@ -1,120 +1,144 @@
 """Writing an audit's files."""
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from ammust.threads import parallel_map, side_by_side
-from analysis.api.seeds import SeedMaps, write_seed
-from analysis.audits.prepared_run import PreparedRun
-from analysis.audits.seed_voxels import SeedTests
+from ammust.threads import side_by_side
+from analysis.aliasing.findings import findings_of
+from analysis.aliasing.pairs import alias_pairs
+from analysis.api.seed_files import seed_maps_for_target, write_seed
+from analysis.api.seeds import SeedMaps, SeedTests
 from analysis.files.tables import write_table
-from analysis.noise.noisy_series import NoisySeries
-from analysis.output import names
-from analysis.output.connectivity_files import write_connectivity, write_pipeline
+from analysis.output import names, outputs
+from analysis.output.aliasing_files import write_alias_pairs
+from analysis.output.connectivity_files import write_connectivity
 from analysis.output.index_file import write_index
 from analysis.output.json_files import write_json
-from analysis.output.model_file import write_model
-from analysis.output.nifti import write_map, write_result
+from analysis.output.maps_in_space import write_in_target
+from analysis.output.model_file import StoredSteps, write_model
+from analysis.output.nifti import write_result
+from analysis.output.pipeline_file import write_pipeline
+from analysis.output.series_files import write_series
 from analysis.report.page import noise_sections, render_report
+from analysis.report.source_sections import image_section, raw_section, with_alias_pairs
 from analysis.report.viewer import make_viewer
-from analysis.sources.source import Source
+from analysis.sources.images.source import ImageRun
+from analysis.sources.raw.source import RawRun
+from analysis.workflow.results import Results
 
 
-@dataclass(frozen=True, eq=False)
-class Results:
-    source: Source
-    prepared: PreparedRun | None
-    tests: SeedTests | None
-    connectivity: xr.Dataset | None
-    seeds: list[SeedMaps]
-
-    def write(self, folder: Path, summary: dict[str, Any]) -> None:
-        source, noisy = self.source, self.source.noisy
-        if noisy is None:
-            source.write(folder, summary)
-            page = source.page(summary)
-        else:
-            # Matplotlib is not safe in several threads, so the first task draws every picture.
-            page, viewer, maps = side_by_side(
-                lambda: self._write_with_pictures(folder, summary, noisy),
-                lambda: make_viewer(noisy, [each.voxel for each in self.seeds]),
-                lambda: self._write_numbers(folder, noisy),
-            )
-            self._write_in_target(folder, maps)
-            summary["seeds"] = page["seeds"]
-            page = noise_sections(
-                noisy, source.series, source.gfactor, self.connectivity, page | {"viewer": viewer}
-            )
-        (folder / f"{source.stem}_report.html").write_text(render_report(summary | page), "utf-8")
-        write_json(folder / f"{source.stem}_summary.json", summary)
-        write_index(folder, source.stem, summary["headline"])
-
-    def _maps(self, noisy: NoisySeries) -> dict[str, xr.DataArray]:
-        maps = {
-            "mask": noisy.image(noisy.mask, "mask"),
-            "gfactor": self.source.gfactor,
-            "desc-thermal_std": noisy.thermal_std,
-            "desc-strongest_corr": noisy.strongest,
-            "desc-thermal_share": self.tests.thermal_share if self.tests else None,
-        }
-        if self.prepared:
-            maps["desc-observed_std"] = noisy.image(self.source.series.magnitude_std, None)
-        return {name: each for name, each in maps.items() if each is not None}
-
-    def _write_with_pictures(
-        self, folder: Path, summary: dict[str, Any], noisy: NoisySeries
-    ) -> dict[str, Any]:
-        """Returns the source's part of the page, with the seeds."""
-        stem, described, pictures = self.source.stem, [], []
-        self.source.write(folder, summary)
-        for number, seed in enumerate(self.seeds, 1):
-            described.append(write_seed(folder, stem, number, seed, noisy))
-            paths = {
-                end: folder / f"{stem}_seed-{number}{end}" for end in (".png", "_desc-leakage.png")
-            }
-            pictures.append(
-                {end: path.read_bytes() for end, path in paths.items() if path.exists()}
-            )
-        return self.source.page(summary) | {"seeds": described, "seed_pictures": pictures}
-
-    def _write_numbers(self, folder: Path, noisy: NoisySeries) -> dict[str, xr.DataArray]:
-        """Returns the maps."""
-        source, stem, maps = self.source, self.source.stem, self._maps(noisy)
-        write_model(
-            folder / f"{stem}_{names.MODEL}", noisy, source.sampled_noise, source.series_path
+def write_audit(
+    folder: Path,
+    results: Results,
+    summary: dict[str, Any],
+    seeds: list[SeedMaps],
+    seed_tests: SeedTests | None,
+) -> None:
+    run = results.run
+    stem = _stem(results)
+    if run.noisy.has_noise:
+        # Matplotlib is not safe in several threads, so the first task draws every picture.
+        page, viewer, maps = side_by_side(
+            lambda: _write_source(folder, results, summary) | _write_seeds(folder, results, seeds),
+            lambda: make_viewer(run.noisy, [each.voxel for each in seeds]),
+            lambda: _write_numbers(folder, results, seed_tests),
         )
-        if prepared := self.prepared:
-            write_pipeline(folder / f"{stem}_{names.PIPELINE}", prepared, source.noise_samples)
-            if table := prepared.motion.table:
-                write_table(
-                    folder / f"{stem}_desc-motion_timeseries.tsv", table.columns, table.rows
-                )
-        for suffix, result in maps.items():
-            write_result(folder, f"{stem}_{suffix}", result, "standard_error", noisy.geometry)
-        if self.connectivity is not None:
-            write_connectivity(folder, stem, self.connectivity)
-        return maps
+        if results.target is not None:
+            for number, seed in enumerate(seeds, 1):
+                maps |= seed_maps_for_target(number, seed)
+            write_in_target(folder, stem, maps, results.target)
+        summary["seeds"] = page["seeds"]
+        tests = results.regional[0].tests if results.regional else None
+        page = noise_sections(run.noisy, run.series, run.gfactor, tests, page | {"viewer": viewer})
+    else:
+        page = _write_source(folder, results, summary)
+        _write_tables(folder, results)
+    (folder / outputs.REPORT.name(stem)).write_text(render_report(summary | page), "utf-8")
+    write_json(folder / outputs.SUMMARY.name(stem), summary)
+    write_index(folder, stem, summary["headline"])
 
-    def _write_in_target(self, folder: Path, maps: dict[str, xr.DataArray]) -> None:
-        if not (self.prepared and (target := self.prepared.plan.steps.target)):
-            return
-        for number, seed in enumerate(self.seeds, 1):
-            maps[f"seed-{number}_stat-mag_desc-induced_corr"] = seed.induced["mag"]
-            if (tests := seed.connectivity) is not None:
-                for name in ("observed", "corrected", "q"):
-                    maps[f"seed-{number}_stat-{name}_connectivity"] = tests[name]
-        views = self.prepared.views
 
-        def write(suffix: str) -> None:
-            # A q-value is not interpolated, and is 1 outside the image.
-            result, is_q = maps[suffix], "stat-q" in suffix
-            values = views.in_target(
-                result.values - 1.0 * is_q, int(not (is_q or suffix == "mask"))
-            )
-            path = folder / f"{self.source.stem}_space-{target.name}_{suffix}.nii.gz"
-            write_map(path, values + is_q, target.geometry, result.attrs["obtained"], "aligned")
+def _stem(results: Results) -> str:
+    return names.stem_of(results.plan.header.name)
 
-        parallel_map(write, list(maps))
+
+def _write_source(folder: Path, results: Results, summary: dict[str, Any]) -> dict[str, Any]:
+    """The files that only this kind of input has. Returns its part of the report."""
+    run = results.run
+    stem = _stem(results)
+    if isinstance(run, RawRun):
+        write_series(folder, stem, run.propagated.reconstruction, run.series.blocks())
+        return raw_section(run, summary)
+    assert isinstance(run, ImageRun) and results.voxels is not None
+    series = results.regional[0].series if results.regional else None
+    pairs = alias_pairs(run, findings_of(run), results.voxels.cleaning, series)
+    write_alias_pairs(folder, stem, pairs, run.image)
+    section = image_section(run, summary)
+    aliases_alone = with_alias_pairs(section, run, pairs)
+    page = render_report(summary | aliases_alone)
+    (folder / outputs.ALIAS_PAGE.name(stem)).write_text(page, "utf-8")
+    write_json(folder / outputs.ALIAS_SUMMARY.name(stem), summary)
+    return section if run.noisy.has_noise else aliases_alone
+
+
+def _write_seeds(folder: Path, results: Results, seeds: list[SeedMaps]) -> dict[str, Any]:
+    """Returns their part of the report."""
+    stem = _stem(results)
+    described = []
+    pictures = []
+    for number, seed in enumerate(seeds, 1):
+        described.append(write_seed(folder, stem, number, seed, results.run.noisy))
+        paths = {
+            ".png": folder / outputs.SEED_PICTURE.name(stem, seed=number),
+            "_desc-leakage.png": folder / outputs.LEAKAGE_PICTURE.name(stem, seed=number),
+        }
+        pictures.append({key: path.read_bytes() for key, path in paths.items() if path.exists()})
+    return {"seeds": described, "seed_pictures": pictures}
+
+
+def _write_numbers(
+    folder: Path, results: Results, seed_tests: SeedTests | None
+) -> dict[str, xr.DataArray]:
+    """Returns the maps, by their files' endings."""
+    run = results.run
+    stem = _stem(results)
+    maps = _maps(results, seed_tests)
+    steps = StoredSteps(
+        own_grid=results.voxels.grid.steps if results.voxels else (),
+        chains=[each.series.chain for each in results.regional],
+        target=results.target,
+        stated=results.plan.header.stated,
+    )
+    model = folder / outputs.MODEL.name(stem)
+    write_model(model, run.noisy, run.sampled_noise, run.series_path, steps)
+    if seed_tests is not None:
+        write_pipeline(folder / outputs.PIPELINE.name(stem), results)
+    for output, result in maps.items():
+        write_result(folder / output.name(stem), result, "standard_error", run.noisy.geometry)
+    _write_tables(folder, results)
+    return {output.ending(): result for output, result in maps.items()}
+
+
+def _write_tables(folder: Path, results: Results) -> None:
+    stem = _stem(results)
+    if results.motion is not None and (table := results.motion.table):
+        write_table(folder / outputs.MOTION.name(stem), table.columns, table.rows)
+    for each in results.regional:
+        write_connectivity(folder, stem, each, results.plan.settings)
+
+
+def _maps(results: Results, seed_tests: SeedTests | None) -> dict[outputs.Output, xr.DataArray]:
+    run = results.run
+    noisy = run.noisy
+    maps = {
+        outputs.MASK: noisy.image(noisy.mask, "mask"),
+        outputs.GFACTOR: run.gfactor,
+        outputs.THERMAL_STD: noisy.thermal_std,
+        outputs.STRONGEST: noisy.strongest,
+    }
+    if seed_tests is not None:
+        maps[outputs.THERMAL_SHARE] = seed_tests.statistics.thermal_share
+        maps[outputs.OBSERVED_STD] = noisy.image(run.series.magnitude_std, None)
+    return {output: each for output, each in maps.items() if each is not None}

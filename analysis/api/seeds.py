@@ -1,31 +1,60 @@
-"""The maps of one seed, and their files."""
+"""The maps of one seed."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
+from nibabel.affines import apply_affine
 
 from ammust import InputError
+from ammust.arrays import Array
 from ammust.statistics.moments import KINDS
-from analysis.audits.findings import counts
-from analysis.audits.seed_maps import FEWEST_FRAMES, Voxel, observed_correlations
-from analysis.audits.seed_voxels import SeedTests
+from analysis.audits.cleaned_run import CleanedRun
+from analysis.audits.seed_maps import Voxel, locate_seed, observed_correlations
+from analysis.audits.seed_voxels import VoxelStatistics, describe_voxels, judge_seed
 from analysis.noise.noisy_series import NoisySeries
-from analysis.output.connectivity_files import MATRICES
-from analysis.output.json_files import write_json
-from analysis.output.nifti import write_map, write_result
+from analysis.preprocessing.grids import TargetMap
+from analysis.timeseries.series import FEWEST_FRAMES_TO_CORRELATE
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-SEED_FORMAT_VERSION = 1
-_TEST_MAPS = {name: name for name in MATRICES} | {
-    "only_uncorrected": "onlyUncorrected",
-    "leakage_could_explain": "leakageCouldExplain",
-}
+
+class SeedTests:
+    """The tests of one run's seeds. What they share is computed for the first, and then kept."""
+
+    def __init__(self, cleaned: Callable[[], CleanedRun]) -> None:
+        self._cleaned = cleaned
+
+    @cached_property
+    def statistics(self) -> VoxelStatistics:
+        return describe_voxels(self._cleaned())
+
+
+def seed_voxel(
+    noisy: NoisySeries,
+    target: TargetMap | None,
+    voxel: Sequence[int] | None,
+    mm: Sequence[float] | None,
+    to_run: Callable[[Array], Array] | None = None,
+) -> Voxel:
+    """Millimetres are those of the `target`. Beyond its grid, only `to_run` can place them."""
+    if target is None or mm is None or np.shape(mm) != (3,) or not np.isfinite(mm).all():
+        return locate_seed(noisy.space, noisy.geometry, voxel, mm)
+    point = np.array(mm, float)
+    if (indices := target.in_run(point)) is not None:
+        point = apply_affine(noisy.geometry.affine, indices[::-1])
+    elif to_run is not None:
+        point = to_run(point[None])[0]
+    else:
+        raise InputError(
+            f"The seed {','.join(f'{each:g}' for each in point)} lies outside the grid of "
+            f"{target.name} that this audit stores. Give `seed_voxel`, or give the seed to the "
+            "audit."
+        )
+    return locate_seed(noisy.space, noisy.geometry, voxel, point.tolist())
 
 
 class SeedMaps:
@@ -33,6 +62,15 @@ class SeedMaps:
 
     The kind "mag" is that of the magnitudes. From raw data there are also "mag2", of their squares,
     and "rr", "ii", "ri" and "ir", of the real and imaginary parts.
+
+    Parameters
+    ----------
+    field : NoisySeries
+        The audit's series with its noise model.
+    voxel : tuple of 3 int
+        The seed's NIfTI indices (i, j, k), from 0.
+    courses : SeedTests or None
+        The audit's cleaned voxels. Without them there is no `connectivity`.
     """
 
     def __init__(self, field: NoisySeries, voxel: Voxel, courses: SeedTests | None) -> None:
@@ -41,7 +79,9 @@ class SeedMaps:
                 f"The seed at voxel {','.join(map(str, voxel))} lies outside the sensitivity "
                 "maps, where the image is zero. Choose a voxel in the object."
             )
-        self._noisy, self.voxel, self._tests = field, voxel, courses
+        self._noisy = field
+        self.voxel = voxel
+        self._tests = courses
 
     @property
     def mm(self) -> tuple[float, ...] | None:
@@ -58,7 +98,7 @@ class SeedMaps:
     def observed(self) -> xr.Dataset | None:
         """The Pearson correlation over the series, or None if that has under four frames."""
         series, attrs = self._noisy.series, self._noisy.geometry.attrs
-        if series.frames < FEWEST_FRAMES:
+        if series.frames < FEWEST_FRAMES_TO_CORRELATE:
             return None
         dims = self._noisy.space.dims
         maps = observed_correlations(
@@ -92,7 +132,7 @@ class SeedMaps:
 
         None where the run is too short to test, or the scale of its noise is unknown.
         """
-        return self._tests.judge(self.voxel[::-1]) if self._tests else None
+        return judge_seed(self._tests.statistics, self.voxel[::-1]) if self._tests else None
 
     def plot(self, kinds: Sequence[str] = tuple(KINDS)) -> "Figure":
         """Draw the seed's slice, induced beside observed.
@@ -114,43 +154,3 @@ class SeedMaps:
 
     def __repr__(self) -> str:
         return f"SeedMaps(voxel={self.voxel}, mm={self.mm})"
-
-
-def write_seed(
-    folder: Path, stem: str, number: int, seed: SeedMaps, noisy: NoisySeries
-) -> dict[str, Any]:
-    from analysis.report.plots import as_png, leakage_figure
-
-    prefix, geometry = f"{stem}_seed-{number}", noisy.geometry
-    for kind, induced in seed.induced.items():
-        name = f"{prefix}_stat-{kind}_desc-"
-        write_result(folder, f"{name}induced_corr", induced, f"{kind}_standard_error", geometry)
-        if seed.observed is not None:
-            write_map(folder / f"{name}observed_corr.nii.gz", seed.observed[kind].values, geometry)
-    (folder / f"{prefix}.png").write_bytes(as_png(seed.plot()))
-    description: dict[str, Any] = {
-        "number": number,
-        "voxel": list(seed.voxel),
-        "mm": seed.mm and list(seed.mm),
-        "in_object": bool(noisy.mask[seed.voxel[::-1]]),
-        "obtained": {kind: each.attrs["obtained"] for kind, each in seed.induced.items()},
-    }
-    if seed.leakage is not None and noisy.signal_path is not None:
-        change, index = seed.leakage.values, seed.voxel[::-1]
-        write_map(folder / f"{prefix}_desc-leakage.nii.gz", change, geometry)
-        (folder / f"{prefix}_desc-leakage.png").write_bytes(
-            as_png(leakage_figure(change, noisy, index))
-        )
-        description["leakage"] = noisy.signal_path.figures(change, noisy.mask, index)
-        description["obtained"]["leakage"] = noisy.signal_path.obtained
-    if (tests := seed.connectivity) is not None:
-        for name, label in _TEST_MAPS.items():
-            write_map(
-                folder / f"{prefix}_stat-{label}_connectivity.nii.gz",
-                tests[name].values,
-                geometry,
-                tests[name].attrs["obtained"],
-            )
-        description["connectivity"] = counts(tests)
-    write_json(folder / f"{prefix}.json", {"format_version": SEED_FORMAT_VERSION, **description})
-    return description

@@ -1,96 +1,102 @@
-"""What the tests of regions and of seeds share: one run's noise, cleaning and global signal."""
+"""A run on one grid, with its cleaning: what the tests of regions and of seeds share."""
 
-from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from ammust import Composition, RegionMeans, Space
+from ammust import Composition, Operator, RegionMeans, Resampling, Space
 from ammust.arrays import Array, divide_or_zero
-from ammust.operators.localised import Localised
-from ammust.structure.patches import Patch
-from analysis.noise.cleaned import CleanedNoise
-from analysis.noise.model import in_batches, scaled_columns
+from analysis.noise.model import CarriedNoise, NoiseModel
 from analysis.noise.noisy_series import NoisySeries
+from analysis.preprocessing.grids import Grid
 from analysis.timeseries.cleaning import Cleaning
-from analysis.timeseries.spectra import Spectra
-from analysis.timeseries.voxels import magnitudes
+from analysis.timeseries.series import Series
+from analysis.timeseries.spectra import Spectra, spectra_of
+from analysis.timeseries.streaming import SeriesAfter
 
 
+@dataclass(frozen=True, eq=False)
 class CleanedRun:
-    def __init__(self, noisy: NoisySeries, cleaning: Cleaning) -> None:
-        self.noisy, self.cleaning = noisy, cleaning
-        mask = noisy.mask.reshape(1, -1) * cleaning.global_signal
-        # Without global-signal regression there is no row, and its terms are empty sums.
-        self.global_weights = sparse.csr_array(mask[mask.any(axis=1)] / max(mask.sum(), 1))
+    """`noisy` is the run as it left the scanner, and `series` the same after the grid's steps.
 
-    def averaging(self, weights: sparse.csr_array) -> Composition:
-        """From the magnitudes to the aligned time series of each row of weights."""
-        space = self.noisy.space
-        means = RegionMeans(Space(time=self.cleaning.kept, **space), weights)
-        return Composition([*self.cleaning.aligning(space), means])
+    The global signal is that of this grid. Without its regression, `global_weights` and
+    `global_series` have no row, and their terms are empty sums.
+    """
 
-    def aligned(self, weights: sparse.csr_array) -> Array:
-        return self.averaging(weights).stream(magnitudes(self.noisy.series)).real.T
+    noisy: NoisySeries
+    grid: Grid
+    series: Series
+    global_weights: sparse.csr_array
+    global_series: Array
+    spectra: Spectra
+
+    @property
+    def cleaning(self) -> Cleaning:
+        """With the global signal among its confounds."""
+        return self.spectra.cleaning
+
+    @property
+    def space(self) -> Space:
+        """That of `series`."""
+        return Space(time=self.cleaning.kept, **self.grid.space)
+
+    def sums(self, weights: sparse.csr_array) -> Array:
+        """The time series of weighted sums before the cleaning, as (sum, time)."""
+        return _sums(self.series, RegionMeans(self.space, weights))
+
+    def chain_to(self, later: Operator) -> Composition:
+        """From the scanner's magnitudes through the grid's steps and `later`."""
+        return Composition([*self.grid.steps, later])
+
+    def thermal_through(self, chain: Operator) -> NoiseModel:
+        """On the scale of the tests, where a cleaning leaves the variance of white noise as it
+        is."""
+        carried = self.noisy.noise.through(chain)
+        assert isinstance(carried, CarriedNoise)
+        return replace(carried, scale=chain.output_space["time"] / self.spectra.gain)
 
     @cached_property
-    def _global_course(self) -> Array:
-        if not self.global_weights.nnz:
-            return np.zeros((0, self.cleaning.kept))
-        return self.aligned(self.global_weights)
+    def thermal(self) -> NoiseModel:
+        """That of the cleaned voxels, before the global signal is taken from each."""
+        return self.thermal_through(self.chain_to(self.cleaning.without_gaps(self.space)))
 
-    @cached_property
-    def spectra(self) -> Spectra:
-        course = self._global_course
-        return Spectra(
-            self.cleaning.with_global_signal(course[0]) if len(course) else self.cleaning
-        )
-
-    @cached_property
-    def thermal(self) -> CleanedNoise:
-        return CleanedNoise(self.noisy.noise, self.spectra.slice_overlap)
-
-    def global_slopes(self, aligned: Array) -> Array:
-        """The regression coefficient of each course on the global signal, as (course, 0 or 1)."""
-        return aligned @ self._global_readout.T
+    def global_slopes(self, time_series: Array) -> Array:
+        """Each one's regression coefficient on the global signal, as (series, 0 or 1)."""
+        return time_series @ self._global_readout.T
 
     @cached_property
     def _global_readout(self) -> Array:
-        cleaned = self.cleaning.cleaned(self._global_course)
-        return divide_or_zero(self.cleaning.operator.T.apply(cleaned).real, (cleaned**2).sum())
+        cleaning = self.cleaning_of_others
+        cleaned = cleaning.cleaned(self.global_series)
+        return divide_or_zero(cleaning.operator.T.apply(cleaned).real, (cleaned**2).sum())
 
-    def responses(
-        self, changes: sparse.csr_array, reduce: Callable[[Array], Array], backwards: bool = False
-    ) -> Array | None:
-        """The change of every voxel's magnitude, for each row of changes to the true magnitudes.
+    @cached_property
+    def cleaning_of_others(self) -> Cleaning:
+        """Without the global signal."""
+        if self.cleaning.global_series is None:
+            return self.cleaning
+        return replace(self.cleaning, global_series=None)
 
-        Backwards, it is how much each true voxel adds to each row's weighted sum.
-        """
-        path, parts = self.noisy.signal_path, []
-        if path is None:
-            return None
-        phase = np.exp(1j * np.angle(self.noisy.mean)).astype(np.complex64)
-        for batch in in_batches(changes, phase.shape):
-            images = [
-                (each.T if backwards else each).apply(batch * phase) for each in path.responses
-            ]
-            change = (np.average(images, axis=0, weights=path.shares) * phase.conj()).real
-            parts.append(reduce(change.reshape(len(batch), -1)))
-        return np.concatenate(parts)
 
-    def arrivals(self, changes: sparse.csr_array, weights: sparse.csr_array) -> Array | None:
-        """How much of each change to the true magnitudes shows in each weighted sum."""
-        if (path := self.noisy.signal_path) is None:
-            return None
-        phase = np.exp(1j * np.angle(self.noisy.mean))
-        sides = [
-            Patch.of_rows(scaled_columns(each, phase), phase.shape) for each in (weights, changes)
-        ]
-        found = [
-            each.pairings(*sides) if isinstance(each, Localised) else None
-            for each in path.responses
-        ]
-        if any(each is None for each in found):
-            return self.responses(changes, lambda rows: rows @ weights.T)
-        return np.average(np.array(found), axis=0, weights=path.shares).T
+def clean(noisy: NoisySeries, grid: Grid, cleaning: Cleaning) -> CleanedRun:
+    series = _series_on(grid, noisy)
+    weights = sparse.csr_array((0, grid.mask.size))
+    global_series = np.zeros((0, cleaning.kept))
+    if cleaning.global_signal and grid.mask.any():
+        weights = sparse.csr_array(grid.mask.reshape(1, -1) / grid.mask.sum())
+        global_series = _sums(series, RegionMeans(Space(time=cleaning.kept, **grid.space), weights))
+        cleaning = cleaning.with_global_signal(global_series[0])
+    return CleanedRun(noisy, grid, series, weights, global_series, spectra_of(cleaning))
+
+
+def _series_on(grid: Grid, noisy: NoisySeries) -> Series:
+    if grid.resampled is None:
+        return SeriesAfter(noisy.series, grid.steps)
+    others = [step for step in grid.steps if not isinstance(step, Resampling)]
+    return SeriesAfter(grid.resampled, others)
+
+
+def _sums(series: Series, means: RegionMeans) -> Array:
+    return Composition([means]).stream(series.blocks()).real.T

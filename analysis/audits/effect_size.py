@@ -59,7 +59,7 @@ def induced_by_size(run: CleanedRun, below: float = np.inf) -> dict[int, float]:
     blocks = [_block(noisy.mask, at, shape) for shape in tried for at in (*centres, *aliases)]
     weights = sparse.vstack(blocks, "csr")
     one, other = np.arange(len(blocks)).reshape(len(tried), 2, -1).swapaxes(0, 1)
-    sizes = np.sqrt(run.spectra.describe(run.aligned(weights))[1].variance)
+    sizes = np.sqrt(run.spectra.describe(run.sums(weights))[1].variance)
     values = divide_or_zero(run.thermal.covariance(weights)[one, other], sizes[one] * sizes[other])
     return dict(
         zip(

@@ -6,9 +6,8 @@ import numpy as np
 import xarray as xr
 
 from ammust.arrays import divide_or_zero
-from analysis.audits.seed_maps import FEWEST_FRAMES
 from analysis.noise.noisy_series import NoisySeries
-from analysis.timeseries.series import SpooledSeries
+from analysis.timeseries.series import FEWEST_FRAMES_TO_CORRELATE, SpooledSeries
 
 # A correlation that connectivity studies commonly report.
 _NOTABLE = 0.2
@@ -46,7 +45,7 @@ def map_figures(
     if gfactor is not None:
         values = gfactor.values[mask]
         figures |= {"gfactor_mean": rounded(values.mean()), "gfactor_max": rounded(values.max())}
-    if (frames := series.frames) >= FEWEST_FRAMES:
+    if (frames := series.frames) >= FEWEST_FRAMES_TO_CORRELATE:
         ratio = np.median(divide_or_zero(series.magnitude_std, std)[mask])
         # The median of a sample variance lies below the variance; this is Wilson and Hilferty's.
         figures["observed_over_predicted_std"] = rounded(

@@ -1,7 +1,5 @@
 """The tests of connections, in counts and in plain words."""
 
-import re
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,71 +8,16 @@ from scipy import special
 
 from analysis.audits.cleaned_run import CleanedRun
 from analysis.audits.figures import LOW_SNR
-from analysis.audits.headline import counted, headline
-from analysis.audits.plan import Plan
-from analysis.audits.prepared_run import PreparedRun
+from analysis.audits.headline import counted
+from analysis.audits.regional import RegionalSeries
 from analysis.audits.significance import LEVEL
 from analysis.files.tables import listed
-from analysis.regions.placement import Regions
+from analysis.noise.noisy_series import NoisySeries
+from analysis.preprocessing.steps import SpatialSteps
+from analysis.regions.placement import share_within
 from analysis.timeseries.cleaning import FILTERS, Cleaning
-from recon.data.levels import unsteady_frames
 
 _RELIABLE_DEGREES = 10
-
-
-def with_connections(
-    summary: dict[str, Any],
-    prepared: PreparedRun | None,
-    plan: Plan,
-    energies: Sequence[float],
-    tests: xr.Dataset | None,
-) -> dict[str, Any]:
-    """An audit's summary, with the pipeline and the regions' verdict where there are any."""
-    cleaning, regions, run = plan.cleaning, plan.regions, prepared.for_regions if prepared else None
-    summary = summary | {
-        "pipeline": cleaning and cleaning.settings(),
-        "connectivity": None,
-        "motion": prepared and prepared.motion.record,
-        "space": plan.steps.target and plan.steps.target.name,
-        "audit_settings": _without_folders(plan.settings.to_dict()),
-    }
-    summary["assumptions"] += cleaning.confounds.assumptions if cleaning else ()
-    summary["warnings"] += _pipeline_warnings(run) if run else ()
-    summary["assumptions"] += plan.steps.assumptions
-    summary["warnings"] += prepared.motion.warnings if prepared else ()
-    first = unsteady_frames(np.array(energies))
-    if cleaning and cleaning.used[0] < first:
-        summary["warnings"].append(
-            f"The first {'frame is' if first == 1 else f'{first} frames are'} brighter than "
-            f"the steady state, which makes all regions correlate. Add `drop={first}`."
-        )
-    if regions is not None:
-        summary["assumptions"] += regions.assumptions
-        summary["warnings"] += regions.warnings
-    summary["warnings"] += _slice_warnings(
-        summary["slice_signal"], tests, plan.settings.remove_slice_signal
-    )
-    if prepared and run and regions is not None and tests is not None:
-        summary["connectivity"] = _summarise_regions(run, tests)
-        summary["warnings"] += _region_warnings(prepared, regions, tests)
-    summary["headline"] = headline(summary, plan.settings.remove_slice_signal)
-    if tested := summary["connectivity"]:
-        tested["method"] = _spatial_method(plan) + tested["method"]
-        sentences = *summary["headline"][:2], _verdict(tested), summary["finding"]
-        summary["finding"] = " ".join(sentences)
-    return summary
-
-
-def _without_folders(value: Any) -> Any:
-    """Folders may name a participant, and reports get passed on."""
-    if isinstance(value, dict):
-        return {
-            name: each if name == "caipi_shift" else _without_folders(each)
-            for name, each in value.items()
-        }
-    if isinstance(value, list):
-        return list(map(_without_folders, value))
-    return re.sub(r"^(\w+=)?.*[/\\]", r"\1", value) if isinstance(value, str) else value
 
 
 def counts(tests: xr.Dataset, chosen: Any = ...) -> dict[str, int]:
@@ -89,7 +32,7 @@ def counts(tests: xr.Dataset, chosen: Any = ...) -> dict[str, int]:
     }
 
 
-def _summarise_regions(run: CleanedRun, tests: xr.Dataset) -> dict[str, Any]:
+def summarise_regions(run: CleanedRun, tests: xr.Dataset) -> dict[str, Any]:
     upper = np.triu_indices(tests.sizes["region_a"], 1)
     return {
         "regions": tests.sizes["region_a"],
@@ -104,7 +47,7 @@ def _summarise_regions(run: CleanedRun, tests: xr.Dataset) -> dict[str, Any]:
     }
 
 
-def _slice_warnings(
+def slice_warnings(
     test: dict[str, Any] | None, tests: xr.Dataset | None, removes: bool
 ) -> list[str]:
     if test is None or test["p"] >= LEVEL:
@@ -125,7 +68,7 @@ def _slice_warnings(
     ]
 
 
-def _verdict(summary: dict[str, Any]) -> str:
+def verdict(summary: dict[str, Any]) -> str:
     before, removed = summary["significant_uncorrected"], summary["only_uncorrected"]
     tested = f"Of {counted(summary['pairs'], 'pair')} of regions"
     if not before:
@@ -152,22 +95,19 @@ def _verdict(summary: dict[str, Any]) -> str:
     return " ".join(sentences)
 
 
-def _region_warnings(prepared: PreparedRun, regions: Regions, tests: xr.Dataset) -> list[str]:
-    warnings, names, noisy = [], np.array(regions.names), prepared.noisy
-    run, weights = prepared.for_regions, prepared.own_weights
-    assert weights is not None
-    if left_out := tests.attrs["left_out"]:
-        warnings.append(f"These regions are constant, and were left out: {listed(left_out)}.")
+def region_warnings(noisy: NoisySeries, series: RegionalSeries, tests: xr.Dataset) -> list[str]:
+    warnings = []
+    names = np.array(series.regions.names)
     variance = noisy.noise.variance
     faint = np.abs(noisy.mean) ** 2 < LOW_SNR**2 * variance
-    if (low := weights @ faint.ravel() > 0.2).any():
+    if (low := share_within(series.regions.on_run, faint) > 0.2).any():
         warnings.append(
             f"The SNR is below {LOW_SNR:g} in over a fifth of the voxels of these regions: "
             f"{listed(names[low].tolist())}. "
             "There the linearised magnitude understates the induced correlation."
         )
     # Pure noise passes this limit in any of the regions once in a hundred runs.
-    degrees = run.spectra.degrees
+    degrees = series.degrees
     limit = degrees / special.chdtri(degrees, 1 - min(0.01 / len(names), 0.001))
     if (quiet := tests.thermal_share.values > max(limit, 1.2)).any():
         warnings.append(
@@ -179,7 +119,7 @@ def _region_warnings(prepared: PreparedRun, regions: Regions, tests: xr.Dataset)
     return warnings
 
 
-def _pipeline_warnings(run: CleanedRun) -> list[str]:
+def pipeline_warnings(run: CleanedRun) -> list[str]:
     warnings = []
     if (degrees := run.spectra.degrees) < _RELIABLE_DEGREES:
         warnings.append(
@@ -194,14 +134,19 @@ def _pipeline_warnings(run: CleanedRun) -> list[str]:
     return warnings
 
 
-def _spatial_method(plan: Plan) -> str:
-    steps, width = plan.steps, plan.settings.smooth
-    done = ["realigned"] * steps.moves + ["corrected for distortion"] * bool(steps.unwarping)
-    done += [f"resampled to {steps.target.name} space"] if steps.target else []
-    done += [f"smoothed ({width:g} mm FWHM)"] * bool(width)
-    return f"The series was {', '.join(done)}, and the noise was followed through that. " * bool(
-        done
-    )
+def spatial_method(steps: SpatialSteps) -> str:
+    done = []
+    if steps.moves:
+        done.append("realigned")
+    if steps.unwarping:
+        done.append("corrected for distortion")
+    if steps.target:
+        done.append(f"resampled to {steps.target.name} space")
+    if steps.settings.smooth:
+        done.append(f"smoothed ({steps.settings.smooth:g} mm FWHM)")
+    if not done:
+        return ""
+    return f"The series was {', '.join(done)}, and the noise was followed through that. "
 
 
 def _method(cleaning: Cleaning, is_estimated: bool) -> str:

@@ -14,7 +14,7 @@ from analysis.timeseries.series import Series, in_groups, with_signal
 from recon.data.geometry import Geometry
 
 Voxel = tuple[int, int, int]
-FEWEST_FRAMES, _FRAMES_AT_A_TIME = 4, 4
+_FRAMES_AT_A_TIME = 4
 
 
 def locate_seed(

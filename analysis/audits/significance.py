@@ -19,7 +19,7 @@ _NEARLY_ONE = 1 - 1e-12
 
 @dataclass(frozen=True)
 class Covariances:
-    """Between two lists of courses. `induced_error` is a variance, that of `induced`.
+    """Between two lists of time series. `induced_error` is a variance, that of `induced`.
 
     `slice_signal` is square, and its diagonal holds its part of the variances.
     """
@@ -109,7 +109,7 @@ def _p_values(observed: Array, expected: Array, variance: Array) -> Array:
     fitted = _fitted_variance(observed, expected)
     ratios = np.stack([(1 + observed) / (fitted + expected), (1 - observed) / (fitted - expected)])
     deviance = (ratios - 1 - np.log(ratios)).sum(axis=0).clip(0)
-    # Bartlett's correction: 3/2 for independent courses, 1/3 for equal ones.
+    # Bartlett's correction: 3/2 for independent time series, 1/3 for equal ones.
     bartlett = 1.5 - 7 / 6 * (expected / fitted) ** 2
     return special.erfc(np.sqrt((degrees - bartlett) * deviance / 2))
 

@@ -15,7 +15,6 @@ from scipy import sparse, special
 
 from ammust.arrays import Array, divide_or_zero
 from analysis.audits.cleaned_run import CleanedRun
-from analysis.audits.significance import LEVEL
 
 _BLOCKS = 10
 # From this many slices apart, the brain's own covariance hardly changes with distance.
@@ -27,10 +26,15 @@ _LEAST_SLICE = 0.1
 def _differences(count: int, gap: int) -> Array:
     """A row for each slice. Steps of two also cancel what interleaved acquisition does to
     breathing and pulse, but need a stack in which simultaneous slices lie far apart."""
-    step, own = 2 if gap > 2 and count > _FAR + 2 else 1, np.arange(count)
-    apart, ahead = own[None] - own[:, None], np.where(own + step < count, step, -step)
-    others = np.abs(apart) == step if gap > 4 and step > 1 else apart == ahead[:, None]
-    return np.eye(count) - others / others.sum(axis=1, keepdims=True).clip(1)
+    step = 2 if gap > 2 and count > _FAR + 2 else 1
+    slices = np.arange(count)
+    apart = slices[None] - slices[:, None]
+    if gap > 4 and step > 1:
+        subtracted = np.abs(apart) == step
+    else:
+        ahead = np.where(slices + step < count, step, -step)
+        subtracted = apart == ahead[:, None]
+    return np.eye(count) - subtracted / subtracted.sum(axis=1, keepdims=True).clip(1)
 
 
 def _one_sided_p(values: Array, inflation: float = 1.0) -> float:
@@ -53,12 +57,13 @@ class SliceSignal:
     @classmethod
     def of(cls, run: CleanedRun, groups: Sequence[Sequence[int]]) -> "SliceSignal | None":
         """None unless several groups have several slices in the head."""
-        mask, group_of = run.noisy.mask, np.zeros(len(run.noisy.mask), int)
+        mask = run.noisy.mask
+        group_of = np.zeros(len(mask), int)
         for number, group in enumerate(groups):
             group_of[list(group)] = number
         sizes = mask.sum(axis=(1, 2))
-        held = np.flatnonzero(sizes > _LEAST_SLICE * sizes.max())
-        slices = np.arange(held[0], held[-1] + 1) if len(held) else held
+        in_head = np.flatnonzero(sizes > _LEAST_SLICE * sizes.max())
+        slices = np.arange(in_head[0], in_head[-1] + 1) if len(in_head) else in_head
         if len(groups) < 2 or len(slices) < len(groups) + 2 or not sizes[slices].all():
             return None
         weights = sparse.block_diag(
@@ -66,7 +71,8 @@ class SliceSignal:
         )
         weights = sparse.csr_array(weights)[slices]
         weights.eliminate_zeros()
-        means, thermal = _cleaned(run, weights), run.thermal.covariance(weights)
+        means = _cleaned(run, weights)
+        thermal = run.thermal.covariance(weights)
         return cls(
             run, slices, group_of[slices], means, thermal, _differences(len(slices), len(groups))
         )
@@ -114,19 +120,16 @@ class SliceSignal:
             )
         return {"excess": excess, "p": p}
 
-    def is_present(self) -> bool:
-        return self.test()["p"] < LEVEL
-
     def covariance(self, weights: sparse.csr_array) -> Array:
         """Its part in the covariance of weighted sums, such as regions' means."""
         noisy, (count, voxels) = self.run.noisy, weights.shape
         entries = weights.multiply(noisy.mask.ravel()).tocoo()
         place = entries.col // (voxels // len(noisy.mask)) - self.slices[0]
         kept = (place >= 0) & (place < len(self.slices)) & (entries.data != 0)
-        keys, part = np.unique(
-            entries.row[kept] * len(self.slices) + place[kept], return_inverse=True
-        )
-        rows, place = np.divmod(keys, len(self.slices))
+        # A part is a region's weights of one sign in one slice, so that it never sums to zero.
+        in_slice = entries.row[kept].astype(int) * len(self.slices) + place[kept]
+        keys, part = np.unique(2 * in_slice + (entries.data[kept] < 0), return_inverse=True)
+        rows, place = np.divmod(keys // 2, len(self.slices))
         share = np.bincount(part, entries.data[kept])
         parts = sparse.csr_array(
             (entries.data[kept] / share[part], (part, entries.col[kept])), (len(keys), voxels)
@@ -169,18 +172,19 @@ class SliceSignal:
         # The other slices of the group follow the signal, and nothing else in this slice.
         probes = together @ divide_or_zero(steps, np.linalg.norm(steps, axis=1, keepdims=True))
         probes = divide_or_zero(probes, np.linalg.norm(probes, axis=1, keepdims=True))
-        strength, own = (
-            (np.vecdot(steps, probes) / np.vecdot(self.differences, self.differences)).clip(0)[
-                place
-            ],
-            _cleaned(self.run, parts) - self.means[place],
-        )
+        of_slices = np.vecdot(steps, probes) / np.vecdot(self.differences, self.differences)
+        strength = of_slices.clip(0)[place]
+        residuals = _cleaned(self.run, parts) - self.means[place]
         intensity = np.abs(noisy.mean) * noisy.mask
         levels = (intensity.sum(axis=(1, 2)) / noisy.mask.sum(axis=(1, 2)).clip(1))[self.slices]
         lean = strength * (divide_or_zero(parts @ intensity.ravel(), levels[place]) - 1)
-        found = np.vecdot(own, probes[place])
+        found = np.vecdot(residuals, probes[place])
         degrees = self.run.spectra.degrees
-        errors = np.vecdot(own, own) * _inflation(own, probes[place], degrees) / degrees
+        errors = (
+            np.vecdot(residuals, residuals)
+            * _inflation(residuals, probes[place], degrees)
+            / degrees
+        )
         # Where the data cannot tell, the mix is even.
         mix = (divide_or_zero(lean * found, errors).sum() + 2) / (
             divide_or_zero(lean**2, errors).sum() + 4
@@ -221,11 +225,9 @@ class SliceSignal:
 
 def _cleaned(run: CleanedRun, weights: sparse.csr_array) -> Array:
     """Without a trend, and with the global signal, whose regression acts on the result."""
-    cleaning = run.cleaning
-    series, [trend] = (
-        cleaning.cleaned(run.aligned(weights)),
-        cleaning.cleaned(np.linspace(-1, 1, cleaning.kept)[None]),
-    )
+    cleaning = run.cleaning_of_others
+    series = cleaning.cleaned(run.sums(weights))
+    [trend] = cleaning.cleaned(np.linspace(-1, 1, cleaning.kept)[None])
     if trend @ trend > 1e-6:
         series = series - np.outer(series @ trend, trend) / (trend @ trend)
     return series / np.sqrt(run.spectra.gain)

@@ -11,7 +11,7 @@ from ammust.arrays import Array, divide_or_zero
 from ammust.statistics.moments import Estimate
 from analysis.noise.leakage import SignalPath
 from analysis.noise.maps import square_root
-from analysis.noise.model import NoiseModel
+from analysis.noise.model import NoiseModel, UnknownNoise
 from analysis.noise.partners import Distant, Partners
 from analysis.timeseries.series import Series
 from recon.data.geometry import Geometry
@@ -66,6 +66,10 @@ class NoisySeries:
     @property
     def is_estimated(self) -> bool:
         return self.noise.obtained == "estimated"
+
+    @property
+    def has_noise(self) -> bool:
+        return not isinstance(self.noise, UnknownNoise)
 
     def labelled(self, maps: dict[str, Estimate]) -> xr.Dataset:
         """One variable for each kind of seed map."""

@@ -21,7 +21,8 @@ from ammust.statistics.moments import Estimate, Mixture, Moments
 from ammust.statistics.propagation import Variances, from_domain_of
 from ammust.statistics.replicas import Replicas
 from ammust.structure.patches import Patch
-from analysis.noise.model import NoiseModel, scaled_columns
+from analysis.noise.model import NoiseModel
+from analysis.noise.weights import scaled_columns
 
 _NOISE_DRAWS = 16
 # With this many noise samples for each degree of freedom, their error is under 5% of the test's.

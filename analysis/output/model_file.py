@@ -1,7 +1,8 @@
 """STEM_model.nc: the audited chains and their noise, from which further seed maps follow."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 import ammust
-from ammust import InputError, Space, TooLargeError
+from ammust import InputError, Operator, Space, TooLargeError
 from ammust.arrays import Array
 from ammust.records import from_record, to_record
 from ammust.statistics.replicas import Replicas
@@ -18,13 +19,26 @@ from analysis.noise.leakage import SignalPath
 from analysis.noise.model import NoiseModel
 from analysis.noise.noisy_series import NoisySeries
 from analysis.noise.propagated import PropagatedNoise, SampledNoise
+from analysis.preprocessing.grids import TargetMap
 from analysis.timeseries.series import Series
 from recon.data.geometry import Geometry
 from recon.data.limits import check_loadable
 from recon.files.detection import reading
 
 FORMAT = "ammust-model"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+
+
+@dataclass(frozen=True, eq=False)
+class StoredSteps:
+    """The operators that the audit ran on the magnitudes: those onto the run's `own_grid`, and the
+    whole chain to each set of regions. `stated` are the BIDS fields that the user's options gave.
+    """
+
+    own_grid: Sequence[Operator] = ()
+    chains: Sequence[Operator] = ()
+    target: TargetMap | None = None
+    stated: Mapping[str, Any] = field(default_factory=dict)
 
 
 def write_model(
@@ -32,6 +46,7 @@ def write_model(
     noisy: NoisySeries,
     replicas: Callable[[], NoiseModel | None],
     series: Path | None = None,
+    steps: StoredSteps | None = None,
 ) -> None:
     """Where a chain cannot be stored, replicas stand in for it, and leakage is left out.
 
@@ -67,6 +82,9 @@ def write_model(
     content |= stored
     if noisy.signal_path:
         content |= storable({"signal_path": vars(noisy.signal_path)})
+    if steps is not None:
+        # What cannot be stored here would change later seeds, so it is an error and no omission.
+        content["steps"] = to_record(_plain_steps(steps), arrays)
     record = json.dumps({"mapping": content})
     variables = {f"array_{index}": _variable(index, array) for index, array in enumerate(arrays)}
     attrs = {
@@ -75,6 +93,23 @@ def write_model(
         "ammust_version": ammust.__version__,
     }
     xr.Dataset(variables, attrs=attrs | {"record": record}).to_netcdf(path, engine="h5netcdf")
+
+
+def _plain_steps(steps: StoredSteps) -> dict[str, Any]:
+    target = None
+    if steps.target is not None:
+        target = vars(steps.target) | {"geometry": steps.target.geometry.affine}
+    return vars(steps) | {"target": target}
+
+
+def _restored_steps(plain: dict[str, Any]) -> StoredSteps:
+    target = None
+    if (stored := plain["target"]) is not None:
+        affine = stored["geometry"]
+        x, y, z = np.linalg.norm(affine[:3, :3], axis=0).tolist()
+        geometry = Geometry((x, y, z), affine)
+        target = TargetMap(stored["name"], geometry, stored["points"], tuple(stored["run_shape"]))
+    return StoredSteps(plain["own_grid"], plain["chains"], target, plain["stated"])
 
 
 def _variable(index: int, array: Array) -> xr.Variable:
@@ -94,7 +129,8 @@ def _array(variable: xr.DataArray) -> Array:
 
 def read_model(
     path: Path, open_series: Callable[[Space, int, str | None], Series], samples: int | None = None
-) -> NoisySeries:
+) -> tuple[NoisySeries, StoredSteps | None]:
+    """Versions 1 and 2 have no steps."""
     with reading(path):
         with xr.open_dataset(path, engine="h5netcdf", phony_dims="sort") as stored:
             if stored.attrs.get("format") != FORMAT:
@@ -111,7 +147,7 @@ def read_model(
             content = from_record(json.loads(stored.attrs["record"]), arrays)
         mean, size = content["mean"], content["voxel_size"]
         space = Space(dict(zip(("slice", "y", "x"), mean.shape, strict=True)))
-        return NoisySeries(
+        noisy = NoisySeries(
             _noise(content, space, samples),
             open_series(space, content["frames"], content.get("series")),
             mean,
@@ -120,6 +156,7 @@ def read_model(
             SignalPath(**content["signal_path"]) if "signal_path" in content else None,
             empty=tuple(content.get("empty", ())),
         )
+        return noisy, _restored_steps(content["steps"]) if "steps" in content else None
 
 
 def _noise(content: dict[str, Any], space: Space, samples: int | None) -> NoiseModel:

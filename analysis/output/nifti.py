@@ -119,9 +119,9 @@ class NiftiSeries:
             yield magnitude * np.exp(1j * phase)
 
 
-def write_result(
-    folder: Path, name: str, result: xr.DataArray, error: str, geometry: Geometry
-) -> None:
-    write_map(folder / f"{name}.nii.gz", result.values, geometry, result.attrs.get("obtained"))
+def write_result(path: Path, result: xr.DataArray, error: str, geometry: Geometry) -> None:
+    """With the standard error beside it, if `result` has the coordinate `error`."""
+    write_map(path, result.values, geometry, result.attrs.get("obtained"))
     if error in result.coords:
-        write_map(folder / f"{name}_se.nii.gz", result[error].values, geometry)
+        beside = path.with_name(f"{path.name.removesuffix('.nii.gz')}_se.nii.gz")
+        write_map(beside, result[error].values, geometry)

@@ -1,5 +1,6 @@
 """A series of thermal noise alone, for other pipelines."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,15 @@ from recon.files.writing import written_whole
 _FRAMES_AT_A_TIME = 16
 
 
+def with_stated(fields: Mapping[str, Any], stated: Mapping[str, Any]) -> dict[str, Any]:
+    """A run's BIDS fields, as the user's options corrected them."""
+    merged = {**fields, **stated}
+    axis = stated.get("PhaseEncodingAxis")
+    if axis and not str(merged.get("PhaseEncodingDirection", axis)).startswith(axis):
+        del merged["PhaseEncodingDirection"]
+    return merged
+
+
 def write_null(
     path: Path, noisy: NoisySeries, fields: dict[str, Any], frames: int, seed: int, overwrite: bool
 ) -> Path:
@@ -23,11 +33,10 @@ def write_null(
             f"Give a name that ends in .nii.gz, not {path.name!r}, at least one frame, and a seed "
             "from 0."
         )
-    sidecar, rng = (
-        path.with_name(f"{path.name.removesuffix('.nii.gz')}.json"),
-        np.random.default_rng(seed),
-    )
-    shape, period = (frames, *noisy.space.shape), fields.get("RepetitionTime")
+    sidecar = path.with_name(f"{path.name.removesuffix('.nii.gz')}.json")
+    rng = np.random.default_rng(seed)
+    shape = (frames, *noisy.space.shape)
+    period = fields.get("RepetitionTime")
     with written_whole([sidecar, path], overwrite) as stage, (stage / path.name).open("wb") as file:
         stream = NiftiStream(
             file,

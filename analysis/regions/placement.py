@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from scipy import ndimage, sparse
 
 from ammust import InputError, Space
-from ammust.arrays import Array
+from ammust.arrays import Array, divide_or_zero
 from analysis.files.images import TEMPLATE_CODES, UNREADABLE, template_grid, template_named
 from analysis.files.tables import listed
 from analysis.regions.tables import Spheres, read_names, read_spheres
@@ -24,6 +24,8 @@ from recon.data.limits import check_loadable
 
 # Headers hold affines in single precision, and scaled integers come back a little off.
 _ROUNDING = 1e-3
+# As in XCP-D, a region needs this share of its voxels inside the mask. Exactly half is enough.
+_LEAST_COVERAGE = 0.5 - 1e-9
 _RESAMPLED = "The atlas is resampled to the image's grid by nearest neighbour."
 _REMEDY = (
     "Give `fmriprep` or `transform`, or register them to this run. If they are in its "
@@ -33,7 +35,12 @@ _REMEDY = (
 
 @dataclass(frozen=True, eq=False)
 class Regions:
-    """`weights` is (region, voxel) over the flattened (slice, y, x). Each row sums to 1."""
+    """One set of regions. `weights` is (region, voxel) over the flattened (slice, y, x) of the
+    space `space_name`, which is the run's own if None. Weights may be signed; a mean's sum to 1.
+
+    `label` tells several sets of one run apart. `run_weights` are the regions of another space on
+    the run's own grid.
+    """
 
     names: tuple[str, ...]
     weights: sparse.csr_array
@@ -42,6 +49,38 @@ class Regions:
     # Why they seem to lie in a template's space; and whether only coordinates placed them.
     template_sign: str | None = None
     by_position: bool = False
+    label: str | None = None
+    space_name: str | None = None
+    run_weights: sparse.csr_array | None = None
+
+    @property
+    def on_run(self) -> sparse.csr_array:
+        return self.weights if self.run_weights is None else self.run_weights
+
+    def only(self, is_kept: Array) -> "Regions":
+        rows = np.flatnonzero(is_kept)
+        return replace(
+            self,
+            names=tuple(self.names[at] for at in rows),
+            weights=self.weights[rows],
+            run_weights=None if self.run_weights is None else self.run_weights[rows],
+        )
+
+
+def share_within(weights: sparse.csr_array, mask: Array) -> Array:
+    """The share of each row's weights, whatever their sign, that lies in `mask`."""
+    sizes = abs(weights)
+    return divide_or_zero(sizes @ mask.ravel(), sizes.sum(axis=1))
+
+
+def covered(regions: Regions, mask: Array) -> Regions:
+    """Without those that lie mostly outside the imaged head."""
+    is_covered = share_within(regions.weights, mask) >= _LEAST_COVERAGE
+    if is_covered.all():
+        return regions
+    outside = listed(regions.only(~is_covered).names)
+    warning = f"These regions lie mostly outside the imaged head, and are left out: {outside}."
+    return replace(regions.only(is_covered), warnings=(*regions.warnings, warning))
 
 
 def from_atlas(
@@ -86,7 +125,7 @@ def _template_sign(image: SpatialImage, title: str) -> str | None:
 
 def check_overlap(regions: Regions, mask: Array, is_registered: bool = False) -> None:
     """Regions in another space, whatever their file says, largely miss the head."""
-    inside = regions.weights @ mask.ravel() > 0.25
+    inside = share_within(regions.weights, mask) > 0.25
     if is_registered:
         # A slab may cover few of an atlas's regions, but most of the head lies under some.
         if regions.by_position and not inside.any():

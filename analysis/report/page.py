@@ -6,12 +6,11 @@ import matplotlib
 import numpy as np
 import xarray as xr
 
-from analysis.audits.seed_maps import FEWEST_FRAMES
 from analysis.noise.noisy_series import NoisySeries
 from analysis.report import volumes
 from analysis.report.connections import describe_connections
 from analysis.report.templating import render_template
-from analysis.timeseries.series import SpooledSeries
+from analysis.timeseries.series import FEWEST_FRAMES_TO_CORRELATE, SpooledSeries
 
 DATA_FORMAT_VERSION = 1
 _COLOUR_MAPS = ("gray", "magma", "plasma", "viridis", "cividis", "PuOr_r", "RdBu_r")
@@ -42,7 +41,7 @@ def noise_sections(
     return values | {
         "data": data | values.get("data", {}),
         "connections": connections,
-        "has_observed": series.frames >= FEWEST_FRAMES,
+        "has_observed": series.frames >= FEWEST_FRAMES_TO_CORRELATE,
     }
 
 

@@ -8,10 +8,9 @@ import xarray as xr
 
 from ammust import CoilCovariance
 from ammust.arrays import Array, divide_or_zero
-from analysis.audits.seed_maps import FEWEST_FRAMES
 from analysis.noise.noisy_series import NoisySeries
 from analysis.report.packing import packed
-from analysis.timeseries.series import SpooledSeries
+from analysis.timeseries.series import FEWEST_FRAMES_TO_CORRELATE, SpooledSeries
 from recon.data.geometry import Geometry
 
 _OPPOSITE = dict(zip("LRAPSI", "RLPAIS", strict=True))
@@ -73,7 +72,7 @@ def maps_of(
         values = gfactor.values
         limits = values[mask].min(initial=1.0), max(top(values), 1.1)
         maps["gfactor"] = in_object(values, "g-factor", "viridis", *limits)
-    if series.frames >= FEWEST_FRAMES:
+    if series.frames >= FEWEST_FRAMES_TO_CORRELATE:
         observed = series.magnitude_std
         ratio, share = divide_or_zero(observed, std), divide_or_zero(std, observed) ** 2
         maps["noise_ratio"] = in_object(ratio, "observed over predicted", "PuOr_r", 0, 2)
@@ -86,7 +85,7 @@ def maps_of(
 def noise_histogram(noisy: NoisySeries, series: SpooledSeries) -> dict[str, Any] | None:
     """The object's voxels, counted by observed (rows) and predicted standard deviation."""
     mask = noisy.mask
-    if series.frames < FEWEST_FRAMES or not mask.any():
+    if series.frames < FEWEST_FRAMES_TO_CORRELATE or not mask.any():
         return None
     both = np.stack([series.magnitude_std[mask], noisy.thermal_std.values[mask]])
     top = 1.1 * float(np.percentile(both, 99.5, axis=1).max()) or 1.0

@@ -29,7 +29,7 @@ class Settings(
     groups.MethodChoice, groups.MethodSettings, groups.SmoothingSettings, groups.ProtocolSettings,
     groups.CorrectionSettings, groups.UndersamplingSettings, groups.ArraySettings,
     groups.LayoutSettings, groups.ReplicaSettings, groups.SliceSignalSettings,
-    groups.PreprocessingSettings, groups.TaskSettings,
+    groups.PreprocessingSettings, groups.TaskSettings, groups.OwnStepSettings,
 ):  # fmt: skip
     """All that decides an audit's results, apart from its input file.
 
@@ -84,6 +84,8 @@ def _flattened(options: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
             own |= {f"no_{key}": not own.pop(key) for key in ("regrid", "shot_gains") if key in own}
             if name == "method":
                 yield name, value.name  # type: ignore[union-attr]
+                if "function" in own:
+                    yield "command", own.pop("function")
                 shared = ("noise", "sensitivities", "sensitivity_axes")
                 yield from ((key, own.pop(key)) for key in shared if key in own)
                 own = {"method_settings": own}

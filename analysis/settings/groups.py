@@ -12,6 +12,7 @@ from analysis.settings.raw import CorrectionSettings as CorrectionSettings
 from analysis.settings.raw import LayoutSettings as LayoutSettings
 from analysis.settings.raw import MethodChoice as MethodChoice
 from analysis.settings.raw import MethodSettings as MethodSettings
+from analysis.settings.raw import OwnStepSettings as OwnStepSettings
 from analysis.settings.raw import ReplicaSettings as ReplicaSettings
 from analysis.settings.raw import SmoothingSettings as SmoothingSettings
 from analysis.settings.raw import UndersamplingSettings as UndersamplingSettings
@@ -61,7 +62,7 @@ class ProtocolSettings:
 
 SCAN = (ProtocolSettings, CorrectionSettings, UndersamplingSettings, ArraySettings, LayoutSettings)
 METHOD = (MethodChoice, MethodSettings)
-RECONSTRUCTION = (*METHOD, SmoothingSettings, *SCAN)
+RECONSTRUCTION = (*METHOD, OwnStepSettings, SmoothingSettings, *SCAN)
 AUDIT = (
     RegionSettings,
     PreprocessingSettings,

@@ -1,35 +1,56 @@
-"""The Source contract: what an audit needs from its input."""
+"""The Source contract: an input supplies a series and its noise, and nothing else."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from ammust import Operator
+from ammust import Operator, Space
+from ammust.arrays import Array
 from analysis.noise.model import NoiseModel
 from analysis.noise.noisy_series import NoisySeries
+from analysis.timeseries.reconstruction import Progress
 from analysis.timeseries.series import SpooledSeries
+from recon.data.geometry import Geometry
 
 
-class Source(ABC):
-    """A source fills the audit as far as it can. Without `noisy`, nothing is corrected.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RunHeader:
+    """What is known of a run before its frames are read.
 
-    `stem` begins the names of its files, and `owned` is a pattern for all of them.
+    `fields` are its BIDS fields, and `stated` those among them that the user's options gave.
+    `empty` lists the frames without signal, and is None if only the frames can tell.
     """
 
-    stem: str
-    owned: str
-    series: SpooledSeries
-    noisy: NoisySeries | None
-    noise_samples: int | None = None
-    # The series that later seeds must read, where the audit does not write it.
-    series_path: Path | None = None
+    name: str
+    is_raw: bool
+    space: Space
+    geometry: Geometry
+    frames: int
+    repetition_time: float | None
+    slice_times: Sequence[float] | None
+    fields: Mapping[str, Any]
+    stated: Mapping[str, Any] = field(default_factory=dict)
+    empty: Sequence[int] | None = None
+    has_noise_scale: bool = True
 
-    @property
-    def energies(self) -> list[float]:
-        """The sum of squares of each frame."""
-        return self.series.energies
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Run(ABC):
+    """A series and its noise.
+
+    `usable` marks the voxels that have a value in every frame, where some do not. `series_path`
+    is the series that later seeds must read, where the audit does not write it.
+    """
+
+    series: SpooledSeries
+    noisy: NoisySeries
+    usable: Array | None = None
+    noise_samples: int | None = None
+    series_path: Path | None = None
 
     @property
     def operator(self) -> Operator | None:
@@ -45,12 +66,17 @@ class Source(ABC):
         return None
 
     @abstractmethod
-    def summarise(self) -> dict[str, Any]: ...
+    def describe(self) -> dict[str, Any]:
+        """The source's part of the summary, with a `finding`, `assumptions` and `warnings`."""
+
+
+class Source(ABC):
+    header: RunHeader
 
     @abstractmethod
-    def write(self, folder: Path, summary: dict[str, Any]) -> None:
-        """The files that only this kind of source has."""
+    def read(self, progress: Progress | None) -> Run:
+        """The slow pass over the input. The noise may still be unknown."""
 
-    @abstractmethod
-    def page(self, summary: dict[str, Any]) -> dict[str, Any]:
-        """Its part of the report: `sections` to include, their values, and `data` for scripts."""
+    def estimate_noise(self, run: Run, frames: Array) -> Run:
+        """The run with its noise, where that has to come from these `frames` of the series."""
+        return run

@@ -9,21 +9,25 @@ import numpy as np
 import ammust as am
 from ammust import InputError, Operator, Space
 from ammust.arrays import Array
+from analysis.timeseries.chains import apply_in_pairs
 from analysis.timeseries.confounds import Confounds
 
-FEWEST_FRAMES = 20
+FEWEST_FRAMES_TO_TEST = 20
 # The order and the padding of each program's Butterworth filter.
 FILTERS = {"nilearn": (5, "odd"), "xcp-d": (2, "constant")}
-# Below this share of its size, what the filters leave of a course is rounding.
+# Below this share of its size, what the filters leave of a time series is rounding.
 VANISHED = 1e-9
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Cleaning:
-    """Courses are real, with time last. `aligned` drops frames and corrects slice timing; `cleaned`
-    does the rest. `delays` are those of SliceTiming. Where `global_signal` is set, the caller
-    gives that signal to `with_global_signal`. Frames that are `empty` or `censored` are cut off
-    at the ends of the run, and become zero within it."""
+    """Time series are real, with time last. `aligning` drops frames and corrects slice timing,
+    before any spatial step, and `operator` does the rest, after them.
+
+    `delays` are those of SliceTiming. Where `global_signal` is set, the caller gives that signal
+    to `with_global_signal`. Frames that are `empty` or `censored` are cut off at the ends of the
+    run, and become zero within it.
+    """
 
     frames: int
     repetition_time: float | None
@@ -34,18 +38,19 @@ class Cleaning:
     low_pass: float | None
     confounds: Confounds
     global_signal: bool
-    global_course: Array | None = None
+    global_series: Array | None = None
     empty: tuple[int, ...] = ()
     censored: tuple[int, ...] = ()
     filter_style: str = "nilearn"
 
     def __post_init__(self) -> None:
-        if len(self.used) < FEWEST_FRAMES:
+        if len(self.used) < FEWEST_FRAMES_TO_TEST:
             lost = self.frames - len(self.used)
             dropped = f", less {lost} dropped or censored" if lost else ""
             raise InputError(
-                f"Testing connections needs at least {FEWEST_FRAMES} frames, and the run has "
-                f"{self.frames}{dropped}. Use a longer run, or leave out the regions and pipeline."
+                f"Testing connections needs at least {FEWEST_FRAMES_TO_TEST} frames, and the run "
+                f"has {self.frames}{dropped}. Use a longer run, or leave out the regions and "
+                "pipeline."
             )
         self.operator  # noqa: B018 (refuses an impossible filter now)
 
@@ -71,33 +76,41 @@ class Cleaning:
         """The places in the window that do not count."""
         return np.flatnonzero(~np.isin(self.window, self.used))
 
-    def _filling(self, space: Space) -> list[Operator]:
-        """Slice timing would spread an empty frame over its neighbours."""
-        inside = np.flatnonzero(np.isin(self.window, self.empty))
-        return [am.FrameInterpolation(space, inside)] if len(inside) else []
+    def with_global_signal(self, aligned_signal: Array) -> "Cleaning":
+        return replace(self, global_series=aligned_signal)
 
-    def with_global_signal(self, aligned_course: Array) -> "Cleaning":
-        return replace(self, global_course=aligned_course)
+    def aligning(self, image: Space) -> list[Operator]:
+        """From the whole series to the window's frames, with the slices at a common time."""
+        whole = Space(time=self.frames, **image)
+        kept = Space(time=self.kept, **image)
+        steps: list[Operator] = []
+        if kept != whole:
+            steps.append(am.Sampling(whole, "time", self.window))
+        if self.delays is not None:
+            empty = np.flatnonzero(np.isin(self.window, self.empty))
+            if len(empty):
+                # Slice timing would spread an empty frame over its neighbours.
+                steps.append(am.FrameInterpolation(kept, empty))
+            steps.append(am.SliceTiming(kept, self.delays))
+        return steps
 
-    def aligned(self, courses: Array, slices: Array) -> Array:
-        """`courses` is (course, frame), and `slices` says where each was acquired."""
-        kept = np.asarray(courses[:, self.window[0] : self.window[-1] + 1], float)
-        return kept if self.delays is None else self.slice_timing(slices).apply(kept).real
-
-    def slice_timing(self, slices: Array) -> Operator:
-        space, delays = Space(slice=len(slices), time=self.kept), np.take(self.delays or (), slices)
-        return am.Composition([*self._filling(space), am.SliceTiming(space, delays)])
+    def aligned(self, time_series: Array, slices: Array) -> Array:
+        """`aligning` for (series, frame), where `slices` says where each was acquired."""
+        kept = np.asarray(time_series[:, self.window[0] : self.window[-1] + 1], float)
+        if self.delays is None:
+            return kept
+        each_its_slice = replace(self, delays=tuple(np.take(self.delays, slices)))
+        steps = each_its_slice.aligning(Space(slice=len(slices)))
+        return am.Composition(steps).apply(np.asarray(time_series.T, float)).real.T
 
     def cleaned(self, aligned: Array) -> Array:
         return apply_to_real(self.operator, aligned)
 
-    def aligning(self, image: Space) -> list[Operator]:
-        """The steps of `aligned`, on a whole series."""
-        whole, kept = (Space(time=count, **image) for count in (self.frames, self.kept))
-        steps: list[Operator] = [am.Sampling(whole, "time", self.window)] if kept != whole else []
-        if self.delays is not None:
-            steps += [*self._filling(kept), am.SliceTiming(kept, self.delays)]
-        return steps
+    def without_gaps(self, space: Space) -> Operator:
+        """T along the time dimension of any space, down to the frames that count."""
+        if not len(self.gaps):
+            return self.on(space)
+        return am.Sampling(space, "time", self.used - self.window[0]) @ self.on(space)
 
     @cached_property
     def operator(self) -> Operator:
@@ -136,8 +149,8 @@ class Cleaning:
 
         # The confounds pass through the same filters, so that they bring no frequency back.
         given = self.confounds.values[self.window].T
-        if self.global_course is not None:
-            given = np.vstack([given, self.global_course])
+        if self.global_series is not None:
+            given = np.vstack([given, self.global_series])
         # A regressor for each gap makes it zero, and fits the others to the frames that count.
         spikes = (self.gaps[:, None] == np.arange(self.kept)).astype(float)
         if len(spikes) and not is_filtered:
@@ -161,12 +174,7 @@ class Cleaning:
         } | {name: list(each) for name in ("empty", "censored") if (each := getattr(self, name))}
 
 
-def apply_to_real(operator: Operator, courses: Array) -> Array:
-    """A real operator takes two real courses at once, as the parts of a complex one."""
-    sizes = np.abs(courses).max(axis=1, keepdims=True, initial=0)
-    scaled = courses / np.where(sizes > 0, sizes, 1)
-    half = (len(courses) + 1) // 2
-    packed = scaled[:half].astype(complex)
-    packed.imag[: len(courses) - half] = scaled[half:]
-    result = operator.apply(packed)
-    return np.concatenate([result.real, result.imag[: len(courses) - half]]) * sizes
+def apply_to_real(operator: Operator, time_series: Array) -> Array:
+    """In double precision. Each is scaled first, so that no rounding passes between a pair."""
+    sizes = np.abs(time_series).max(axis=1, keepdims=True, initial=0).astype(float)
+    return apply_in_pairs(operator, time_series / np.where(sizes > 0, sizes, 1)) * sizes

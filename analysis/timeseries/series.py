@@ -16,6 +16,7 @@ from numpy.typing import DTypeLike
 from ammust import InputError, Space
 from ammust.arrays import Array
 
+FEWEST_FRAMES_TO_CORRELATE = 4
 _BLOCK_BYTES = 4_000_000
 _MOST_BYTES_IN_MEMORY = 250_000_000
 _FOLDER_ON_DISK = "/var/tmp"

@@ -1,32 +1,30 @@
-"""How much a covariance of two cleaned courses scatters, given their spectra.
+"""How much a covariance of two cleaned time series scatters, given their spectra.
 
-With Q = TᵀT / tr(TᵀT), the covariance s = xᵀ Q y of independent courses has the variance
-tr(Q K_x Q K_y). Each course's K is taken as Σ θ_m B_m, where the B_m are stationary covariances
+With Q = TᵀT / tr(TᵀT), the covariance s = xᵀ Q y of independent time series has the variance
+tr(Q K_x Q K_y). Each time series' K is taken as Σ θ_m B_m, where the B_m are stationary covariances
 with triangular spectra that sum to white noise, so that the variance is θ_xᵀ G θ_y.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import fft
-from scipy.interpolate import BarycentricInterpolator
 
-from ammust import InputError, Operator, SliceTiming, Space
+from ammust import InputError, Operator
 from ammust.arrays import Array, divide_or_zero
 from analysis.timeseries.cleaning import VANISHED, Cleaning, apply_to_real
 
 FEWEST_DEGREES = 6
 _WORKING_VALUES = 200_000
 _FIRST_BAND, _BAND_GROWTH = 4, 1.3
-_DELAY_NODES = 7
 _SHARPENING_STEPS, _POWER_STEPS = 4, 12
 
 
 @dataclass(frozen=True)
 class SpectralShapes:
-    """Of each cleaned course: its variance, and the θ of its spectrum scaled to variance 1."""
+    """Of each cleaned time series: its variance, and the θ of its spectrum scaled to variance 1."""
 
     variance: Array
     spectrum: Array
@@ -56,10 +54,10 @@ class Spectra:
             )
         self._passed, self._pairs = passed / self.gain, pairs / self.gain**2
 
-    def _waves(self, copies: int = 1) -> Iterator[tuple[slice, Array]]:
+    def _waves(self) -> Iterator[tuple[slice, Array]]:
         """The frequencies of twice the run's length, a few at a time, to keep memory flat."""
         frames = self._frames
-        step = max(1, _WORKING_VALUES // (frames * copies))
+        step = max(1, _WORKING_VALUES // frames)
         circle = np.exp(1j * np.pi * np.arange(2 * frames) / frames)
         for start in range(0, frames + 1, step):
             cycles = np.arange(start, min(start + step, frames + 1))
@@ -81,7 +79,7 @@ class Spectra:
         return single, double
 
     def describe(self, aligned: Array) -> tuple[Array, SpectralShapes]:
-        """The cleaned courses, scaled so that their dot products are covariances."""
+        """The cleaned time series, scaled so that their dot products are covariances."""
         cleaning = self.cleaning
         cleaned = cleaning.cleaned(aligned)
         # Before the filter, whose ends would smear the pass band over all frequencies.
@@ -98,11 +96,11 @@ class Spectra:
         spectrum = divide_or_zero(levels, (levels @ self._passed)[:, None])
         return cleaned, SpectralShapes((cleaned**2).sum(axis=1), spectrum)
 
-    def _band_power(self, courses: Array) -> Array:
-        return np.abs(fft.rfft(courses, 2 * self._frames)) ** 2 @ self._bands.T
+    def _band_power(self, time_series: Array) -> Array:
+        return np.abs(fft.rfft(time_series, 2 * self._frames)) ** 2 @ self._bands.T
 
     def scatter(self, first: SpectralShapes, second: SpectralShapes, correlation: Array) -> Array:
-        """The variance of s over s_xx s_yy, where white noise makes the courses correlate so."""
+        """The variance of s over s_xx s_yy, where white noise makes the series correlate so."""
         overlap = first.spectrum @ self._pairs @ second.spectrum.T
         shared = correlation.clip(-1, 1) ** 2
         scatter = overlap / (1 + shared * self._shared_error) + shared / self.degrees
@@ -116,7 +114,7 @@ class Spectra:
     def _transients(self) -> Array:
         """What each band puts into the two modes in which a filter rings at the run's ends.
 
-        At 150 frames they can hold 40% of a cleaned course's variance.
+        At 150 frames they can hold 40% of a cleaned time series' variance.
         """
         whole = self.cleaning.operator
         if whole is self.cleaning.unfiltered:
@@ -129,11 +127,11 @@ class Spectra:
             )
         return self._band_power(modes) * sizes[:, None] / self.gain
 
-    def _shares(self, courses: SpectralShapes) -> tuple[Array, Array, Array]:
+    def _shares(self, shapes: SpectralShapes) -> tuple[Array, Array, Array]:
         """The transients' shares of the expected variance; their mean shares of the observed one,
         which are smaller since they enlarge it; and the factor by which the rest's share grows."""
-        shares = (courses.spectrum @ self._transients.T).clip(0, 0.49)
-        own = (courses.spectrum @ self._pairs * courses.spectrum).sum(axis=1, keepdims=True)
+        shares = (shapes.spectrum @ self._transients.T).clip(0, 0.49)
+        own = (shapes.spectrum @ self._pairs * shapes.spectrum).sum(axis=1, keepdims=True)
         # The rest is taken as a gamma variable. E[a / (a + b)] is then an integral over t.
         spread, mean = ((own - shares**2) / (1 - shares)).clip(1e-9), np.zeros(shares.shape)
         for t, weight in zip(*np.polynomial.laguerre.laggauss(16), strict=True):
@@ -143,29 +141,16 @@ class Spectra:
 
     @cached_property
     def _shared_error(self) -> float:
-        """The spectra of correlated courses err alike, which raises their overlap by this share."""
+        """Correlated series' spectra err alike, which raises their overlap by this share."""
         errors = divide_or_zero(2 * self._white_pairs, np.outer(self._white, self._white))
         raised = (self._pairs * errors).sum() / self._pairs.sum()
         return float(raised - self._passed @ errors @ self._passed)
 
-    @cached_property
-    def slice_overlap(self) -> Array | None:
-        """κ: what slice timing leaves of the covariance of white noise in each pair of slices."""
-        delays, frames = self.cleaning.delays, self._frames
-        if delays is None or min(delays) == max(delays):
-            return None
-        # The shift is smooth in the delay, so a few delays stand for all.
-        angles = np.linspace(0, np.pi, _DELAY_NODES)
-        nodes = min(delays) + np.ptp(delays) * (1 + np.cos(angles)) / 2
-        shift = SliceTiming(Space(slice=len(nodes), time=frames), nodes)
-        weights, products = self._bands.sum(axis=0), np.zeros((len(nodes),) * 2)
-        for chosen, waves in self._waves(len(nodes)):
-            scaled = waves * np.sqrt(weights[chosen, None])
-            shifted = shift.apply(np.repeat(scaled[:, None], len(nodes), axis=1))
-            images = self.cleaning.operator.apply(shifted).swapaxes(0, 1).reshape(len(nodes), -1)
-            products += (images @ images.conj().T).real
-        between = BarycentricInterpolator(nodes, np.eye(len(nodes)))(delays)
-        return between @ products @ between.T / self.gain
+
+@lru_cache(maxsize=2)
+def spectra_of(cleaning: Cleaning) -> Spectra:
+    """The early check of a pipeline and the run's two grids share one."""
+    return Spectra(cleaning)
 
 
 def _triangles(frames: int) -> Array:

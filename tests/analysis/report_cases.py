@@ -11,6 +11,7 @@ import ammust as am
 import analysis
 import recon
 from analysis.report.page import noise_sections, render_report
+from analysis.report.source_sections import raw_section
 from analysis.report.viewer import make_viewer
 from recon.data.geometry import Geometry
 from recon.multiband import collapsed
@@ -54,8 +55,8 @@ def random_connectivity(names):
 
 
 def report_of(audit, connectivity=None):
-    source, summary = audit._source, audit.summary | {"seeds": []}
-    values = summary | source.page(summary) | {"viewer": make_viewer(source.noisy, [])}
+    source, summary = audit._results.run, audit.summary | {"seeds": []}
+    values = summary | raw_section(source, summary) | {"viewer": make_viewer(source.noisy, [])}
     return render_report(
         noise_sections(source.noisy, source.series, audit.gfactor, connectivity, values)
     )

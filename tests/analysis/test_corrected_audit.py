@@ -40,7 +40,7 @@ def exact(model):
 
 def test_structured_rows_and_leakage_equal_passes_through_the_operators(model, exact):
     field, seed = exact._noisy, exact.seed()
-    assert isinstance(field.noise.moments.parts[0]._entries, Structured)
+    assert isinstance(field.noise.moments.parts[0]._sources[0].entries, Structured)
     assert exact.gfactor.attrs["obtained"] == "exact"
     chain, unit = exact.operator, np.zeros(field.mean.shape, complex)
     unit[seed.voxel[::-1]] = 1

@@ -64,9 +64,9 @@ def test_predictions_agree_with_the_series(simulated, case, tmp_path):
     assert audit.summary["figures"]["observed_over_predicted_std"] == pytest.approx(1, abs=0.1)
     assert (audit.summary["linearisation"] is None) == model.is_linear
     assert 0.3 < seed.leakage.values[0, 10, 10] < 1.3
-    run = audit._source.run
+    run = audit._results.run.propagated
     write_model(tmp_path / "model.nc", run.noisy, run.sampled_noise)
-    stored = read_model(tmp_path / "model.nc", lambda *_: run.series)
+    stored, _ = read_model(tmp_path / "model.nc", lambda *_: run.series)
     stored = analysis.SeedMaps(stored, seed.voxel, None)
     assert np.abs(stored.induced["mag"] - seed.induced["mag"]).max() < 4.5 / np.sqrt(REPLICAS)
     for kind, induced in seed.induced.items():

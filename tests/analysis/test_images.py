@@ -3,15 +3,13 @@ import json
 import nibabel as nib
 import numpy as np
 import pytest
-from scipy import ndimage, stats
+from scipy import ndimage
 
 import analysis
 import recon
 from ammust import InputError
 from analysis.files.tables import read_table
-from analysis.sources.images.correlogram import Correlogram
-from analysis.sources.images.detection import detect
-from analysis.sources.images.protocol import ImageProtocol, read_protocol
+from analysis.sources.images.protocol import read_protocol
 from analysis.timeseries.image_file import ImageFile
 from tests.support import assert_close
 
@@ -149,19 +147,6 @@ def test_pipeline_broken_voxels_and_constant_regions(tmp_path):
     left = means[:2].T - design @ np.linalg.lstsq(design, means[:2].T)[0]
     assert_close(audit.pairs["observed"].values, np.corrcoef(left.T), 1e-5)
     assert "1 voxels" in audit.warnings[0] and audit.warnings[1].endswith("left out: 3.")
-
-
-@pytest.mark.parametrize("blur", [0, 0.8])
-def test_p_is_uniform_without_aliasing(blur):
-    rng, rows, values = np.random.default_rng(1), 60, []
-    protocol = ImageProtocol(1, 2, rows, 8, rows, 3, 1, 8, None, None)
-    for _ in range(400):
-        courses = ndimage.gaussian_filter(rng.standard_normal((8, rows, 12)), (blur, blur, 0))
-        correlogram = Correlogram(rows, [])
-        correlogram.add(courses / np.linalg.norm(courses, axis=-1, keepdims=True))
-        values.append(detect(correlogram, protocol)[0].p)
-    assert stats.kstest(values, "uniform").pvalue > 0.001
-    assert stats.binomtest(int(np.sum(np.array(values) < 0.05)), 400, 0.05).pvalue > 0.001
 
 
 def test_sidecars_are_inherited(tmp_path):

@@ -9,6 +9,7 @@ import analysis
 import recon
 from ammust.statistics import combined
 from ammust.structure.patches import Patch
+from analysis.audits.leaked_signal import arrivals, responses
 from analysis.audits.significance import benjamini_hochberg
 from analysis.noise.model import NoiseModel
 from tests.support import assert_close
@@ -46,15 +47,15 @@ def regions_in(mask):
 
 @pytest.mark.parametrize("case", CASES)
 def test_covariance_and_leakage_of_all_pairs(tmp_path, case):
-    run = audit_of(tmp_path, case)._cleaned
+    run = audit_of(tmp_path, case)._results.voxels
     noise, weights = run.noisy.noise, regions_in(run.noisy.mask)
     patches = Patch.of_rows(weights, noise.shape)
     assert noise.moments._gram(patches) is not None
     assert_close(noise.covariance(weights), NoiseModel.covariance(noise, weights), 1e-5)
     assert run.noisy.signal_path.responses[0].pairings(patches, patches) is not None
     changes = sparse.csr_array(weights[::-1][:30])
-    one_by_one = run.responses(changes, lambda rows: rows @ weights.T)
-    assert_close(run.arrivals(changes, weights), one_by_one, 1e-5)
+    one_by_one = responses(run.noisy, changes, lambda rows: rows @ weights.T)
+    assert_close(arrivals(run.noisy, changes, weights), one_by_one, 1e-5)
 
 
 @pytest.mark.parametrize("case", ["multiband EPI", "smoothed", "homodyne"])

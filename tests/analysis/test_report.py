@@ -6,8 +6,8 @@ import pytest
 
 import recon
 from analysis.report import plots, stored_rows
+from analysis.report.methods_paragraph import methods_paragraph
 from analysis.report.viewer import make_viewer
-from analysis.sources.raw.methods_paragraph import methods_paragraph
 from tests.analysis.report_cases import (
     MARKUP,
     embedded,
@@ -69,11 +69,13 @@ def test_names_stay_text_and_the_verdict_comes_first(multiband):
 def test_the_methods_paragraph_names_the_corrections_and_the_test(multiband):
     corrections = {"regridded": True, "ghost": "navigators", "homodyne": True, "drift": False}
     summary = multiband.summary | {"corrections": corrections, "connectivity": {"method": "Test."}}
-    text = methods_paragraph(multiband._source.run.scan, summary)
+    text = methods_paragraph(multiband._results.run.propagated.scan, summary)
     assert "ramp samples, Nyquist ghost correction from navigators and homodyne" in text
     assert "drift" not in text
     assert text.endswith(" Test.")
-    assert "included" not in methods_paragraph(multiband._source.run.scan, multiband.summary)
+    assert "included" not in methods_paragraph(
+        multiband._results.run.propagated.scan, multiband.summary
+    )
 
 
 def test_a_long_table_keeps_the_most_induced_pairs_and_says_so(multiband):

@@ -98,7 +98,7 @@ def test_induced_is_what_pure_noise_gives_through_that_resampler(peer, tmp_path)
     grid, labels, atlas = atlas_in(tmp_path, peer.SPACE, (24, 32, 8), 5, 3, (3, 1, 1))
     results = peer.Results(tmp_path / "fmriprep", grid, 400, field=False, size=0.6)
     exact = analysis.audit_run(raw, fmriprep=results.folder, atlas=atlas)
-    series = np.abs(np.concatenate(list(exact._source.series.blocks()))).T
+    series = np.abs(np.concatenate(list(exact._results.run.series.blocks()))).T
     affine = recon.read(raw).geometry.affine
     nib.save(nib.Nifti1Image(series, affine), run := raw.with_suffix(".nii"))
     estimated = analysis.audit_run(run, fmriprep=results.folder, atlas=atlas)

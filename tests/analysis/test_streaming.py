@@ -7,7 +7,7 @@ import pytest
 
 import recon
 from ammust import InputError, Space
-from analysis.sources.raw.series_files import save_series
+from analysis.output.series_files import save_series
 from analysis.timeseries import series
 from analysis.timeseries.reconstruction import Reconstruction
 from analysis.timeseries.series import SpooledSeries

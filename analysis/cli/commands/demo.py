@@ -1,7 +1,7 @@
 """`ammust demo`."""
 
 import recon
-from analysis.api.running import prepare
+from analysis.api.running import plan_run
 from analysis.cli.declaring import Options
 from analysis.cli.terminal import conclude, progress_bar
 from analysis.files.tables import write_table
@@ -35,7 +35,7 @@ def run(options: Options) -> None:
             fwhm=5.0,
             seed_mm=[_CENTRES["frontal"], _CENTRES["left motor"]],
         )
-        result = prepare(stage / "demo.h5", audited).run(progress_bar)
+        result = plan_run(stage / "demo.h5", audited).audit(progress_bar)
         report = result.save(stage)
     assert result.connectivity is not None
     for (first, second), truth in _TRUTH.items():

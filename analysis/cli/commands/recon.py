@@ -4,9 +4,9 @@ from analysis.cli.commands import settings_of
 from analysis.cli.declaring import Options
 from analysis.cli.terminal import progress_bar, warn
 from analysis.output.names import owned_by, stem_of
+from analysis.output.series_files import save_series
 from analysis.output.staging import earlier_results
 from analysis.sources.raw.inputs import each_echo, inputs_of_file
-from analysis.sources.raw.series_files import save_series
 
 
 def run(options: Options) -> None:

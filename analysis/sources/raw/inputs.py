@@ -67,13 +67,6 @@ def each_echo(path: Path, settings: Settings) -> list[Settings]:
     return [settings] if count == 1 else [replace(settings, echo=n + 1) for n in range(count)]
 
 
-def checked_inputs(path: Path, settings: Settings) -> tuple[recon.Scan, recon.Method, Smoothing]:
-    smoothing = Smoothing(settings.fwhm, settings.in_plane, settings.preserve)
-    method, scan = method_of(settings), scan_of(path, settings)
-    smoothing.operator(scan)
-    return scan, method, smoothing
-
-
 @dataclass(frozen=True, eq=False)
 class RawInputs:
     """All that a reconstruction needs, checked, with the slow fit still to do.
@@ -115,7 +108,7 @@ def inputs_of_model(scan: recon.Scan, model: recon.Model, settings: Settings) ->
 
 def _inputs(scan: recon.Scan, method: recon.Method, settings: Settings) -> RawInputs:
     smoothing = Smoothing(settings.fwhm, settings.in_plane, settings.preserve)
-    steps = own_steps(scan, getattr(settings, "before", None), getattr(settings, "after", None))
+    steps = own_steps(scan, settings.before, settings.after)
     smoothing.operator(steps.written(scan))
     return RawInputs(scan, method, smoothing, steps)
 

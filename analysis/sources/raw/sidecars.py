@@ -1,25 +1,11 @@
 """The BIDS fields of a series."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-import ammust
-from analysis.output.json_files import write_json
-from analysis.timeseries.reconstruction import Reconstruction
 from recon import Scan
 from recon.data.acquisition import EchoTrain
-
-
-def write_sidecars(folder: Path, stem: str, reconstruction: Reconstruction) -> None:
-    for part, units in (("mag", "arbitrary"), ("phase", "rad")):
-        sidecar = acquisition_fields(reconstruction.scan, reconstruction.written) | {
-            "Units": units,
-            "ReconstructionMethod": reconstruction.model.method.name,
-            "GeneratedBy": [{"Name": "ammust", "Version": ammust.__version__}],
-        }
-        write_json(folder / f"{stem}_part-{part}_bold.json", sidecar)
 
 
 def acquisition_fields(scan: Scan, written: Scan | None = None) -> dict[str, Any]:

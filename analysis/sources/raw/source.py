@@ -1,52 +1,63 @@
 """A raw run as the source of an audit."""
 
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
 import xarray as xr
 
 from ammust import Operator
 from analysis.noise.model import NoiseModel
-from analysis.output import names
+from analysis.settings.audit import Settings
 from analysis.sources.raw.findings import summarise
-from analysis.sources.raw.methods_paragraph import methods_paragraph
+from analysis.sources.raw.inputs import RawInputs, replica_plan
 from analysis.sources.raw.propagation import PropagatedRun
-from analysis.sources.raw.series_files import write_series
-from analysis.sources.source import Source
+from analysis.sources.source import Run, RunHeader, Source
+from analysis.timeseries.reconstruction import Progress
 
 
-class RawSource(Source):
-    def __init__(self, run: PropagatedRun) -> None:
-        self.run, self.series, self.noisy = run, run.series, run.noisy
-        self.stem, self.noise_samples = names.stem_of(run.scan.name), run.model.noise.samples
-        self.owned = names.owned_by(self.stem)
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RawRun(Run):
+    propagated: PropagatedRun
 
     @property
-    def operator(self) -> Operator:
-        return self.run.chains[0]
+    def operator(self) -> Operator | None:
+        return next(iter(self.propagated.chains), None)
 
     @property
     def gfactor(self) -> xr.DataArray | None:
-        return self.run.gfactor
+        return self.propagated.gfactor
 
     def sampled_noise(self) -> NoiseModel:
-        return self.run.sampled_noise()
+        return self.propagated.sampled_noise()
 
-    def summarise(self) -> dict[str, Any]:
-        return summarise(self.run)
+    def describe(self) -> dict[str, Any]:
+        return summarise(self.propagated)
 
-    def write(self, folder: Path, summary: dict[str, Any]) -> None:
-        write_series(folder, self.stem, self.run.reconstruction, self.series.blocks())
 
-    def page(self, summary: dict[str, Any]) -> dict[str, Any]:
-        from analysis.report.volumes import coil_noise
+class RawSource(Source):
+    def __init__(self, inputs: RawInputs, settings: Settings) -> None:
+        self._inputs = inputs
+        self._replicas = replica_plan(settings)
+        scan = inputs.scan
+        noise = inputs.method.noise
+        self.header = RunHeader(
+            name=scan.name,
+            is_raw=True,
+            space=inputs.written.image_space,
+            geometry=inputs.written.geometry,
+            frames=scan.frames,
+            repetition_time=scan.repetition_time,
+            slice_times=inputs.written.timing.slice_times,
+            fields=inputs.fields,
+            empty=scan.references.empty_frames,
+            has_noise_scale=not (isinstance(noise, str) and noise == "white"),
+        )
 
-        run = self.run
-        return {
-            "sections": ["raw"],
-            "data": {"coils": coil_noise(run.model.noise.covariance)},
-            "check": run.check and run.check.ratio,
-            "multiband": run.scan.multiband,
-            "methods": methods_paragraph(run.scan, summary),
-            "chain_text": repr(self.operator),
-        }
+    def read(self, progress: Progress | None) -> RawRun:
+        propagated = PropagatedRun(self._inputs.fitted(), self._replicas, progress)
+        return RawRun(
+            series=propagated.series,
+            noisy=propagated.noisy,
+            noise_samples=propagated.model.noise.samples,
+            propagated=propagated,
+        )

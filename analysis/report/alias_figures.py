@@ -4,21 +4,26 @@ import numpy as np
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from ammust.arrays import Array
+from analysis.aliasing.correlogram import Correlogram
+from analysis.aliasing.findings import Finding
 from analysis.noise.estimation.search import Search
 from analysis.report.mosaic import Mosaic, Panel
 from analysis.report.plots import Picture
-from analysis.sources.images.alias_test import AliasTest
+from analysis.sources.images.protocol import ImageProtocol
+from analysis.sources.images.source import ImageRun
 from recon.data.geometry import Geometry
 
 _MOST_LAGS, _MOST_SLICES = 4, 8
 
 
-def offset_figure(audit: AliasTest) -> Figure:
-    correlogram = audit.correlogram
-    lags = [0, *audit.protocol.band_lags][:_MOST_LAGS]
+def offset_figure(
+    correlogram: Correlogram, protocol: ImageProtocol, findings: list[Finding]
+) -> Figure:
+    lags = [0, *protocol.band_lags][:_MOST_LAGS]
     figure = Picture(figsize=(8, 1.1 + 1.7 * len(lags)), layout="constrained")
     panels = figure.subplots(len(lags), sharex=True, squeeze=False)[:, 0]
-    offsets = [offset for finding in audit.findings for offset in finding.offsets]
+    offsets = [offset for finding in findings for offset in finding.offsets]
     for axes, lag in zip(panels, lags, strict=True):
         # A voxel's own neighbours would dwarf everything else.
         shown = correlogram.offsets >= (len(correlogram.blur()) + 1 if lag == 0 else -np.inf)
@@ -57,11 +62,11 @@ def search_figure(search: Search) -> Figure:
     return figure
 
 
-def map_figure(audit: AliasTest) -> Figure:
+def map_figure(run: ImageRun, correlation: Array) -> Figure:
     """As (slice, phase, readout), whichever axes of the file those are."""
-    readout, across, phase = audit.protocol.order
-    order, geometry = (across, phase, readout), audit.image.geometry
-    values = np.where(audit.mask, audit.alias_correlation.values, np.nan).transpose(order)
+    readout, across, phase = run.protocol.order
+    order, geometry = (across, phase, readout), run.image.geometry
+    values = np.where(run.noisy.mask, correlation, np.nan).transpose(order)
     axes = [2 - axis for axis in order[::-1]]
     size, affine = geometry.voxel_size, geometry.affine
     turned = Geometry(

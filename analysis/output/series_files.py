@@ -8,13 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
+import ammust
 from ammust.arrays import Array
 from ammust.threads import thread_count
-from analysis.output import names
+from analysis.output import names, outputs
 from analysis.output.json_files import write_json
 from analysis.output.nifti import NiftiStream
 from analysis.output.staging import staged
-from analysis.sources.raw.sidecars import write_sidecars
+from analysis.sources.raw.sidecars import acquisition_fields
 from analysis.timeseries.reconstruction import Progress, Reconstruction
 
 
@@ -25,7 +26,7 @@ def save_series(
     with staged(folder, names.owned_by(stem), overwrite) as stage:
         blocks = (smoothed for _, smoothed in reconstruction.blocks(progress))
         write_series(stage, stem, reconstruction, blocks)
-        write_json(stage / f"{stem}_summary.json", reconstruction.summary())
+        write_json(stage / outputs.SUMMARY.name(stem), reconstruction.summary())
     return folder / names.series_name(stem, "mag")
 
 
@@ -43,7 +44,17 @@ def write_series(
         _consume(blocks, [partial(_write_part, streams[part], parts[part]) for part in parts])
         for stream in streams.values():
             stream.finish()
-    write_sidecars(folder, stem, reconstruction)
+    _write_sidecars(folder, stem, reconstruction)
+
+
+def _write_sidecars(folder: Path, stem: str, reconstruction: Reconstruction) -> None:
+    for part, units in (("mag", "arbitrary"), ("phase", "rad")):
+        sidecar = acquisition_fields(reconstruction.scan, reconstruction.written) | {
+            "Units": units,
+            "ReconstructionMethod": reconstruction.model.method.name,
+            "GeneratedBy": [{"Name": "ammust", "Version": ammust.__version__}],
+        }
+        write_json(folder / outputs.SIDECAR.name(stem, part=part), sidecar)
 
 
 def _phase(block: Array) -> Array:

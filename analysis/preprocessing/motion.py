@@ -1,0 +1,114 @@
+"""How the head moved in one run: estimated, read from a file, or only checked."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from ammust.arrays import Array
+from analysis.files.tables import Table
+from analysis.preprocessing.realignment import Realigner, displacement, motion_table, parameters
+from analysis.preprocessing.steps import SpatialSteps, affine_of, mismatch
+from analysis.preprocessing.transform_files import read_motion
+from analysis.timeseries.series import SpooledSeries
+from analysis.timeseries.voxels import magnitudes
+from recon.data.geometry import Geometry
+
+_SAMPLED_FRAMES = 6
+_FRAMES_AT_A_TIME = 8
+# In voxels. Less changes a tissue border's signal by less than its noise.
+_NOTABLE_MOTION = 0.1
+# Power and others (2012) turn radians into millimetres on a sphere of this radius.
+_HEAD_MM = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """`matrices` take the reference's RAS points to each frame's; None where nothing moves them.
+
+    `table` has the parameters as confounds, and `record` the summary's figures.
+    """
+
+    matrices: Array | None = None
+    table: Table | None = None
+    record: dict[str, Any] | None = None
+    warnings: tuple[str, ...] = ()
+
+
+def find_motion(steps: SpatialSteps, series: SpooledSeries, geometry: Geometry) -> Motion:
+    frames = np.setdiff1d(np.arange(steps.settings.drop, series.frames), series.empty)
+    if not len(frames) or (not steps.moves and len(frames) < 2 * _SAMPLED_FRAMES):
+        return Motion()
+    affine = affine_of(geometry)
+    realigner = Realigner(_frame(series, frames[0]), affine)
+    if steps.settings.realign:
+        matrices = realigner.of_series(magnitudes(series, _FRAMES_AT_A_TIME))
+        matrices[list(series.empty)] = np.eye(4)
+        return _described(matrices, series, realigner.centre, ())
+
+    sampled = frames[np.linspace(0, len(frames) - 1, _SAMPLED_FRAMES + 1).astype(int)[1:]]
+    estimated = realigner.of_series([np.array([_frame(series, at) for at in sampled])])
+    moved = _voxels_moved(estimated, realigner.centre, affine)
+    warnings = []
+    if steps.motion_file is None:
+        if moved > _NOTABLE_MOTION:
+            warnings.append(
+                f"The head moves by {moved:.2f} voxels or more, and nothing realigns it, so "
+                "unconnected regions will correlate. Add `realign=True`, `motion` or `fmriprep`."
+            )
+        return Motion(warnings=tuple(warnings))
+
+    matrices = _read(steps.motion_file, series, affine)
+    unexplained = np.linalg.inv(estimated) @ matrices[sampled] @ np.linalg.inv(matrices[frames[0]])
+    miss = _voxels_moved(unexplained, realigner.centre, affine)
+    if miss > max(_NOTABLE_MOTION, 0.8 * moved):
+        warnings.append(
+            f"{steps.motion_file.name} misses the motion that the frames show by {miss:.2f} "
+            "voxels. Check that it belongs to this run, or use `realign=True`."
+        )
+    return _described(matrices, series, realigner.centre, tuple(warnings))
+
+
+def _frame(series: SpooledSeries, at: int) -> Array:
+    return np.abs(series.read(int(at), 1)[0])
+
+
+def _voxels_moved(matrices: Array, centre: Array, affine: Array) -> float:
+    millimetres = parameters(matrices, centre) * np.repeat([1, _HEAD_MM], 3)
+    smallest_voxel = np.linalg.norm(affine[:3, :3], axis=0).min()
+    return float(np.linalg.norm(millimetres, axis=1).max() / smallest_voxel)
+
+
+def _read(path: Path, series: SpooledSeries, affine: Array) -> Array:
+    with_signal = np.setdiff1d(range(series.frames), series.empty)
+    middle = _frame(series, len(with_signal) // 2)
+    matrices = read_motion(
+        path,
+        affine,
+        middle.shape[::-1],
+        lambda: np.array(ndimage.center_of_mass(middle.T - middle.min())),
+    )
+    if len(matrices) == series.frames:
+        return matrices
+    if len(matrices) != len(with_signal):
+        raise mismatch(path, len(matrices), series.frames)
+    for_all_frames = np.tile(np.eye(4), (series.frames, 1, 1))
+    for_all_frames[with_signal] = matrices
+    return for_all_frames
+
+
+def _described(
+    matrices: Array, series: SpooledSeries, centre: Array, warnings: tuple[str, ...]
+) -> Motion:
+    # Empty frames take the pose before them, so that they show no displacement.
+    frames = np.arange(series.frames)
+    last_with_signal = np.maximum.accumulate(np.where(np.isin(frames, series.empty), 0, frames))
+    values = parameters(matrices[last_with_signal], centre)
+    displacements = displacement(np.diff(values, axis=0))
+    record = {
+        "mean_fd_mm": round(float(displacements.mean()), 4),
+        "max_fd_mm": round(float(displacements.max()), 4),
+    }
+    return Motion(matrices, motion_table(values), record, warnings)

@@ -1,0 +1,41 @@
+"""A series turned round in a temporary file: written frame by frame, and read group by group."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from ammust.arrays import Array
+from analysis.timeseries.series import Scratch
+
+_BYTES = np.dtype(np.float32).itemsize
+
+
+class TransposedSeries:
+    """Groups of voxels, such as slices or columns. `shapes` has that of each group in one frame."""
+
+    def __init__(self, frames: int, shapes: Sequence[tuple[int, ...]]) -> None:
+        self.frames = frames
+        self._shapes = shapes
+        self._sizes = [math.prod(each) for each in shapes]
+        self._starts = np.cumsum([0, *self._sizes]).tolist()
+        self._scratch = Scratch()
+
+    def fill(self, blocks: Iterable[Array], split: Callable[[Array], Iterable[Array]]) -> None:
+        """`split` gives each group's part of a block of frames, with time first."""
+        done = 0
+        for block in blocks:
+            for group, values in enumerate(split(block)):
+                self.write(group, values, done)
+            done += len(block)
+
+    def write(self, group: int, values: Array, start: int = 0) -> None:
+        self._scratch.write(self._place(group, start), np.ascontiguousarray(values, np.float32))
+
+    def read(self, group: int, frames: int | None = None, start: int = 0) -> Array:
+        """With time first; by default all frames."""
+        shape = (frames or self.frames, *self._shapes[group])
+        return self._scratch.read(self._place(group, start), shape, np.float32)
+
+    def _place(self, group: int, frame: int) -> int:
+        return _BYTES * (self._starts[group] * self.frames + frame * self._sizes[group])

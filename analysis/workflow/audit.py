@@ -1,0 +1,83 @@
+"""The audit of one run: read, estimate, resample, clean, measure and test."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from analysis.audits.cleaned_run import CleanedRun, clean
+from analysis.audits.effect_size import effect_size
+from analysis.audits.region_pairs import judge_regions
+from analysis.audits.regional import measure_regions
+from analysis.audits.significance import LEVEL
+from analysis.audits.slice_signal import SliceSignal
+from analysis.noise.checks import Check
+from analysis.preprocessing.checking import check_grid
+from analysis.preprocessing.grids import Grid, TargetMap, map_target, own_grid, target_grid
+from analysis.preprocessing.motion import find_motion
+from analysis.preprocessing.steps import affine_of
+from analysis.regions.placement import Regions, check_overlap, covered
+from analysis.sources.source import Run, Source
+from analysis.timeseries.reconstruction import Progress
+from analysis.workflow.plan import Plan, fit_cleaning
+from analysis.workflow.results import RegionalResult, Results
+
+
+def run_audit(source: Source, plan: Plan, progress: Progress | None = None) -> Results:
+    run = source.read(progress)
+    if plan.pipeline is None:
+        return Results(plan, run)
+
+    motion = find_motion(plan.spatial, run.series, run.noisy.geometry)
+    cleaning = fit_cleaning(plan, run.series.empty, motion.table)
+    run = source.estimate_noise(run, cleaning.used)
+    noisy = run.noisy
+
+    # Voxels are tested on the run's own grid, and regions on the grid where they are defined.
+    target = map_target(plan.spatial.target, noisy) if plan.spatial.target else None
+    weights = [each.weights for each in plan.region_sets]
+    grid = own_grid(plan.spatial, noisy, motion.matrices, cleaning, () if target else weights)
+    voxels = on_regions_grid = clean(noisy, grid, cleaning)
+    checks: tuple[Check, ...] = ()
+    if target and weights:
+        grid = target_grid(plan.spatial, target, noisy, motion.matrices, cleaning, weights)
+        checks = check_grid(plan.spatial, grid, noisy, cleaning)
+        on_regions_grid = clean(noisy, grid, cleaning)
+
+    placed = [_place(regions, run, grid, target) for regions in plan.region_sets]
+    regional = [
+        RegionalResult(on_regions_grid, measure_regions(on_regions_grid, r)) for r in placed
+    ]
+    results = Results(plan, run, motion, voxels, target, checks, regional=tuple(regional))
+    return _test(results, voxels) if results.is_corrected else results
+
+
+def _place(regions: Regions, run: Run, grid: Grid, target: TargetMap | None) -> Regions:
+    """The regions as far as this run has data for them."""
+    check_overlap(regions, grid.mask, is_registered=target is not None)
+    if target is not None:
+        regions = covered(regions, grid.mask)
+        return replace(regions, run_weights=target.pulled_to_run(regions.weights))
+    if run.usable is not None:
+        return replace(regions, weights=sparse.csr_array(regions.weights * run.usable.ravel()))
+    return regions
+
+
+def _test(results: Results, voxels: CleanedRun) -> Results:
+    """First for a signal that simultaneous slices share, and then every pair of regions."""
+    noisy = results.run.noisy
+    slices = SliceSignal.of(voxels, noisy.distant.groups) if noisy.distant else None
+    slice_test = slices.test() if slices else None
+    if slice_test is None or slice_test["p"] >= LEVEL:
+        slices = None
+    remove = results.plan.settings.remove_slice_signal
+    regional = []
+    for each in results.regional:
+        tests = judge_regions(each.series, each.cleaned.spectra, noisy, slices, remove)
+        size = effect_size(voxels, tests, _voxel_volume(each.cleaned) / _voxel_volume(voxels))
+        regional.append(replace(each, tests=tests, effect_size=size))
+    return replace(results, slice_signal=slice_test, regional=tuple(regional))
+
+
+def _voxel_volume(run: CleanedRun) -> float:
+    return float(abs(np.linalg.det(affine_of(run.grid.geometry))))
