@@ -76,7 +76,7 @@ def save(
         "differences": [],
         "group_by": grouping.column if grouping else None,
     }
-    details: dict[str, list[Facts]] = {"groups": [], "differences": []}
+    details: dict[str, list[page.Facts]] = {"groups": [], "differences": []}
     with staged(output, _OWNED, overwrite=True) as stage:
         for number, (protocol, regions) in enumerate(_to_pool(protocols, sets), 1):
             group = group_of(regions, subjects)

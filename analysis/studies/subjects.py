@@ -118,7 +118,7 @@ def pool_subjects(
             people.setdefault(_home(runs[0].series.run), []).extend(_by_protocol(runs))
     for series in audited:
         people.setdefault(_home(series.run), [])
-    stems = {}
+    stems: dict[frozenset[Connectome], str] = {}
     split = {}
     for number, ((folder, person), pools) in enumerate(people.items(), 1):
         named = dict(zip(_stems(person, pools), pools, strict=True))
