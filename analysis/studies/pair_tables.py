@@ -66,7 +66,7 @@ class PairTable:
 
         def block(part: slice) -> list[Array]:
             pair = [names[self.first[part]], names[self.second[part]]]
-            values = [cells_of(each[part]) for each in self.columns.values()]
+            values = [_cells(each[part]) for each in self.columns.values()]
             rows = len(pair[0])
             return [*constant(before, rows), *pair, *values, *constant(after, rows)]
 
@@ -103,3 +103,10 @@ def upper_triangle(matrix: Array) -> Array:
 
 def _upper(size: int) -> Array:
     return ~np.tri(size, dtype=bool)
+
+
+def _cells(values: Array) -> Array:
+    """Counts of subjects take few values, so each of those is turned into text once."""
+    if values.dtype.kind != "i":
+        return cells_of(values)
+    return cells_of(np.arange(values.max() + 1))[values]
