@@ -18,7 +18,12 @@ def warn(warnings: Sequence[str]) -> None:
 
 def conclude(summary: dict[str, Any], report: Path) -> None:
     warn(summary["warnings"])
-    print(f"{as_flags(summary['finding'])}\nReport: {report}")
+    lines = [summary["finding"]]
+    if "details" in summary:
+        lines = [*summary["headline"], *summary["details"]]
+    for line in lines:
+        print(as_flags(line))
+    print(f"Report: {report}")
 
 
 def tell(line: str) -> None:
