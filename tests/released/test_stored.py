@@ -1,24 +1,69 @@
 """What a release stored still opens, and gives the same numbers."""
 
 import json
+import shutil
 import tarfile
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+import analysis
 import recon
 from analysis.files.tables import read_table
-from tests.released.store import AUDITS, SEED, STUDY_OPTIONS, seed_numbers
+from tests.released import store_2
+from tests.released.store_1 import AUDITS, SEED, STUDY_OPTIONS, seed_numbers
+
+
+def unpacked(name, tmp_path_factory):
+    folder = tmp_path_factory.mktemp(name)
+    with tarfile.open(Path(__file__).with_name(f"{name}.tar.xz")) as archive:
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)
+        archive.extractall(folder)
+    return folder
 
 
 @pytest.fixture(scope="module")
 def stored(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("version-1")
-    with tarfile.open(Path(__file__).with_name("version-1.tar.xz")) as archive:
-        archive.extraction_filter = getattr(tarfile, "data_filter", None)
-        archive.extractall(folder)
-    return folder
+    return unpacked("version-1", tmp_path_factory)
+
+
+@pytest.fixture(scope="module")
+def stored_2(tmp_path_factory):
+    return unpacked("version-2", tmp_path_factory)
+
+
+@pytest.mark.parametrize("kind", store_2.AUDITS)
+def test_an_audit_of_version_2_gives_the_same_seed_maps_and_null_series(stored_2, kind):
+    if kind.startswith("estimated"):
+        shutil.copy(stored_2 / store_2.IMAGE, stored_2 / kind)
+    numbers = store_2.stored_numbers(stored_2 / kind)
+    with np.load(stored_2 / f"{kind}.npz") as expected:
+        for name, values in expected.items():
+            np.testing.assert_allclose(numbers[name], values, atol=1e-4, err_msg=name)
+    assert analysis.load(stored_2 / kind).settings.detrend == ("--detrend" in store_2.AUDITS[kind])
+
+
+def test_an_audit_that_may_have_lost_its_field_map_says_so(stored_2):
+    saved = analysis.load(stored_2 / "results/sub-01/func")
+    shutil.copy(
+        next(stored_2.glob("dataset/sub-01/func/*.nii.gz")), stored_2 / "results/sub-01/func"
+    )
+    with pytest.warns(UserWarning, match="stored no field map"):
+        assert np.isfinite(saved.seed((9, 7, 0)).connectivity.corrected).all()
+
+
+def test_the_group_level_reads_runs_of_version_2(stored_2, cli, monkeypatch, no_pictures):
+    monkeypatch.chdir(stored_2)
+    before = read_table("results/study-connections.tsv")
+    cli("bids", "dataset", "results", "group")
+    after = read_table("results/study-connections.tsv")
+    assert set(before.columns) <= set(after.columns)
+    for name in (
+        each for each in before.columns if each.startswith("mean_") and "disatt" not in each
+    ):
+        old, new = ([float(row[each.find(name)]) for row in each.rows] for each in (before, after))
+        np.testing.assert_allclose(new, old, atol=1e-4, err_msg=name)
 
 
 @pytest.mark.parametrize("kind", AUDITS)

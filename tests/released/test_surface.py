@@ -7,7 +7,10 @@ import pytest
 
 from tests.released.surface import command_surface, python_surface
 
-FROZEN = json.loads(Path(__file__).with_name("surface.json").read_text())
+
+@pytest.fixture(params=["bc28726", "a22854a"])
+def frozen(request):
+    return json.loads(Path(__file__).with_name(f"surface-{request.param}.json").read_text())
 
 
 def breaks(old, new):
@@ -42,17 +45,17 @@ def test_the_comparison_sees_each_kind_of_break(new, faults):
     assert len(list(breaks(["a", "b=", "*c="], new))) == faults
 
 
-def test_no_name_or_parameter_is_gone_moved_or_newly_required():
+def test_no_name_or_parameter_is_gone_moved_or_newly_required(frozen):
     now = python_surface()
-    released = {name: old for name, old in FROZEN.items() if " " not in name}
+    released = {name: old for name, old in frozen.items() if " " not in name}
     assert not released.keys() - now.keys()
     faults = {name: list(breaks(old or [], now[name] or [])) for name, old in released.items()}
     assert not {name: each for name, each in faults.items() if each}
 
 
-def test_no_flag_is_gone_or_newly_required():
+def test_no_flag_is_gone_or_newly_required(frozen):
     now = command_surface()
-    for command in (name for name in FROZEN if " " in name):
-        old, new = FROZEN[command], now[command]
+    for command in (name for name in frozen if " " in name):
+        old, new = frozen[command], now[command]
         assert not old.keys() - new.keys(), command
         assert not [flag for flag, required in new.items() if required and not old.get(flag)]

@@ -1,6 +1,6 @@
-"""Run under a release, this writes the archive that later releases must open.
+"""Run under bc28726, this wrote the archive of the formats of version 1.
 
-python store.py version-1.tar.xz
+python store_1.py version-1.tar.xz
 """
 
 import shutil
