@@ -5,10 +5,12 @@ With s the observed covariance and c the thermal one, it is
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from ammust.arrays import Array, divide_or_zero
+from ammust.arrays import Array
 from analysis.audits.regional_covariances import RegionalCovariances, over_pairs
 
 # The normal quantile of a 95% interval.
@@ -16,6 +18,11 @@ _Z = 1.959964
 # Below this share of signal in its variance, a region is nearly all noise.
 LEAST_SIGNAL = 0.1
 _NEARLY_ONE = 0.9999
+# Where nine pairs in ten keep this much, a correlation of 0.5 loses at most 0.1. That is about the
+# sampling error of a run of 5 to 10 minutes.
+_HARMLESS_FACTOR = 0.8
+# With this share of the regions flagged, nearly half of the pairs hold one.
+_MANY_REGIONS = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,41 +84,28 @@ def _interval(
     return (value - below).clip(-1), (value + above).clip(max=1)
 
 
-def disattenuated(
-    observed: Array, noise: Array, error: Array, overlap: Array, degrees: float
-) -> dict[str, Array]:
-    """The value and its 95% interval, from covariance matrices.
-
-    `error` is the variance of `noise`. `overlap` is that of a correlation of independent series
-    with these regions' spectra, and `degrees` those of white noise.
-    """
-    scale = divide_or_zero(1.0, np.sqrt(np.outer(*[np.diag(observed)] * 2)))
-    observed, noise, error = observed * scale, noise * scale, error * scale**2
-    share, own_error = np.diag(noise), np.diag(error).clip(0)
-    is_known = 1 - share > np.maximum(LEAST_SIGNAL, 2 * np.sqrt(2 * share**2 / degrees + own_error))
-    signal = np.where(is_known, 1 - share, np.nan)
-    both = np.sqrt(np.outer(signal, signal))
-    value = ((observed - noise) / both).clip(-1, 1)
-    # The rest is in units of the signals' variances, and follows from the first-order change.
-    one, other, shared = (share / signal)[:, None], (share / signal)[None], noise / both
-    free = 1 - value**2
-    crossed = free * ((one + other) - 2 * value * shared) / degrees
-    of_noise = (
-        one * other
-        + shared**2 * (1 + value**2)
-        + value**2 * (one**2 + other**2) / 2
-        - 2 * value * shared * (one + other)
-    ) / degrees
-    doubt = np.sqrt(own_error) / signal
-    of_estimate = error / both**2 + (value / 2 * np.add.outer(doubt, doubt)) ** 2
-    rest = (crossed + of_noise + of_estimate).clip(0)
-    of_signals = ((overlap - (1 - both**2) / degrees) / both**2).clip(1 / degrees)
-    fisher, reach = np.arctanh(value.clip(-0.9999, 0.9999)), _Z * np.sqrt(of_signals)
-    low, high = (
-        np.hypot(np.tanh(fisher + side * reach) - value, _Z * np.sqrt(rest)) for side in (-1, 1)
-    )
+def attenuation_figures(tests: xr.Dataset) -> dict[str, Any]:
+    """How much thermal noise shrinks this run's correlations, and which matrix to use."""
+    share = tests.thermal_share.values
+    kept = np.sqrt(1 - share.clip(0, 1))
+    apart = ~np.tri(len(share), dtype=bool)
+    least, typical, most = np.percentile(np.outer(kept, kept)[apart], [10, 50, 90])
+    change = (tests.disattenuated.values - tests.observed.values)[apart]
+    mostly_noise = int(tests.mostly_noise.sum())
+    if mostly_noise > _MANY_REGIONS * len(share):
+        advice = "too_noisy"
+    elif least < _HARMLESS_FACTOR:
+        advice = "disattenuated"
+    else:
+        advice = "pearson"
     return {
-        "disattenuated": value,
-        "disattenuated_low": (value - low).clip(-1),
-        "disattenuated_high": (value + high).clip(max=1),
+        "regions": len(share),
+        "mostly_noise": mostly_noise,
+        "median_thermal_share": round(float(np.median(share)), 4),
+        "largest_thermal_share": round(float(share.max()), 4),
+        "typical_factor": round(float(typical), 4),
+        "factor_range": [round(float(least), 4), round(float(most), 4)],
+        "change_rms": round(float(np.sqrt(np.mean(change**2))), 4),
+        "sampling_error": round(tests.attrs["sampling_error"], 4),
+        "advice": advice,
     }

@@ -53,16 +53,19 @@ def measure_regions(run: CleanedRun, regions: Regions) -> RegionalSeries:
     """The global signal, if it is regressed, is carried as one more region."""
     spectra = run.spectra
     means = RegionMeans(run.space, sparse.vstack([regions.weights, run.global_weights], "csr"))
-    uncleaned = run.sums(regions.weights)
+    weighted = run.sums(regions.weights)
+    uncleaned = regions.unmixing @ weighted
     shapes = spectra.describe(uncleaned)[1]
     varies = _varying(regions, shapes)
 
-    sums = np.vstack([uncleaned, run.global_series])
-    slopes = run.global_slopes(sums)
+    slopes = run.global_slopes(np.vstack([uncleaned, run.global_series]))
     mixing = _mixing(means.output_space, slopes, varies)
+    if regions.are_maps:
+        unmixing = sparse.block_diag([regions.unmixing, np.eye(len(run.global_series))], "csr")
+        mixing = mixing @ RegionMeans(means.output_space, unmixing)
     later = run.cleaning.without_gaps(mixing.output_space) @ mixing
     chain = run.chain_to(later @ means)
-    time_series = later.apply(sums.T).real
+    time_series = later.apply(np.vstack([weighted, run.global_series]).T).real
 
     noise = run.thermal_through(chain)
     thermal = noise.to_dense()

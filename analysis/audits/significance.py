@@ -15,6 +15,8 @@ _LEAST_LEAKED_SHARE = 0.25
 SLICE_SIGNAL_ERROR = 0.2
 _CACHED_VALUES = 16_000
 _NEARLY_ONE = 1 - 1e-12
+_SMALL_EXPECTED = 0.1
+_NEWTON_STEPS = 5
 
 
 @dataclass(frozen=True)
@@ -42,38 +44,48 @@ def judge(
     """The columns of the connectivity table, as matrices. `family` marks the tests that count
     towards q; outside it, p and q are NaN."""
     scale = divide_or_zero(1.0, np.sqrt(np.outer(first.variance, second.variance)))
-    observed, induced = (covariances.observed * scale).clip(-1, 1), covariances.induced * scale
-    scatter = spectra.scatter(first, second, induced) + covariances.induced_error * scale**2
+    observed = (covariances.observed * scale).clip(-1, 1)
+    induced = covariances.induced * scale
 
-    def tested(expected: Array, variance: Array) -> Array:
+    def scatter_around(expected: Array) -> Array:
+        return spectra.scatter(first, second, expected) + covariances.induced_error * scale**2
+
+    def tested(expected: Array, variance: Array, chosen: Array = family) -> Array:
         p = np.full(observed.shape, np.nan)
-        p[family] = p_values(observed[family], expected[family], variance[family])
+        p[chosen] = p_values(observed[chosen], expected[chosen], variance[chosen])
         return p
 
-    zero, corrected = np.zeros(observed.shape), observed - induced
-    expected, of_slices = induced, {}
+    expected = induced
+    corrected = observed - induced
+    scatter = scatter_around(induced)
+    p = tested(induced, scatter)
+    q = false_discovery(p, family)
+    of_slices = {}
     if covariances.slice_signal is not None:
         shared = covariances.slice_signal * scale
-        wider = (
-            spectra.scatter(first, second, induced + shared) + covariances.induced_error * scale**2
-        )
-        wider += (SLICE_SIGNAL_ERROR * shared) ** 2
-        is_gone = tested(induced + shared, wider) >= LEVEL
-        is_gone &= false_discovery(tested(induced, scatter), family) < LEVEL
+        wider = scatter_around(induced + shared) + (SLICE_SIGNAL_ERROR * shared) ** 2
+        p_without = tested(induced + shared, wider)
+        is_gone = (q < LEVEL) & (p_without >= LEVEL)
         is_gone &= divide_or_zero(shared, corrected) >= _LEAST_LEAKED_SHARE
         of_slices = {"slice_signal": shared, "slice_signal_could_explain": is_gone}
         if covariances.removes_slice_signal:
             left = 1 - np.diag(shared)
-            expected, scatter = induced + shared, wider
+            expected = induced + shared
             corrected = (observed - expected) / np.sqrt(np.outer(left, left))
-    p, plain = tested(expected, scatter), tested(zero, spectra.scatter(first, second, zero))
-    q, plain_q = false_discovery(p, family), false_discovery(plain, family)
-    leakage, is_suspect = np.full(observed.shape, np.nan), np.zeros(observed.shape, bool)
+            scatter = wider
+            p = p_without
+            q = false_discovery(p, family)
+
+    zero = np.broadcast_to(0.0, observed.shape)
+    plain = tested(zero, spectra.scatter(first, second, zero))
+    plain_q = false_discovery(plain, family)
+    leakage = np.full(observed.shape, np.nan)
+    is_suspect = np.zeros(observed.shape, bool)
     if covariances.leaked is not None:
         leakage = covariances.leaked * scale
         share = divide_or_zero(leakage, observed - expected).clip(0, 1)
-        unexplained = tested(expected + share * (observed - expected), scatter) < LEVEL
-        is_suspect = (q < LEVEL) & (share >= _LEAST_LEAKED_SHARE) & ~unexplained
+        is_suspect = (q < LEVEL) & (share >= _LEAST_LEAKED_SHARE)
+        is_suspect &= tested(expected + share * (observed - expected), scatter, is_suspect) >= LEVEL
     return {
         "observed": observed,
         "induced": induced,
@@ -115,9 +127,26 @@ def _p_values(observed: Array, expected: Array, variance: Array) -> Array:
 
 
 def _fitted_variance(observed: Array, expected: Array) -> Array:
-    """The likeliest common variance k: the root above |c| of k³ − k² + (2rc − c²)k − c²."""
-    low, linear, constant = np.abs(expected), (2 * observed - expected) * expected, expected**2
-    low = low.astype(float)
+    """The likeliest common variance k: the root above |c| of k³ − k² + (2rc − c²)k − c².
+
+    For a small c, as nearly all are, it lies near 1 and Newton's method finds it in a few steps.
+    """
+    is_large = np.abs(expected) > _SMALL_EXPECTED
+    small = np.where(is_large, 0, expected)
+    linear = (2 * observed - small) * small
+    constant = small**2
+    root = 1 - linear
+    for _ in range(_NEWTON_STEPS):
+        root -= (((root - 1) * root + linear) * root - constant) / ((3 * root - 2) * root + linear)
+    if is_large.any():
+        root[is_large] = _bisected_variance(observed[is_large], expected[is_large])
+    return root
+
+
+def _bisected_variance(observed: Array, expected: Array) -> Array:
+    low = np.abs(expected).astype(float)
+    linear = (2 * observed - expected) * expected
+    constant = expected**2
     for width in 2.0 ** -np.arange(52):
         middle = low + width
         low += width * (((middle - 1) * middle + linear) * middle <= constant)
@@ -126,13 +155,16 @@ def _fitted_variance(observed: Array, expected: Array) -> Array:
 
 def benjamini_hochberg(p: Array) -> Array:
     """The q-values of one family. SciPy's and statsmodels' take most of a second to import."""
-    order, q = np.argsort(p)[::-1], np.empty(len(p))
+    order = np.argsort(p)[::-1]
+    q = np.empty(len(p))
     q[order] = np.minimum.accumulate(p[order] * len(p) / np.arange(len(p), 0, -1))
     return q
 
 
 def false_discovery(p: Array, family: Array | None = None) -> Array:
     """NaN outside the `family`, which by default is every finite p."""
-    q, family = np.full(p.shape, np.nan), np.isfinite(p) if family is None else family
+    if family is None:
+        family = np.isfinite(p)
+    q = np.full(p.shape, np.nan)
     q[family] = benjamini_hochberg(p[family])
     return q

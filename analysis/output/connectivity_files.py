@@ -1,49 +1,48 @@
-"""The tables of one set of regions."""
+"""The files of one set of regions."""
 
 from pathlib import Path
 
 import numpy as np
 
-from analysis.audits.region_pairs import PAIR
-from analysis.files.tables import as_cells, write_cells
+from analysis.audits.region_pairs import covariances_of
+from analysis.audits.regional import RegionalSeries
+from analysis.audits.regional_covariances import places_in
 from analysis.output import outputs
+from analysis.output.large_tables import BLOCK_VALUES, cells_of, write_blocks
+from analysis.output.matrix_files import write_matrices, write_pairs
+from analysis.output.regional_file import write_regional
 from analysis.settings.audit import Settings
 from analysis.workflow.results import RegionalResult
 
-MATRICES = ("observed", "induced", "corrected", "p", "q")
-
 
 def write_connectivity(folder: Path, stem: str, result: RegionalResult, settings: Settings) -> None:
+    """The time series are written also where nothing is corrected."""
+    series = result.series
+    regions = series.regions
+    if regions.label:
+        stem = f"{stem}_atlas-{regions.label}"
+    _write_time_series(folder / outputs.TIME_SERIES.name(stem), series)
+    coverage = np.array([regions.coverage.get(name, 1.0) for name in regions.all_names])
+    cells = [cells_of(np.array(regions.all_names)), cells_of(coverage)]
+    write_blocks(folder / outputs.COVERAGE.name(stem), ["Node", "coverage"], [cells])
+
     tests = result.tests
     if tests is None:
         return
-    if label := result.series.regions.label:
-        stem = f"{stem}_atlas-{label}"
-    names, count = as_cells(tests.region_a.values), tests.sizes["region_a"]
-    first, second = np.triu_indices(count, 1)
-    pairs = {
-        str(name): as_cells(each.values[first, second])
-        for name, each in tests.items()
-        if each.dims == PAIR
-    }
-    own = {str(name): as_cells(each.values) for name, each in tests.items() if each.ndim == 1}
-    # Tables from raw data have no such column: their summary says how each map was obtained.
-    note = {"obtained": "estimated"} if tests.attrs["obtained"] == "estimated" else {}
-    for output, columns in (
-        (
-            outputs.PAIRS,
-            dict(zip(PAIR, (names[first], names[second]), strict=True)) | pairs | note,
-        ),
-        (outputs.REGIONS, {"region": names} | own | note),
-    ):
-        cells = np.column_stack(np.broadcast_arrays(*columns.values()))
-        write_cells(folder / output.name(stem), list(columns), cells)
-    for name in (*MATRICES, "disattenuated"):
-        square = np.diag(as_cells(np.diag(tests[name].values)))
-        square[first, second] = square[second, first] = pairs[name]
-        headings = ["region", *tests.region_a.values.tolist()]
-        write_cells(
-            folder / outputs.MATRIX.name(stem, column=name),
-            headings,
-            np.column_stack([names, square]),
-        )
+    write_pairs(folder / outputs.PAIRS.name(stem), tests.drop_vars("noise_free_covariance"))
+    spectra = result.cleaned.spectra
+    write_regional(
+        folder / outputs.CONNECTOME.name(stem),
+        covariances_of(series, spectra, tests, settings.remove_slice_signal),
+        tests,
+    )
+    write_matrices(folder, stem, result.tests_as_asked(settings))
+
+
+def _write_time_series(path: Path, series: RegionalSeries) -> None:
+    """As XCP-D writes them: a column for every region of the atlas, and a row for each frame."""
+    all_names = series.regions.all_names
+    values = np.full((len(series.time_series), len(all_names)), np.nan)
+    values[:, places_in(all_names, series.regions.names)] = series.time_series
+    parts = np.array_split(values, min(len(values), 1 + values.size // BLOCK_VALUES))
+    write_blocks(path, all_names, ([cells_of(each)] for each in parts))

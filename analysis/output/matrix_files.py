@@ -1,12 +1,13 @@
-"""A connectome's square matrices, and the table of its regions."""
+"""A connectome's square matrices, and the tables of its regions and their pairs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 from ammust.arrays import Array
+from analysis.audits.regional_covariances import PAIR
 from analysis.output.large_tables import BLOCK_VALUES, cells_of, write_blocks
 
 MATRICES = ("observed", "induced", "corrected", "p", "q", "disattenuated", "partial")
@@ -22,7 +23,7 @@ def write_matrices(folder: Path, stem: str, connectome: xr.Dataset, desc: str = 
             write_matrix(path, names, connectome[name].values)
     columns = {"region": np.array(names)}
     columns |= {str(name): each.values for name, each in connectome.items() if each.ndim == 1}
-    columns |= obtained_column(connectome, len(names))
+    columns |= _obtained_column(connectome, len(names))
     cells = [cells_of(each) for each in columns.values()]
     write_blocks(folder / f"{stem}{entity}_regions.tsv", list(columns), [cells])
 
@@ -37,7 +38,28 @@ def write_matrix(path: Path, names: Sequence[str], matrix: Array) -> None:
     write_blocks(path, ["region", *names], blocks)
 
 
-def obtained_column(connectome: xr.Dataset, rows: int) -> dict[str, Array]:
+def write_pairs(path: Path, tests: xr.Dataset) -> None:
+    """A row for each pair of regions, and a column for each matrix."""
+    names = cells_of(tests.region_a.values)
+    matrices = {str(name): each.values for name, each in tests.items() if each.dims == PAIR}
+    firsts, seconds = np.triu_indices(len(names), 1)
+    note = _obtained_column(tests, 1)
+
+    def blocks() -> Iterator[list[Array]]:
+        for start in range(0, len(firsts), BLOCK_VALUES):
+            first = firsts[start : start + BLOCK_VALUES]
+            second = seconds[start : start + BLOCK_VALUES]
+            yield [
+                names[first],
+                names[second],
+                *(cells_of(each[first, second]) for each in matrices.values()),
+                *(cells_of(each).repeat(len(first)) for each in note.values()),
+            ]
+
+    write_blocks(path, [*PAIR, *matrices, *note], blocks())
+
+
+def _obtained_column(connectome: xr.Dataset, rows: int) -> dict[str, Array]:
     """Tables from raw data have no such column: their summary says how each map was obtained."""
     if connectome.attrs.get("obtained") != "estimated":
         return {}

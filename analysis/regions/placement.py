@@ -1,33 +1,32 @@
-"""Regions of an image, from a label image or from spheres around coordinates."""
+"""Regions of an image, from a label image, from maps or from spheres around coordinates."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 from nibabel.affines import apply_affine
-from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
-from scipy import ndimage, sparse
+from scipy import linalg, sparse
 
 from ammust import InputError, Space
 from ammust.arrays import Array, divide_or_zero
-from analysis.files.images import TEMPLATE_CODES, UNREADABLE, template_grid, template_named
+from analysis.files.images import TEMPLATE_CODES, template_grid, template_named
 from analysis.files.tables import listed
+from analysis.regions.atlas_files import holds_maps, labels_in, open_atlas, read_maps
+from analysis.regions.atlas_grids import as_written, placing
 from analysis.regions.tables import Spheres, read_names, read_spheres
-from analysis.settings.groups import RegionSettings
 from recon.data.geometry import Geometry
-from recon.data.limits import check_loadable
 
-# Headers hold affines in single precision, and scaled integers come back a little off.
-_ROUNDING = 1e-3
+# Four times the finest atlas in common use. The table of pairs then has 8 million rows.
+MOST_REGIONS = 4000
 # As in XCP-D, a region needs this share of its voxels inside the mask. Exactly half is enough.
 _LEAST_COVERAGE = 0.5 - 1e-9
-_RESAMPLED = "The atlas is resampled to the image's grid by nearest neighbour."
-_REMEDY = (
+REGISTER = (
     "Give `fmriprep` or `transform`, or register them to this run. If they are in its "
     "coordinates already, add `regions_aligned=True`."
 )
@@ -36,10 +35,12 @@ _REMEDY = (
 @dataclass(frozen=True, eq=False)
 class Regions:
     """One set of regions. `weights` is (region, voxel) over the flattened (slice, y, x) of the
-    space `space_name`, which is the run's own if None. Weights may be signed; a mean's sum to 1.
+    space `space_name`, which is the run's own if None. A mean's weights sum to 1. If they
+    `are_maps`, which may be signed, the time series are those that fit the images best.
 
     `label` tells several sets of one run apart. `run_weights` are the regions of another space on
-    the run's own grid.
+    the run's own grid. `coverage` has every region of the atlas in its order, also those that are
+    left out, with the share of it that the run holds.
     """
 
     names: tuple[str, ...]
@@ -52,10 +53,25 @@ class Regions:
     label: str | None = None
     space_name: str | None = None
     run_weights: sparse.csr_array | None = None
+    coverage: Mapping[str, float] = field(default_factory=dict)
+    are_maps: bool = False
+
+    @property
+    def all_names(self) -> tuple[str, ...]:
+        return tuple(self.coverage or self.names)
 
     @property
     def on_run(self) -> sparse.csr_array:
         return self.weights if self.run_weights is None else self.run_weights
+
+    @cached_property
+    def unmixing(self) -> sparse.csr_array:
+        """From the weighted sums to the regions' time series: for maps, the inverse of W Wᵀ."""
+        if not self.are_maps:
+            return sparse.eye_array(len(self.names), format="csr")
+        products = (self.weights @ self.weights.T).toarray()
+        scale = divide_or_zero(1.0, np.sqrt(np.outer(np.diag(products), np.diag(products))))
+        return sparse.csr_array(linalg.pinvh(products * scale) * scale)
 
     def only(self, is_kept: Array) -> "Regions":
         rows = np.flatnonzero(is_kept)
@@ -73,44 +89,109 @@ def share_within(weights: sparse.csr_array, mask: Array) -> Array:
     return divide_or_zero(sizes @ mask.ravel(), sizes.sum(axis=1))
 
 
-def covered(regions: Regions, mask: Array) -> Regions:
-    """Without those that lie mostly outside the imaged head."""
-    is_covered = share_within(regions.weights, mask) >= _LEAST_COVERAGE
-    if is_covered.all():
-        return regions
-    outside = listed(regions.only(~is_covered).names)
-    warning = f"These regions lie mostly outside the imaged head, and are left out: {outside}."
-    return replace(regions.only(is_covered), warnings=(*regions.warnings, warning))
+def with_coverage(regions: Regions, mask: Array) -> Regions:
+    """Of what lies on the grid, only what lies in `mask` counts as covered."""
+    coverage = dict(regions.coverage)
+    for name, share in zip(regions.names, share_within(regions.weights, mask), strict=True):
+        coverage[name] = coverage.get(name, 1.0) * float(share)
+    return replace(regions, coverage=coverage)
+
+
+def covered(regions: Regions, mask: Array, within_mask: bool = False) -> Regions:
+    """Without those that lie mostly outside the imaged head; and, if `within_mask`, without any
+    voxel outside it. A map stays while any of it is inside, since it takes part in the others' fit.
+    """
+    shares = share_within(regions.weights, mask)
+    is_covered = shares > 0 if regions.are_maps else shares >= _LEAST_COVERAGE
+    kept = with_coverage(regions, mask).only(is_covered)
+    warnings = list(regions.warnings)
+    if outside := listed(regions.only(~is_covered).names):
+        warnings.append(
+            f"These regions lie mostly outside the imaged head, and are left out: {outside}."
+        )
+    if thin := listed(regions.only(is_covered & (shares < _LEAST_COVERAGE)).names):
+        warnings.append(f"These maps lie mostly outside the imaged head, and mean little: {thin}.")
+    if not within_mask:
+        return replace(kept, warnings=tuple(warnings))
+    weights = sparse.csr_array(kept.weights * mask.ravel())
+    if not regions.are_maps:
+        weights = sparse.csr_array(weights / shares[is_covered, None])
+    weights.eliminate_zeros()
+    return replace(kept, weights=weights, warnings=tuple(warnings))
+
+
+def check_count(count: int, title: str, remedy: str) -> None:
+    if count > MOST_REGIONS:
+        raise InputError(
+            f"{title} has {count:,} regions, and an audit takes at most {MOST_REGIONS:,}, since "
+            f"memory and files grow with the square of their number. {remedy}"
+        )
 
 
 def from_atlas(
     atlas: Path | str | SpatialImage, names: Path | str | None, space: Space, geometry: Geometry
 ) -> Regions:
-    """One region for each label other than 0, in ascending order."""
-    title = "The atlas" if isinstance(atlas, SpatialImage) else Path(atlas).name
-    image, volume = read_labels(atlas, title)
-    labels = [int(label) for label in np.unique(volume) if label]
-    if not labels:
-        raise InputError(f"{title} holds only zeros. Give an image with a label for each region.")
-    named, assumptions = ({}, ()) if names is None else read_names(Path(names), labels)
-    warnings = []
-    if names is not None and (nameless := [str(each) for each in labels if each not in named]):
-        warnings.append(f"These labels have no name, and go by their number: {listed(nameless)}.")
-    placed, how = _on_grid(image, volume, space.shape[::-1], geometry, title)
-    by_position = _RESAMPLED in how
-    sign = _template_sign(image, title) if by_position else None
-    flat = placed.T.ravel()
-    if not flat.any():
+    """One region for each label other than 0, in ascending order; or for each map of a 4D image."""
+    image, title = open_atlas(atlas)
+    place = placing(image, space.shape[::-1], geometry, title)
+    if holds_maps(image):
+        check_count(image.shape[3], title, "Give an atlas with fewer maps.")
+        labels = list(range(1, image.shape[3] + 1))
+        maps = read_maps(image, title)
+        weights = place.interpolated(maps)
+        imaged = share_within(maps, place.imaged(np.unique(maps.indices)))
+        how = [f"{title} is taken as {len(labels)} maps, which are fitted by least squares."]
+        how += place.described("linear interpolation")
+    else:
+        volume = labels_in(image, title)
+        labels = [int(label) for label in np.unique(volume) if label]
+        if not labels:
+            raise InputError(
+                f"{title} holds only zeros. Give an image with a label for each region."
+            )
+        check_count(len(labels), title, "Check that it is a label image, or give a coarser atlas.")
+        weights = _means_of(labels, place.nearest(volume).T.ravel())
+        imaged = _means_of(labels, volume.ravel()) @ place.imaged(np.flatnonzero(volume))
+        how = place.described("nearest neighbour")
+    if not weights.nnz:
         raise InputError(
             f"No region of {title} lies inside the image. Register the atlas to this run: it must "
             "be in the scanner's coordinates, not a template's."
         )
-    order = np.argsort(flat, kind="stable")
-    starts, ends = (np.searchsorted(flat[order], labels, side) for side in ("left", "right"))
-    members = [order[start:end] for start, end in zip(starts, ends, strict=True)]
+    titles, warnings, assumptions = _names_of(labels, names, holds_maps(image))
+    return replace(
+        _regions(titles, weights, imaged, warnings, (*assumptions, *how)),
+        template_sign=_template_sign(image, title) if place.resamples else None,
+        by_position=place.resamples,
+        are_maps=holds_maps(image),
+    )
+
+
+def _names_of(
+    labels: list[int], names: Path | str | None, are_maps: bool
+) -> tuple[list[str], list[str], tuple[str, ...]]:
+    """Each label's name, and the warnings and assumptions that go with them."""
+    if names is None:
+        return list(map(str, labels)), [], ()
+    named, assumptions = read_names(Path(names), labels)
+    if are_maps and sorted(named) == list(range(len(labels))):
+        named = {index + 1: name for index, name in named.items()}
+        assumptions += (f"{Path(names).name} is taken to count the maps from 0.",)
+    warnings = []
+    if nameless := [str(each) for each in labels if each not in named]:
+        warnings.append(f"These labels have no name, and go by their number: {listed(nameless)}.")
     titles = _distinct([named.get(label, str(label)) for label in labels], labels)
-    regions = _regions(titles, members, space, warnings, assumptions + how)
-    return replace(regions, template_sign=sign, by_position=by_position)
+    return titles, warnings, assumptions
+
+
+def _means_of(labels: Sequence[int], flat: Array) -> sparse.csr_array:
+    voxels = np.flatnonzero(flat)
+    rows = np.searchsorted(labels, flat[voxels])
+    return _means(rows, voxels, (len(labels), len(flat)))
+
+
+def _means(rows: Array, voxels: Array, shape: tuple[int, int]) -> sparse.csr_array:
+    return sparse.csr_array((1 / np.bincount(rows)[rows], (rows, voxels)), shape)
 
 
 def _template_sign(image: SpatialImage, title: str) -> str | None:
@@ -136,7 +217,7 @@ def check_overlap(regions: Regions, mask: Array, is_registered: bool = False) ->
     elif regions.by_position and inside.mean() < 0.5:
         raise InputError(
             f"{(~inside).sum()} of {len(inside)} regions lie outside the head, so they seem to be "
-            f"in another space, such as a template's. {_REMEDY}"
+            f"in another space, such as a template's. {REGISTER}"
         )
 
 
@@ -152,6 +233,7 @@ def from_spheres(
     A table's own radii come before `radius`. Spheres may overlap.
     """
     spheres = read_spheres(Path(centres)) if isinstance(centres, str | Path) else _given(centres)
+    check_count(len(spheres.names), "The table of spheres", "Give fewer.")
     radii = np.where(np.isnan(spheres.radii), np.nan if radius is None else radius, spheres.radii)
     if not (np.isfinite(radii) & (radii >= 0)).all():
         raise InputError("Each sphere needs a radius of 0 mm or more. Give one with `radius`.")
@@ -160,7 +242,7 @@ def from_spheres(
             "The data have no position in the scanner, so spheres cannot be placed. "
             "Give a label image of the same shape as the image with `atlas`."
         )
-    affine = _as_written(geometry.affine)
+    affine = as_written(geometry.affine)
     positions = apply_affine(affine, np.indices(space.shape).reshape(3, -1)[::-1].T)
     nearest = np.round(apply_affine(np.linalg.inv(affine), spheres.centres))[:, ::-1]
     members = []
@@ -175,7 +257,9 @@ def from_spheres(
             "(RAS, mm), not a template's."
         )
     names = _distinct(spheres.names, range(1, len(members) + 1))
-    regions = _regions(names, members, space, [], spheres.assumptions)
+    rows = np.repeat(np.arange(len(members)), list(map(len, members)))
+    weights = _means(rows, np.concatenate(members), (len(members), space.size))
+    regions = _regions(names, weights, np.ones(len(names)), [], spheres.assumptions)
     return replace(regions, template_sign=spheres.template_sign, by_position=True)
 
 
@@ -192,65 +276,6 @@ def _given(centres: Mapping[str, ArrayLike] | ArrayLike) -> Spheres:
     return Spheres(list(map(str, names)), points, np.full(len(points), np.nan))
 
 
-def read_labels(atlas: Path | str | SpatialImage, title: str) -> tuple[SpatialImage, Array]:
-    try:
-        image = atlas if isinstance(atlas, SpatialImage) else nib.load(atlas)
-        if not isinstance(image, SpatialImage):
-            raise ImageFileError("it holds no volume")
-        check_loadable(title, 8.0 * np.prod(image.shape, dtype=float))
-        values = np.asarray(image.dataobj) if set(image.shape[3:]) <= {1} else None
-    except UNREADABLE as error:
-        raise InputError(f"Could not read {title} ({error}). Give a NIfTI label image.") from error
-    if values is None or values.dtype.kind not in "biuf":
-        raise InputError(
-            f"{title} has the shape {image.shape} and type {image.get_data_dtype()}, but a label "
-            "image is one volume of whole numbers. Give each voxel the number of its region."
-        )
-    values = np.where(np.isfinite(values), values, 0).reshape((*values.shape, 1, 1)[:3])
-    whole = np.rint(values) if values.dtype.kind == "f" else values
-    if (fractional := values[np.abs(values - whole) > _ROUNDING]).size:
-        raise InputError(
-            f"{title} holds fractional labels, such as {fractional[0]:.4g}. It may be a map of "
-            "probabilities, or have been interpolated: resample labels by nearest neighbour."
-        )
-    return image, whole.astype(np.int64)
-
-
-def _on_grid(
-    image: SpatialImage, volume: Array, shape: tuple[int, ...], geometry: Geometry, title: str
-) -> tuple[Array, tuple[str, ...]]:
-    """The labels as (x, y, slice), and how they got there."""
-    affine, header = image.affine, image.header
-    if isinstance(header, nib.Nifti1Header) and not (header["sform_code"] or header["qform_code"]):
-        affine = None
-    if affine is None or geometry.affine is None:
-        lacking = "the data have" if geometry.affine is None else "the atlas has"
-        if volume.shape != shape:
-            raise InputError(
-                f"{title} has the shape {volume.shape} and the image {shape}, and {lacking} no "
-                "position to resample by. Draw the labels on an image that `ammust recon` wrote."
-            )
-        return volume, (f"The atlas is matched voxel by voxel, since {lacking} no position.",)
-    if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine) < 4:
-        raise InputError(f"The affine of {title} is not valid. Mend its header.")
-    to_atlas = np.linalg.inv(affine) @ _as_written(geometry.affine)
-    if volume.shape == shape and np.allclose(to_atlas, np.eye(4), rtol=0, atol=_ROUNDING / 10):
-        return volume, ()
-    placed = ndimage.affine_transform(volume, to_atlas, output_shape=shape, order=0, mode="nearest")
-    # As in nilearn, an atlas ends at the centres of its outer voxels. A lone slice is as thick as
-    # its header says.
-    places = apply_affine(to_atlas, np.moveaxis(np.indices(shape), 0, -1))
-    last = np.array(volume.shape) - 1
-    margin = np.where(last, _ROUNDING, 0.5)
-    placed[((places < -margin) | (places > last + margin)).any(axis=-1)] = 0
-    return placed, (_RESAMPLED,)
-
-
-def _as_written(affine: Array) -> Array:
-    """So that a voxel on a border falls as it does for a program that reads our NIfTI files."""
-    return np.asarray(affine, np.float32).astype(float)
-
-
 def _distinct(names: Sequence[str], numbers: Sequence[int]) -> list[str]:
     """Atlases often give the left and the right part one name. Each then gets its number too."""
     while max((counts := Counter(names)).values()) > 1:
@@ -263,49 +288,20 @@ def _distinct(names: Sequence[str], numbers: Sequence[int]) -> list[str]:
 
 def _regions(
     names: Sequence[str],
-    members: Sequence[Array],
-    space: Space,
+    weights: sparse.csr_array,
+    imaged: Array,
     warnings: list[str],
     assumptions: tuple[str, ...],
 ) -> Regions:
-    sizes = np.array([len(each) for each in members])
-    if empty := [name for name, size in zip(names, sizes, strict=True) if not size]:
-        warnings.append(
-            f"These regions have no voxel in the image, and are left out: {listed(empty)}."
-        )
-    kept = tuple(name for name, size in zip(names, sizes, strict=True) if size)
-    sizes = sizes[sizes > 0]
-    weights = sparse.csr_array(
-        (np.repeat(1 / sizes, sizes), np.concatenate(members), np.r_[0, sizes.cumsum()]),
-        shape=(len(kept), space.size),
-    )
-    return Regions(kept, weights, tuple(warnings), assumptions)
+    """`imaged` is the share of each region that lies on the image's grid."""
+    has_voxels = np.diff(weights.indptr) > 0
+    coverage = dict(zip(names, np.where(has_voxels, imaged, 0).round(9).tolist(), strict=True))
+    regions = Regions(tuple(names), weights, assumptions=assumptions, coverage=coverage)
+    if empty := listed(regions.only(~has_voxels).names):
+        warnings.append(f"These regions have no voxel in the image, and are left out: {empty}.")
+    return replace(regions.only(has_voxels), warnings=tuple(warnings))
 
 
-def chosen_regions(
-    settings: RegionSettings, space: Space, geometry: Geometry, is_registered: bool = False
-) -> Regions | None:
-    atlas, names = settings.atlas, settings.atlas_names
-    spheres, radius = settings.spheres, settings.radius
-    if atlas is not None and spheres is not None:
-        raise InputError("Give regions as either `atlas` or `spheres`, not both.")
-    if names is not None and atlas is None:
-        raise InputError("`atlas_names` names the labels of an atlas. Give one with `atlas`.")
-    if radius is not None and spheres is None:
-        raise InputError("`radius` is that of spheres. Give their centres with `spheres`.")
-    if atlas is None and spheres is None:
-        return None
-    regions = (
-        from_spheres(spheres, radius, space, geometry)
-        if atlas is None
-        else from_atlas(atlas, names, space, geometry)
-    )
-    if settings.regions_aligned:
-        note = "The regions are taken to lie in this run's coordinates, on the user's word."
-        return replace(regions, assumptions=(*regions.assumptions, note), by_position=False)
-    if regions.template_sign and not is_registered:
-        raise InputError(
-            f"The regions seem to lie in a template's space: {regions.template_sign}. The run is "
-            f"in the scanner's, so they would be the wrong tissue. {_REMEDY}"
-        )
-    return regions
+def read_labels(atlas: Path | str | SpatialImage, title: str) -> tuple[SpatialImage, Array]:
+    image, title = open_atlas(atlas)
+    return image, labels_in(image, title)

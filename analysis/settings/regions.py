@@ -11,10 +11,13 @@ class RegionSettings:
     """Regions of interest (ROIs)"""
 
     atlas: Any = setting(
-        None, "FILE", "A label image, on the run's grid or in a template's space.", kind=Path
+        None,
+        "[NAME=]FILE",
+        "A label image or 4D maps, on the run's grid or in a template's space. Repeatable.",
+        kind=list[str],
     )
-    atlas_names: str | Path | None = setting(
-        None, "FILE", "A table of the labels' names.", kind=Path
+    atlas_names: Any = setting(
+        None, "[NAME=]FILE", "A table of the regions' names, for each atlas.", kind=list[str]
     )
     spheres: Any = setting(
         None, "FILE", "A table of regions' centres: x, y, z (RAS mm), name.", kind=Path
@@ -24,4 +27,7 @@ class RegionSettings:
         False,
         "",
         "Insist that the regions lie in this run's coordinates, whatever their file suggests.",
+    )
+    all_regions: bool = setting(
+        False, "", "Keep every region in the matrices, with n/a for those without data."
     )
