@@ -161,7 +161,19 @@ class Audit:
 
         `observed` less `induced` is `corrected`, which `p` and `q` test.
         """
-        return self._results.regional[0].tests if self._results.regional else None
+        regional = self._results.regional
+        if not regional or regional[0].tests is None:
+            return None
+        return regional[0].tests_as_asked(self.settings)
+
+    @property
+    def atlases(self) -> dict[str, xr.Dataset]:
+        """The `connectivity` of each of several atlases, by its name."""
+        return {
+            label: each.tests_as_asked(self.settings)
+            for each in self._results.regional
+            if (label := each.series.regions.label) and each.tests is not None
+        }
 
     @cached_property
     def summary(self) -> dict[str, Any]:

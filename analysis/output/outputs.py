@@ -73,6 +73,15 @@ PAIRS = _declared(
 REGIONS = _declared(
     "regions.tsv", "A row for each region, with its share of thermal noise.", of_regions=True
 )
+TIME_SERIES = _declared(
+    "stat-mean_timeseries.tsv", "The regions' cleaned time series.", of_regions=True
+)
+COVERAGE = _declared(
+    "stat-coverage_bold.tsv", "The share of each region inside the imaged head.", of_regions=True
+)
+CONNECTOME = _declared(
+    "connectome.npz", "The regions' covariances, from which runs are pooled.", of_regions=True
+)
 STRONGEST = _declared(
     "desc-strongest_corr.nii.gz",
     "Each voxel's strongest induced correlation with a distant voxel.",

@@ -107,6 +107,11 @@ def _as_typed(known: Declared, value: Any) -> Any:
     if not known.is_repeatable:
         is_several = isinstance(value, list | tuple) and "FILE" not in known.metavar
         return text(value) if is_several else value
+    if known.name in ("atlas", "atlas_names"):
+        # One atlas stays one value, and images stay images.
+        if isinstance(value, list | tuple) and len(value) == 1:
+            return value[0]
+        return value
     if isinstance(value, Mapping):
         if held := [key for key, each in value.items() if hasattr(each, "__array_function__")]:
             raise InputError(f"`{held[0]}` is an array. Save it as .npy, and give that file.")

@@ -16,7 +16,7 @@ from analysis.preprocessing.checking import check_grid
 from analysis.preprocessing.grids import Grid, TargetMap, map_target, own_grid, target_grid
 from analysis.preprocessing.motion import find_motion
 from analysis.preprocessing.steps import affine_of
-from analysis.regions.placement import Regions, check_overlap, covered
+from analysis.regions.placement import Regions, check_overlap, covered, with_coverage
 from analysis.sources.source import Run, Source
 from analysis.timeseries.reconstruction import Progress
 from analysis.workflow.plan import Plan, fit_cleaning
@@ -44,7 +44,8 @@ def run_audit(source: Source, plan: Plan, progress: Progress | None = None) -> R
         checks = check_grid(plan.spatial, grid, noisy, cleaning)
         on_regions_grid = clean(noisy, grid, cleaning)
 
-    placed = [_place(regions, run, grid, target) for regions in plan.region_sets]
+    within_mask = cleaning.filter_style == "xcp-d"
+    placed = [_place(regions, run, grid, target, within_mask) for regions in plan.region_sets]
     regional = [
         RegionalResult(on_regions_grid, measure_regions(on_regions_grid, r)) for r in placed
     ]
@@ -52,12 +53,15 @@ def run_audit(source: Source, plan: Plan, progress: Progress | None = None) -> R
     return _test(results, voxels) if results.is_corrected else results
 
 
-def _place(regions: Regions, run: Run, grid: Grid, target: TargetMap | None) -> Regions:
+def _place(
+    regions: Regions, run: Run, grid: Grid, target: TargetMap | None, within_mask: bool
+) -> Regions:
     """The regions as far as this run has data for them."""
     check_overlap(regions, grid.mask, is_registered=target is not None)
     if target is not None:
-        regions = covered(regions, grid.mask)
+        regions = covered(regions, grid.mask, within_mask)
         return replace(regions, run_weights=target.pulled_to_run(regions.weights))
+    regions = with_coverage(regions, grid.mask)
     if run.usable is not None:
         return replace(regions, weights=sparse.csr_array(regions.weights * run.usable.ravel()))
     return regions

@@ -10,7 +10,8 @@ from analysis.audits.seed_maps import locate_seed, seeds_of
 from analysis.files.tables import Table
 from analysis.preprocessing.realignment import motion_table
 from analysis.preprocessing.steps import SpatialSteps, spatial_steps
-from analysis.regions.placement import Regions, chosen_regions
+from analysis.regions.choices import region_sets
+from analysis.regions.placement import Regions
 from analysis.settings.audit import Settings
 from analysis.settings.declaring import values_of
 from analysis.sources.source import RunHeader
@@ -93,9 +94,8 @@ def _region_sets(spatial: SpatialSteps, header: RunHeader) -> tuple[Regions, ...
     settings = spatial.settings
     target = spatial.target
     if target is None:
-        regions = chosen_regions(settings, header.space, header.geometry)
-        return () if regions is None else (regions,)
-    regions = chosen_regions(settings, target.space, target.geometry, is_registered=True)
-    if regions is None:
-        return ()
-    return (replace(regions, by_position=not settings.regions_aligned, space_name=target.name),)
+        return region_sets(settings, header.space, header.geometry)
+    return tuple(
+        replace(each, by_position=not settings.regions_aligned, space_name=target.name)
+        for each in region_sets(settings, target.space, target.geometry, is_registered=True)
+    )

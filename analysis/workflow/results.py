@@ -6,10 +6,12 @@ from typing import Any
 import xarray as xr
 
 from analysis.audits.cleaned_run import CleanedRun
+from analysis.audits.pooling import with_all_regions
 from analysis.audits.regional import RegionalSeries
 from analysis.noise.checks import Check
 from analysis.preprocessing.grids import TargetMap
 from analysis.preprocessing.motion import Motion
+from analysis.settings.audit import Settings
 from analysis.sources.source import Run
 from analysis.workflow.plan import Plan
 
@@ -22,6 +24,15 @@ class RegionalResult:
     series: RegionalSeries
     tests: xr.Dataset | None = None
     effect_size: dict[str, Any] | None = None
+
+    def tests_as_asked(self, settings: Settings) -> xr.Dataset:
+        """With `all_regions`, over every region of the atlas."""
+        assert self.tests is not None
+        if not settings.all_regions:
+            return self.tests
+        regions = self.series.regions
+        tests = with_all_regions(self.tests, regions.all_names)
+        return tests.assign(coverage=("region_a", list(regions.coverage.values())))
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ import numpy as np
 
 from analysis.aliasing.summary import aliasing_entries
 from analysis.audits import findings
+from analysis.audits.attenuation import attenuation_figures
 from analysis.audits.headline import headline
 from analysis.files.tables import listed
 from analysis.sources.images.source import ImageRun
@@ -25,6 +26,7 @@ def summarise(results: Results) -> dict[str, Any]:
     summary |= {
         "slice_signal": results.slice_signal,
         "effect_size": None,
+        "attenuation": None,
         "pipeline": results.voxels.cleaning.settings() if results.voxels else None,
         "connectivity": None,
         "motion": results.motion.record if results.motion else None,
@@ -48,10 +50,14 @@ def summarise(results: Results) -> dict[str, Any]:
 
 def _of_regions(results: Results, regional: RegionalResult) -> dict[str, Any]:
     if regional.tests is None:
-        return {"effect_size": None, "connectivity": None}
+        return {"effect_size": None, "attenuation": None, "connectivity": None}
     connectivity = findings.summarise_regions(regional.cleaned, regional.tests)
     connectivity["method"] = findings.spatial_method(results.plan.spatial) + connectivity["method"]
-    return {"effect_size": regional.effect_size, "connectivity": connectivity}
+    return {
+        "effect_size": regional.effect_size,
+        "attenuation": attenuation_figures(regional.tests),
+        "connectivity": connectivity,
+    }
 
 
 def _assumptions(results: Results) -> list[str]:
