@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from analysis.api.activation import Activation
     from analysis.api.auditing import Audit, audit
     from analysis.api.images import ImageAudit, audit_image
     from analysis.api.running import audit_run
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from analysis.timeseries.pipeline import Pipeline
 
 __all__ = [
+    "Activation",
     "Audit",
     "Comparison",
     "ImageAudit",
@@ -39,6 +41,7 @@ __all__ = [
 
 # Imported at first use, so that `ammust --help` does not wait for NumPy.
 _MODULES = {
+    "api.activation": ("Activation",),
     "api.auditing": ("Audit", "audit"),
     "api.images": ("ImageAudit", "audit_image"),
     "api.running": ("audit_run",),

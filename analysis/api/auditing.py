@@ -11,6 +11,7 @@ from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
 
 from ammust import InputError, LinearisedMagnitude, Operator, PerFrame
+from analysis.api.activation import Activation
 from analysis.api.seeds import SeedMaps, SeedTests, seed_voxel
 from analysis.audits.seed_maps import Voxel
 from analysis.noise.maps import typical_seed
@@ -154,6 +155,11 @@ class Audit:
         series = self._results.regional[0].series
         coords = {"time": series.frames, "region": list(series.regions.names)}
         return xr.DataArray(series.time_series, coords, ("time", "region"))
+
+    @property
+    def activation(self) -> Activation | None:
+        """The maps and clusters of a task; None if no contrast was asked for."""
+        return Activation(self._results.task) if self._results.task else None
 
     @property
     def connectivity(self) -> xr.Dataset | None:

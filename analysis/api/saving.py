@@ -21,6 +21,8 @@ from analysis.output.model_file import StoredSteps, write_model
 from analysis.output.nifti import write_result
 from analysis.output.pipeline_file import write_pipeline
 from analysis.output.series_files import write_series
+from analysis.output.task_files import write_task
+from analysis.report.activation import task_section
 from analysis.report.page import noise_sections, render_report
 from analysis.report.source_sections import image_section, raw_section, with_alias_pairs
 from analysis.report.viewer import make_viewer
@@ -55,6 +57,7 @@ def write_audit(
     else:
         page = _write_source(folder, results, summary)
         _write_tables(folder, results)
+    page |= _write_task(folder, results)
     (folder / outputs.REPORT.name(stem)).write_text(render_report(summary | page), "utf-8")
     write_json(folder / outputs.SUMMARY.name(stem), summary)
     write_index(folder, stem, summary["headline"])
@@ -96,6 +99,18 @@ def _write_seeds(folder: Path, results: Results, seeds: list[SeedMaps]) -> dict[
         }
         pictures.append({key: path.read_bytes() for key, path in paths.items() if path.exists()})
     return {"seeds": described, "seed_pictures": pictures}
+
+
+def _write_task(folder: Path, results: Results) -> dict[str, Any]:
+    """Returns its part of the report."""
+    if results.task is None:
+        return {}
+    section = task_section(results.task)
+    labels = [each.series.regions.label for each in results.regional]
+    write_task(
+        folder, _stem(results), results.task, section["task_pictures"], labels, results.target
+    )
+    return section
 
 
 def _write_numbers(

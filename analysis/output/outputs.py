@@ -82,6 +82,24 @@ COVERAGE = _declared(
 CONNECTOME = _declared(
     "connectome.npz", "The regions' covariances, from which runs are pooled.", of_regions=True
 )
+TASK_PICTURE = _declared("contrast-{contrast}.png", "A contrast's z map, with its suspects marked.")
+CLUSTERS = _declared(
+    "contrast-{contrast}_clusters.tsv",
+    "A row for each cluster of active voxels, with the source of each suspect.",
+)
+TASK_MAP = _declared(
+    "contrast-{contrast}_stat-{column}_statmap.nii.gz",
+    "A contrast's maps: effect in percent, variance, t, z, p, q, cluster, thermalShare and "
+    "leakageCouldExplain.",
+)
+COMPLEX_TASK_MAP = _declared(
+    "contrast-{contrast}_stat-{column}_desc-complex_statmap.nii.gz",
+    "From raw data: effect, z and q of the complex-valued model.",
+)
+REGION_ACTIVATION = _declared(
+    "activation.tsv", "A row for each contrast and region, with its test.", of_regions=True
+)
+DESIGN = _declared("design.tsv", "The modelled response to each condition, in every frame.")
 STRONGEST = _declared(
     "desc-strongest_corr.nii.gz",
     "Each voxel's strongest induced correlation with a distant voxel.",

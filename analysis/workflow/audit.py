@@ -18,6 +18,7 @@ from analysis.preprocessing.motion import find_motion
 from analysis.preprocessing.steps import affine_of
 from analysis.regions.placement import Regions, check_overlap, covered, with_coverage
 from analysis.sources.source import Run, Source
+from analysis.task.activation import fit_task
 from analysis.timeseries.reconstruction import Progress
 from analysis.workflow.plan import Plan, fit_cleaning
 from analysis.workflow.results import RegionalResult, Results
@@ -50,6 +51,9 @@ def run_audit(source: Source, plan: Plan, progress: Progress | None = None) -> R
         RegionalResult(on_regions_grid, measure_regions(on_regions_grid, r)) for r in placed
     ]
     results = Results(plan, run, motion, voxels, target, checks, regional=tuple(regional))
+    if plan.design and plan.design.contrasts:
+        sets = [(each.cleaned, each.series) for each in regional]
+        results = replace(results, task=fit_task(plan.design, voxels, sets, results.is_corrected))
     return _test(results, voxels) if results.is_corrected else results
 
 

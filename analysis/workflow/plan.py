@@ -15,6 +15,8 @@ from analysis.regions.placement import Regions
 from analysis.settings.audit import Settings
 from analysis.settings.declaring import values_of
 from analysis.sources.source import RunHeader
+from analysis.task.design import Design, read_design
+from analysis.task.linear_model import with_task
 from analysis.timeseries.cleaning import FEWEST_FRAMES_TO_TEST, Cleaning
 from analysis.timeseries.pipeline import Pipeline
 from analysis.timeseries.spectra import spectra_of
@@ -33,6 +35,7 @@ class Plan:
     pipeline: Pipeline | None
     region_sets: tuple[Regions, ...] = ()
     checked_cleaning: Cleaning | None = None
+    design: Design | None = None
 
     @property
     def settings(self) -> Settings:
@@ -50,7 +53,8 @@ def plan_audit(header: RunHeader, settings: Settings) -> Plan:
         header.fields,
         header.is_raw,
     )
-    plan = Plan(header, spatial, pipeline, _region_sets(spatial, header))
+    design = read_design(settings, header.frames, header.repetition_time, header.slice_times)
+    plan = Plan(header, spatial, pipeline, _region_sets(spatial, header), design=design)
     for seed in seeds_of(settings):
         if spatial.target is None or seed["mm"] is None:
             locate_seed(header.space, header.geometry, **seed)
@@ -62,6 +66,7 @@ def plan_audit(header: RunHeader, settings: Settings) -> Plan:
         or spatial.moves
         or spatial.target
         or settings.smooth
+        or design
         or not pipeline.is_empty
     )
     if not header.has_noise_scale and asks_for_tests:
@@ -85,9 +90,10 @@ def fit_cleaning(plan: Plan, empty: Sequence[int], motion: Table | None) -> Clea
     if plan.checked_cleaning and (motion is None or plan.spatial.confounds):
         return plan.checked_cleaning
     table = plan.spatial.confounds or motion
-    return plan.pipeline.for_run(
+    cleaning = plan.pipeline.for_run(
         header.frames, header.repetition_time, header.slice_times, empty, table
     )
+    return with_task(cleaning, plan.design) if plan.design else cleaning
 
 
 def _region_sets(spatial: SpatialSteps, header: RunHeader) -> tuple[Regions, ...]:

@@ -13,6 +13,7 @@ from analysis.preprocessing.grids import TargetMap
 from analysis.preprocessing.motion import Motion
 from analysis.settings.audit import Settings
 from analysis.sources.source import Run
+from analysis.task.activation import TaskResult
 from analysis.workflow.plan import Plan
 
 
@@ -47,6 +48,7 @@ class Results:
     checks: tuple[Check, ...] = ()
     slice_signal: dict[str, Any] | None = None
     regional: tuple[RegionalResult, ...] = ()
+    task: TaskResult | None = None
 
     @property
     def is_corrected(self) -> bool:

@@ -11,6 +11,7 @@ from analysis.audits.attenuation import attenuation_figures
 from analysis.audits.headline import headline
 from analysis.files.tables import listed
 from analysis.sources.images.source import ImageRun
+from analysis.task.summary import with_task_entries
 from analysis.workflow.results import RegionalResult, Results
 from recon.data.levels import unsteady_frames
 
@@ -45,7 +46,7 @@ def summarise(results: Results) -> dict[str, Any]:
     if tested := summary["connectivity"]:
         sentences = *summary["headline"][:2], findings.verdict(tested), summary["finding"]
         summary["finding"] = " ".join(sentences)
-    return summary
+    return with_task_entries(summary, plan.design, results.task)
 
 
 def _of_regions(results: Results, regional: RegionalResult) -> dict[str, Any]:
