@@ -18,6 +18,16 @@ SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 def pytest_addoption(parser):
     parser.addoption("--mutations", type=int, default=5, help="damaged copies of each kind of file")
+    parser.addoption(
+        "--list-skipped", type=Path, help="write the skipped tests' names to this file"
+    )
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if path := config.getoption("--list-skipped"):
+        path.write_text(
+            "".join(f"{each.nodeid}\n" for each in terminalreporter.getreports("skipped")), "utf-8"
+        )
 
 
 @pytest.fixture(scope="session")

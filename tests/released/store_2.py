@@ -24,10 +24,12 @@ AUDITS = {
     "estimated": f"{IMAGE} --detrend --low-pass 0.3 --cleaning xcp-d",
     "estimated-moved": f"{IMAGE} --realign --smooth 20",
 }
-BIDS_OPTIONS = (
-    "--fmriprep dataset/derivatives/fmriprep --atlas "
-    "dataset/derivatives/tpl-SimulatedTemplate_atlas-Squares_dseg.nii.gz"
-).split()
+BIDS_OPTIONS = [
+    "--fmriprep",
+    "dataset/derivatives/fmriprep",
+    "--atlas",
+    "dataset/derivatives/tpl-SimulatedTemplate_atlas-Squares_dseg.nii.gz",
+]
 _KEPT = ("model.nc", "pipeline.json", "bold.nii.gz", "bold.json", "seed-1.json", "summary.json")
 
 

@@ -59,9 +59,7 @@ def test_the_group_level_reads_runs_of_version_2(stored_2, cli, monkeypatch, no_
     cli("bids", "dataset", "results", "group")
     after = read_table("results/study-connections.tsv")
     assert set(before.columns) <= set(after.columns)
-    for name in (
-        each for each in before.columns if each.startswith("mean_") and "disatt" not in each
-    ):
+    for name in ("observed", "induced", "corrected", "p"):
         old, new = ([float(row[each.find(name)]) for row in each.rows] for each in (before, after))
         np.testing.assert_allclose(new, old, atol=1e-4, err_msg=name)
 
