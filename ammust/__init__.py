@@ -22,6 +22,8 @@ from ammust.operators.homodyne import Homodyne
 from ammust.operators.least_squares import WeightedLeastSquares
 from ammust.operators.magnitude import LinearisedMagnitude
 from ammust.operators.matrix import Matrix
+from ammust.operators.non_cartesian_sense import NonCartesianSense
+from ammust.operators.non_uniform import NonUniformFourier
 from ammust.operators.permutations import CoilPermutation, FoldPermutation, ShiftPermutation
 from ammust.operators.readout import ReadoutCorrection
 from ammust.operators.regions import GlobalSignalRegression, RegionMeans
@@ -37,6 +39,7 @@ from ammust.operators.unfolding import SenseUnfolding
 from ammust.operators.whitening import Whitening
 from ammust.operators.wrapped import as_operator, check_operator
 from ammust.space import Space
+from ammust.statistics.gfactor import gfactor
 from ammust.statistics.propagation import Propagation, propagate, propagate_steps
 
 __version__ = version("ammust")
@@ -71,6 +74,8 @@ __all__ = [
     "LinearisedMagnitude",
     "Matrix",
     "MatrixCovariance",
+    "NonCartesianSense",
+    "NonUniformFourier",
     "Operator",
     "PerCoil",
     "PerFrame",
@@ -91,6 +96,7 @@ __all__ = [
     "ZeroFill",
     "as_operator",
     "check_operator",
+    "gfactor",
     "propagate",
     "propagate_steps",
 ]

@@ -456,7 +456,7 @@ class Scaling(Operator):
         ):
             raise TypeError("* scales an operator by a number. Use @ to compose, or Diagonal.")
         # An array, since a stored record has no complex numbers of its own.
-        self.factor = require_finite(complex(factor), "Factors")
+        self.factor: Array = require_finite(complex(factor), "Factors")
         self._number: complex = complex(factor) if self.factor.imag else float(self.factor.real)
 
     @property

@@ -59,7 +59,7 @@ class WeightedLeastSquares(Operator):
 
         precondition = self.preconditioner.apply if self.preconditioner else np.copy
         tolerance = 1e-6 if right_side.dtype == np.complex64 else 1e-13
-        solution, residual = _conjugate_gradients(
+        solution, residual = conjugate_gradients(
             normal, precondition, right_side, tolerance, self.max_iterations
         )
         if residual and self.strict:
@@ -95,7 +95,7 @@ class WeightedLeastSquares(Operator):
         return sparse.csr_array(np.linalg.pinv(normal, hermitian=True) @ weighted)
 
 
-def _conjugate_gradients(
+def conjugate_gradients(
     multiply: Callable[[Array], Array],
     precondition: Callable[[Array], Array],
     right_side: Array,

@@ -5,7 +5,6 @@ Each gives the covariance E[y_j conj(y_k)] and the pseudo-covariance E[y_j y_k].
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
 from itertools import islice
 from math import prod
 
@@ -14,7 +13,6 @@ from scipy import sparse
 
 from ammust.arrays import Array, divide_or_zero
 from ammust.covariances.base import Covariance
-from ammust.errors import TooLargeError
 from ammust.isomorphism import (
     BYTES_TO_WRITE_ENTRY,
     Sparse,
@@ -24,22 +22,17 @@ from ammust.isomorphism import (
     sparse_product,
     split_parts,
 )
-from ammust.operator import Composition, Operator
+from ammust.operator import Operator
 from ammust.space import Space
 from ammust.statistics.pairs import Pairs, counts, diagonal_pairs, flat_pairs, replaced, without
-from ammust.statistics.structured import carry_sparsely
 from ammust.statistics.terms import Term
 
 # The most memory for building a matrix on the way to exact variances, and for its product with Γ.
-_SPARSE_BYTES = 1.5e9
+SPARSE_BYTES = 1.5e9
 _PRODUCT_BYTES = 1e9
 _ROW_BLOCKS = 32
 _BYTES_TO_COMPUTE_ENTRY = 128
-# Exact variances may go through this many values for each element of the input, which takes about
-# as long as the default number of probes. Any problem may take some seconds.
-_WORK_PER_ELEMENT = 1000
-_LEAST_WORK = 2e9
-_KEPT_BYTES = 1e9
+KEPT_BYTES = 1e9
 _BATCH_ELEMENTS = 1_000_000
 
 
@@ -129,7 +122,7 @@ class FromSparse(_FromRealMatrix):
 
     def __init__(self, operator: Operator, covariance: Sparse) -> None:
         self.space = operator.output_space
-        self._right = operator.to_sparse(_SPARSE_BYTES)
+        self._right = operator.to_sparse(SPARSE_BYTES)
         self._left = sparse_product(self._right, covariance, _PRODUCT_BYTES)
 
     def _real_entries(self, rows: Array, columns: Array) -> Array:
@@ -199,7 +192,7 @@ class Sampled(Entries):
             return
         rng, source = np.random.default_rng(self._seed), self.operator.input_space
         step = max(1, 2 * _BATCH_ELEMENTS // max(self.operator.shape))
-        fits, kept = 8 * self.probes * self.space.size <= _KEPT_BYTES, []
+        fits, kept = 8 * self.probes * self.space.size <= KEPT_BYTES, []
         for start in range(0, self.probes, step):
             first, second = self.noise._probes(source, min(step, self.probes - start), rng)
             left = self.operator.apply(first.astype(np.complex64))
@@ -264,40 +257,3 @@ def multiply_covariance(operator: Operator, noise: Covariance, data: Array) -> A
     """O Γ Oᵀ times a batch of arrays: one transpose and one forward pass."""
     weighted = noise.apply(operator.input_space, operator.T.apply(data))
     return operator.apply(weighted.astype(data.dtype, copy=False))
-
-
-def best_entries(
-    operator: Operator,
-    noise: Covariance,
-    probes: int,
-    term: Term | None,
-    steps: Sequence[Operator],
-    seed: int = 0,
-) -> Entries:
-    """`term` is the covariance before the chain's last `steps`, if it has a structure."""
-    if term and not steps:
-        return Structured(operator.output_space, term)
-    # Every row takes about as many passes as sampling would.
-    if operator.output_space.size <= probes:
-        fits = 8 * operator.shape[0] ** 2 <= _KEPT_BYTES
-        return FromDense(operator, noise) if fits else FromRows(operator, noise)
-    if not any(step._is_opaque for step in steps):
-        with suppress(TooLargeError, NotImplementedError):
-            space = steps[0].input_space
-            if term:
-                start = Structured(space, term).to_sparse(_SPARSE_BYTES)
-            else:
-                start = noise.to_sparse(space, _SPARSE_BYTES)
-            return FromSparse(Composition(steps), start)
-        if term and (carried := _affordable(term, steps, operator.input_space)):
-            return Structured(operator.output_space, carried)
-    return Sampled(operator, noise, probes, seed)
-
-
-def _affordable(term: Term, steps: Sequence[Operator], source: Space) -> Term | None:
-    try:
-        carried = carry_sparsely(term, steps, _SPARSE_BYTES)
-    except (TooLargeError, NotImplementedError):
-        return None
-    work = carried.work(diagonal_pairs(steps[-1].output_space))
-    return carried if work <= max(_LEAST_WORK, _WORK_PER_ELEMENT * source.size) else None

@@ -1,4 +1,4 @@
-"""Moments of |y| and |y|² for complex Gaussian y.
+"""Moments of |y|, |y|² and the phase for complex Gaussian y.
 
 Two voxels are described by c = E[y_j conj(y_k)] and p = E[y_j y_k] about their means. For circular
 noise, p is None.
@@ -13,6 +13,9 @@ from ammust.arrays import Array, divide_or_zero
 
 # Above this SNR the tangent at the mean is right to 1e-4, and the integrals would cancel.
 _LINEAR_SNR = 100.0
+# At this SNR, the mean over the standard deviation of one part, the linearised variance of the
+# phase is 5% low.
+LEAST_PHASE_SNR = 5.0
 # Nodes and weights for |y| = ∫ (1 − exp(−t|y|²)) t^(−3/2) dt / (2√π), with t = exp(2 sinh u).
 _STEP = 0.1
 _U = np.arange(-3.8, 3.85, _STEP)
@@ -31,6 +34,12 @@ def linear_covariance(first: Array, second: Array, c: Array, p: Array | None) ->
 def squared_covariance(first_mean: Array, second_mean: Array, c: Array, p: Array | None) -> Array:
     """cov(|y_j|², |y_k|²), exactly."""
     return _power(c, p) + 4 * linear_covariance(first_mean, second_mean, c, p)
+
+
+def phase_slope(mean: Array, c: Array) -> Array:
+    """The phase changes by about Re(conj(slope) δy). NaN where the noise is too strong for that."""
+    power = np.abs(mean) ** 2
+    return np.where(power >= LEAST_PHASE_SNR**2 * c / 2, divide_or_zero(1j * mean, power), np.nan)
 
 
 class MagnitudeMoments(NamedTuple):

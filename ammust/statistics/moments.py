@@ -25,7 +25,10 @@ KINDS = {
     "mag": ("mag", "mag"),
     "mag2": ("mag2", "mag2"),
 }
-PARTS = ("complex", "real", "imag", "mag", "mag2")
+# The phase is given only when asked for, since it has no value where the signal is weak.
+ALL_KINDS = KINDS | {"phase": ("phase", "phase")}
+PARTS = ("complex", "real", "imag", "mag", "mag2", "phase")
+_LINEARISED = ("mag", "phase")
 Seed = tuple[int, ...] | Mapping[str, int] | ArrayLike
 
 
@@ -184,8 +187,9 @@ class Moments(ABC):
 
         Parameters
         ----------
-        part : {"complex", "real", "imag", "mag", "mag2"}
-            E|y − μ|², or the variance of one part, of the magnitude, or of its square.
+        part : {"complex", "real", "imag", "mag", "mag2", "phase"}
+            E|y − μ|², or the variance of one part, of the magnitude, of its square, or of the phase
+            in rad². The phase's is linearised, and NaN below an SNR of 5, where that is 5% low.
 
         Returns
         -------
@@ -197,7 +201,7 @@ class Moments(ABC):
         values = self._variance(part)
         relative = self._relative_error(part)
         error = None if relative is None else np.abs(values) * relative
-        return self._labelled(values, f"{part}_variance", error)
+        return self._labelled(values, f"{part}_variance", error, approximate=part == "phase")
 
     def covariance(self, seed: Seed, kind: str = "rr") -> xr.DataArray:
         """A seed's row of the covariance.
@@ -206,9 +210,9 @@ class Moments(ABC):
         ----------
         seed : tuple of int, mapping or array_like
             A voxel's indices, in order or by dimension; or a region, as a weight for each voxel.
-        kind : {"rr", "ii", "ri", "ir", "mag", "mag2"}
-            The parts of the seed and of each voxel: real or imaginary, or both magnitudes or their
-            squares.
+        kind : {"rr", "ii", "ri", "ir", "mag", "mag2", "phase"}
+            The parts of the seed and of each voxel: real or imaginary, or both magnitudes, their
+            squares or their phases.
 
         Returns
         -------
@@ -218,8 +222,8 @@ class Moments(ABC):
         found = self._seed_rows(self._patch(seed), _checked([kind]))
         [(row, own)] = found.rows
         values = found.spread(row, self.space)
-        error = self._covariance_error(values, own, KINDS[kind][1])
-        return self._labelled(values, f"{kind}_covariance", error, approximate=kind == "mag")
+        error = self._covariance_error(values, own, ALL_KINDS[kind][1])
+        return self._labelled(values, f"{kind}_covariance", error, approximate=kind in _LINEARISED)
 
     def correlation(self, seed: Seed, kind: str = "rr") -> xr.DataArray:
         """The correlation of a seed with every voxel.
@@ -228,9 +232,9 @@ class Moments(ABC):
         ----------
         seed : tuple of int, mapping or array_like
             A voxel's indices, in order or by dimension; or a region, as a weight for each voxel.
-        kind : {"rr", "ii", "ri", "ir", "mag", "mag2"}
-            The parts of the seed and of each voxel: real or imaginary, or both magnitudes or their
-            squares.
+        kind : {"rr", "ii", "ri", "ir", "mag", "mag2", "phase"}
+            The parts of the seed and of each voxel: real or imaginary, or both magnitudes, their
+            squares or their phases.
 
         Returns
         -------
@@ -249,7 +253,7 @@ class Moments(ABC):
         seed : tuple of int, mapping or array_like
             A voxel's indices, in order or by dimension; or a region, as a weight for each voxel.
         kinds : sequence of str
-            Any of "rr", "ii", "ri", "ir", "mag" and "mag2".
+            Any of "rr", "ii", "ri", "ir", "mag", "mag2" and "phase".
 
         Returns
         -------
@@ -257,7 +261,7 @@ class Moments(ABC):
             What `correlation` gives, by kind.
         """
         return {
-            kind: self._labelled(values, f"{kind}_correlation", error, kind == "mag")
+            kind: self._labelled(values, f"{kind}_correlation", error, kind in _LINEARISED)
             for kind, (values, _, error) in self.bare_correlations(seed, kinds).items()
         }
 
@@ -271,7 +275,7 @@ class Moments(ABC):
         seed : tuple of int, mapping or array_like
             A voxel's indices, in order or by dimension; or a region, as a weight for each voxel.
         kinds : sequence of str
-            Any of "rr", "ii", "ri", "ir", "mag" and "mag2".
+            Any of "rr", "ii", "ri", "ir", "mag", "mag2" and "phase".
 
         Returns
         -------
@@ -281,7 +285,7 @@ class Moments(ABC):
         maps, patch = {}, self._patch(seed)
         found = self._seed_rows(patch, _checked(kinds))
         for kind, (covariance, own) in zip(kinds, found.rows, strict=True):
-            of_seed, part = KINDS[kind]
+            of_seed, part = ALL_KINDS[kind]
             row = covariance * self._inverse_std(part)[found.positions]
             row *= own**-0.5 if own > 0 else 0
             values = found.spread(np.maximum(np.minimum(row, 1), -1), self.space)
@@ -289,7 +293,7 @@ class Moments(ABC):
                 # A sampled variance would leave the seed's own correlation short of 1.
                 values[patch.voxel] = own > 0
             error = self._correlation_error(values, part)
-            maps[kind] = Estimate(values, self._obtained(error, kind == "mag"), error)
+            maps[kind] = Estimate(values, self._obtained(error, kind in _LINEARISED), error)
         return maps
 
     def _covariance_error(self, values: Array, seed_variance: float, part: str) -> Array | None:
@@ -391,6 +395,6 @@ class Mixture(Moments):
 
 def _checked(kinds: Sequence[str]) -> Sequence[str]:
     for kind in kinds:
-        if kind not in KINDS:
-            raise InputError(f"There is no kind {kind!r}. Choose from {', '.join(KINDS)}.")
+        if kind not in ALL_KINDS:
+            raise InputError(f"There is no kind {kind!r}. Choose from {', '.join(ALL_KINDS)}.")
     return kinds

@@ -14,8 +14,14 @@ from ammust.errors import InputError
 from ammust.isomorphism import MAX_MATRIX_BYTES, Sparse, check_bytes, sparse_sum
 from ammust.operator import Composition, Operator
 from ammust.statistics.entries import FromDense
-from ammust.statistics.magnitude import MagnitudeMoments, squared_covariance
-from ammust.statistics.moments import KINDS, Moments, SeedRows
+from ammust.statistics.magnitude import (
+    LEAST_PHASE_SNR,
+    MagnitudeMoments,
+    linear_covariance,
+    phase_slope,
+    squared_covariance,
+)
+from ammust.statistics.moments import ALL_KINDS, Moments, SeedRows
 from ammust.statistics.pairs import Pairs
 from ammust.statistics.sources import PropagatedCovariance, independent_sources
 from ammust.statistics.sources import from_domain_of as from_domain_of
@@ -142,6 +148,10 @@ class Propagation(Moments, Noise):
     def _magnitudes(self) -> MagnitudeMoments:
         return MagnitudeMoments.of(self._known_mean, *self.variances[:2])
 
+    @cached_property
+    def _phase_slope(self) -> Array:
+        return phase_slope(self._known_mean, self.variances.variance)
+
     def _relative_error(self, part: str) -> Array | None:
         error = self.variances.relative_error
         # One part of circular noise has half the degrees of freedom of both.
@@ -150,7 +160,9 @@ class Propagation(Moments, Noise):
     @property
     def _known_mean(self) -> Array:
         if self._mean is None:
-            raise InputError("The mean and all magnitudes need a mean. Pass mean= to propagate().")
+            raise InputError(
+                "The mean, magnitudes and phases need a mean. Pass mean= to propagate()."
+            )
         return self._mean
 
     def _variance(self, part: str) -> Array:
@@ -159,6 +171,8 @@ class Propagation(Moments, Noise):
             return self._magnitudes.variance
         if part == "mag2":
             return squared_covariance(self._known_mean, self._known_mean, variance, pseudo)
+        if part == "phase":
+            return linear_covariance(self._phase_slope, self._phase_slope, variance, pseudo)
         return variance if part == "complex" else _between_parts(part, part, variance, pseudo)
 
     def _seed_rows(self, seed: Patch, kinds: Sequence[str]) -> SeedRows:
@@ -173,14 +187,22 @@ class Propagation(Moments, Noise):
             own = (c[places] @ weights.conj()).real, None if p is None else p[places] @ weights
 
         def of_kind(kind: str) -> tuple[Array, Array]:
-            first, second = KINDS[kind]
-            if kind not in ("mag", "mag2"):
+            first, second = ALL_KINDS[kind]
+            if kind not in ("mag", "mag2", "phase"):
                 return _between_parts(first, second, c, p), _between_parts(first, first, *own)
             means = self._known_mean.ravel()
             mean = means[places] @ weights
             if kind == "mag2":
                 row = squared_covariance(mean, means[positions], c, p)
                 return row, squared_covariance(mean, mean, *own)
+            if kind == "phase":
+                if np.isnan(slope := phase_slope(mean, own[0])):
+                    raise InputError(
+                        f"The seed's SNR is below {LEAST_PHASE_SNR:g}, where its phase is not "
+                        "linear in the noise. Choose a seed in the object."
+                    )
+                row = linear_covariance(slope, self._phase_slope.ravel()[positions], c, p)
+                return row, linear_covariance(slope, slope, *own)
             maps = self._magnitudes
             moments = maps.at(places[0]) if is_mapped else MagnitudeMoments.of(mean, *own)
             return moments.covariance_with(maps.at(positions), c, p), moments.variance

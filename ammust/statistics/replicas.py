@@ -11,7 +11,7 @@ from ammust.arrays import Array, as_complex, divide_or_zero
 from ammust.errors import InputError
 from ammust.space import Space
 from ammust.statistics.entries import mean_products
-from ammust.statistics.moments import KINDS, Moments, SeedRows
+from ammust.statistics.moments import ALL_KINDS, Moments, SeedRows
 from ammust.statistics.pairs import Pairs
 from ammust.structure.patches import Patch
 
@@ -21,6 +21,8 @@ _PARTS: dict[str, Callable[[Array], Array]] = {
     "imag": np.imag,
     "mag": np.abs,
     "mag2": lambda values: np.abs(values) ** 2,
+    # About the mean's phase, so that no wrap falls among the draws.
+    "phase": lambda values: np.angle(values * values.mean(axis=0).conj()),
 }
 
 
@@ -66,7 +68,8 @@ class Replicas(Moments):
         chosen = self.draws.reshape(len(self.draws), -1)[:, seed.positions(self.space.shape)]
         time_series = chosen @ seed.values.ravel()
         rows = [
-            self._row(self._centred(KINDS[kind][0], time_series), KINDS[kind][1]) for kind in kinds
+            self._row(self._centred(ALL_KINDS[kind][0], time_series), ALL_KINDS[kind][1])
+            for kind in kinds
         ]
         return SeedRows(slice(None), rows)
 

@@ -22,7 +22,8 @@ from ammust.operator import Composition, Operator
 from ammust.operators.diagonal import Diagonal
 from ammust.operators.fourier import Fourier, InverseFourier
 from ammust.space import TO_IMAGE, TO_KSPACE, Space
-from ammust.statistics.entries import Entries, Structured, best_entries, multiply_covariance
+from ammust.statistics.choosing import best_entries
+from ammust.statistics.entries import Entries, Structured, multiply_covariance
 from ammust.statistics.structured import carry
 from ammust.statistics.terms import Term
 from ammust.structure.patches import Patch, by_patches

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ammust as am
-from ammust.statistics import entries, sparse_steps
+from ammust.statistics import choosing, entries, sparse_steps
 from tests.ammust.test_propagation import assert_matches_dense, dense_covariance
 from tests.support import assert_close, random_complex, random_covariance
 
@@ -61,7 +61,7 @@ def refuse(*arguments):
 @pytest.mark.parametrize("noise", NOISES.values(), ids=NOISES)
 @pytest.mark.parametrize("name", SMALL)
 def test_every_route_equals_the_dense_product(name, noise, monkeypatch):
-    monkeypatch.setattr(entries, "FromSparse", refuse)
+    monkeypatch.setattr(choosing, "FromSparse", refuse)
     monkeypatch.setattr(sparse_steps, "_MOST_ENTRIES", 500)
     result = am.propagate(SMALL[name], noise, probes=2)
     expected = dense_covariance(SMALL[name], noise)
@@ -90,7 +90,7 @@ def test_a_mask_leaves_no_variance_at_all():
 
 
 def test_as_many_probes_as_voxels_give_exact_variances_without_the_whole_matrix(monkeypatch):
-    monkeypatch.setattr(entries, "_KEPT_BYTES", 0)
+    monkeypatch.setattr(choosing, "KEPT_BYTES", 0)
     monkeypatch.setattr(entries, "_BATCH_ELEMENTS", 5000)
     chain = SMALL["unsharp mask"]
     own = am.as_operator(chain.apply, chain.T.apply, chain.input_space, chain.output_space)

@@ -29,6 +29,8 @@ MASKED_MAPS = MAPS * (RNG.random((10, 3)) > 0.3)
 BAND_MAPS, GROUPS = random_complex(np.random.default_rng(4), 4, 3, 6, 2), [[3, 1], [0, 2]]
 VOXEL = {"y": random_covariance(RNG, 5), "x": random_covariance(RNG, 3)}
 SMOOTHING = am.GaussianSmoothing(IMAGE, 2.0)
+# These get the contract in test_non_cartesian.py.
+NEED_FINUFFT = (am.NonUniformFourier, am.NonCartesianSense)
 
 
 def after_fourier(unfolding, dims):
@@ -129,7 +131,7 @@ def operator(request):
 def test_every_public_operator_is_covered():
     public = [getattr(am, name) for name in am.__all__]
     classes = {each for each in public if inspect.isclass(each) and issubclass(each, am.Operator)}
-    assert classes - {type(each) for each in OPERATORS.values()} == {am.Operator}
+    assert classes - {type(each) for each in OPERATORS.values()} == {am.Operator, *NEED_FINUFFT}
 
 
 class TestContract(OperatorContract):

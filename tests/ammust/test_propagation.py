@@ -219,7 +219,7 @@ def test_cycling_through_all_offsets_cancels_the_alias_covariance():
         (lambda result: result.correlation((96, 0)), "seed does not fit"),
         (lambda result: result.correlation((-1, 0)), "seed does not fit"),
         (lambda result: result.correlation({"y": 1}), "each dimension"),
-        (lambda result: result.correlation((1, 1), "phase"), "no kind"),
+        (lambda result: result.correlation((1, 1), "angle"), "no kind"),
         (lambda result: result.correlation((1, 1), "mag"), "need a mean"),
         (lambda result: result.dense(), "2.72 GB"),
         (lambda result: am.propagate(result.operator, am.CoilCovariance(np.eye(2))), "2 coils"),
