@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from analysis.api.activation import Activation
     from analysis.api.auditing import Audit, audit
     from analysis.api.images import ImageAudit, audit_image
+    from analysis.api.nifti import to_nifti
     from analysis.api.running import audit_run
     from analysis.api.saved import SavedAudit, load
     from analysis.api.seeds import SeedMaps
@@ -37,6 +38,7 @@ __all__ = [
     "load",
     "register_noise",
     "study",
+    "to_nifti",
 ]
 
 # Imported at first use, so that `ammust --help` does not wait for NumPy.
@@ -44,6 +46,7 @@ _MODULES = {
     "api.activation": ("Activation",),
     "api.auditing": ("Audit", "audit"),
     "api.images": ("ImageAudit", "audit_image"),
+    "api.nifti": ("to_nifti",),
     "api.running": ("audit_run",),
     "api.saved": ("SavedAudit", "load"),
     "api.seeds": ("SeedMaps",),
