@@ -15,10 +15,11 @@ from analysis.files.tables import MISSING, as_cells
 # About this many numbers are turned into text at a time.
 BLOCK_VALUES = 30_000
 _DIGITS = 8
-_SMALLEST_EXPONENT = -290
+_SMALLEST_EXPONENT = -99
 # As in C's %g, a smaller exponent is written out.
 _LEAST_PLAIN_EXPONENT = -4
-_NUMBER = np.dtype([("head", "S8"), ("middle", "S3"), ("last", "S4"), ("exponent", "S5")])
+# The pieces of text are held as integers, which NumPy copies faster than strings.
+_NUMBER = np.dtype([("head", "u8"), ("middle", "u4"), ("last", "u4"), ("exponent", "u4")])
 
 
 def write_blocks(path: Path, columns: Sequence[str], blocks: Iterable[Sequence[Array]]) -> None:
@@ -55,21 +56,24 @@ def _numbers(values: Array) -> Array:
     is_tabled = (sizes < 9.9) & (sizes > 10.0 ** (_SMALLEST_EXPONENT + 1))
     sizes[~is_tabled] = 1
     heads, middles, lasts, exponents, powers = _pieces()
-    zeros = -np.floor(np.log10(sizes)).astype(int)
-    digits = np.rint(sizes * powers[zeros]).astype(np.int32)
+    zeros = -np.floor(np.log10(sizes)).astype(np.int32)
+    digits = np.rint(sizes * powers.take(zeros)).astype(np.int32)
     rounded_up = digits == 10**_DIGITS
     digits[rounded_up] //= 10
     zeros[rounded_up] -= 1
 
-    first, rest = np.divmod(digits, 10 ** (_DIGITS - 1))
-    middle, last = np.divmod(rest, 10_000)
+    # np.divmod is slower.
+    first = digits // 10 ** (_DIGITS - 1)
+    rest = digits - first * 10 ** (_DIGITS - 1)
+    middle = rest // 10_000
+    last = rest - middle * 10_000
     first[values == 0] = 0
     form = np.where(zeros > -_LEAST_PLAIN_EXPONENT, 0, zeros)
     pieces = np.empty(len(values), _NUMBER)
-    pieces["head"] = heads[form, first, _index(np.signbit(values)), _index(rest > 0)]
-    pieces["middle"] = middles[middle, _index(last > 0)]
-    pieces["last"] = lasts[last]
-    pieces["exponent"] = exponents[zeros]
+    pieces["head"] = heads.take(((form * 10 + first) * 2 + np.signbit(values)) * 2 + (rest > 0))
+    pieces["middle"] = middles.take(middle * 2 + (last > 0))
+    pieces["last"] = lasts.take(last)
+    pieces["exponent"] = exponents.take(zeros)
 
     cells = pieces.view(f"S{_NUMBER.itemsize}")
     is_missing = np.isnan(values)
@@ -77,10 +81,6 @@ def _numbers(values: Array) -> Array:
     others = ~(is_tabled | is_missing | (values == 0))
     cells[others] = _plain_cells(values[others])
     return cells
-
-
-def _index(flags: Array) -> Array:
-    return flags.view(np.uint8)
 
 
 @cache
@@ -97,8 +97,14 @@ def _pieces() -> tuple[Array, Array, Array, Array, Array]:
         else:
             text = str(digit)
         heads[zeros, digit, is_negative, goes_on] = sign + text
-    middles = np.array([(f"{each:03}".rstrip("0"), f"{each:03}") for each in range(1000)], "S3")
+    middles = np.array([(f"{each:03}".rstrip("0"), f"{each:03}") for each in range(1000)], "S4")
     lasts = np.array([f"{each:04}".rstrip("0") for each in range(10_000)], "S4")
     counts = np.arange(1 - _SMALLEST_EXPONENT)
     exponents = [f"e-{each:02}" if each > -_LEAST_PLAIN_EXPONENT else "" for each in counts]
-    return heads, middles, lasts, np.array(exponents, "S5"), 10.0 ** (counts + _DIGITS - 1)
+    return (
+        heads.view("u8"),
+        middles.view("u4"),
+        lasts.view("u4"),
+        np.array(exponents, "S4").view("u4"),
+        10.0 ** (counts + _DIGITS - 1),
+    )
