@@ -14,21 +14,13 @@ from ammust.arrays import Array
 from analysis.audits.pooling import RegionalCovariances
 from analysis.files.tables import MISSING, read_table
 from analysis.output.regional_file import read_measures, read_region_names, read_regional
+from analysis.studies.inputs import Atlas
 from analysis.studies.overview import Audited
-from analysis.studies.record import SUMMARY, Record
+from analysis.studies.record import SUMMARY
 from recon.files.detection import reading
 
 _ARRAYS = "_connectome.npz"
 _TABLE = "_connectivity.tsv"
-
-
-@dataclass(frozen=True)
-class Atlas:
-    """A set of regions. It has a `name` where a run has several. `content` tells it from others."""
-
-    name: str | None
-    file: str
-    content: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +28,11 @@ class Connectome:
     series: Audited
     atlas: Atlas
     path: Path
+
+    @property
+    def stem(self) -> str:
+        """What begins the names of this atlas's files."""
+        return self.path.name.rpartition("_")[0]
 
     @property
     def mark(self) -> object:
@@ -100,17 +97,10 @@ class TabledConnectome(Connectome):
 
 def connectomes_of(series: Audited) -> list[Connectome]:
     found: list[Connectome] = []
-    for atlas in _atlases(series.record):
+    for atlas in series.record.atlases:
         stem = f"{series.stem}_atlas-{atlas.name}" if atlas.name else series.stem
         for ending, kind in (_ARRAYS, Connectome), (_TABLE, TabledConnectome):
             if stem + ending in series.record.outputs:
                 found.append(kind(series, atlas, series.folder / (stem + ending)))
                 break
     return found
-
-
-def _atlases(record: Record) -> list[Atlas]:
-    files = [each for each in record.inputs if each.role in ("atlas", "atlas_names", "spheres")]
-    if not files:
-        return []
-    return [Atlas(None, files[0].name, repr([each.sha256 or each.size for each in files]))]

@@ -4,9 +4,9 @@ Each group is written before the next is read, so that many of them fit into mem
 """
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,9 +17,9 @@ from analysis.files.tables import write_table
 from analysis.output.json_files import write_json
 from analysis.output.staging import earlier_results, staged
 from analysis.settings.messages import as_flags
-from analysis.studies import page, sentences
+from analysis.studies import activation, page, sentences
 from analysis.studies.connections import THROUGH_FISHER, Group, group_of
-from analysis.studies.differences import Grouping, comparisons, differences
+from analysis.studies.differences import Comparison, Grouping, comparisons, differences
 from analysis.studies.listing import Listing
 from analysis.studies.overview import FIGURES, Audited, by_protocol, standing_out
 from analysis.studies.protocols import TASK, contrasted
@@ -31,15 +31,24 @@ STUDY_FORMAT_VERSION = 2
 RUNS = "study-runs.tsv"
 CONNECTIONS = "study-connections.tsv"
 DIFFERENCES = "study-differences.tsv"
+ACTIVATION = "study-activation.tsv"
 REPORT = "study-report.html"
 SUMMARY = "study-summary.json"
-_NAMES = (RUNS, CONNECTIONS, DIFFERENCES, REPORT, SUMMARY)
+_TABLES = (RUNS, CONNECTIONS, DIFFERENCES, ACTIVATION)
+_NAMES = (*_TABLES, REPORT, SUMMARY)
 _OWNED = "|".join([*map(re.escape, _NAMES), r"study-group-\d+_stat-\w+(-fisher)?_relmat\.tsv"])
 _RUN_COLUMNS = ("run", "subject", "status", "protocol", *FIGURES, "stands_out", "warnings", "error")
 # With a smaller share, a connection loses its significance because fewer discoveries raise the
 # threshold, and not because the reconstruction made it.
 _LEAST_INDUCED_SHARE = 0.25
 Facts = dict[str, Any]
+
+
+class _Written(NamedTuple):
+    """For each group or difference: its entry in the summary, and what the page shows besides."""
+
+    facts: list[Facts]
+    details: list[page.Facts]
 
 
 def check_free(output: Path, source: Path, overwrite: bool) -> None:
@@ -76,38 +85,23 @@ def save(
         "differences": [],
         "group_by": grouping.column if grouping else None,
     }
-    details: dict[str, list[page.Facts]] = {"groups": [], "differences": []}
     with staged(output, _OWNED, overwrite=True) as stage:
-        for number, (protocol, regions) in enumerate(_to_pool(protocols, sets), 1):
-            group = group_of(regions, subjects)
-            matrices = _write_group(stage, number, group)
-            summary["groups"].append({"protocol": protocol, **_group_facts(group)})
-            details["groups"].append(
-                page.group_details(group, matrices, subjects.files_of(regions))
-            )
+        groups = _write_groups(stage, _to_pool(protocols, sets), subjects)
         pooled = {each.series for regions in sets for each in regions.members}
-        unused = len(audited) - len(pooled)
-        summary["warnings"] += sentences.group_warnings(summary["groups"], unused)
+        summary["groups"] = groups.facts
+        summary["warnings"] += sentences.group_warnings(groups.facts, len(audited) - len(pooled))
         summary["warnings"] += subjects.warnings
-        if grouping is not None:
-            found = comparisons(sets, grouping)
-            compared = (each for part in found for each in differences(part, subjects))
-            for number, difference in enumerate(compared, 1):
-                facts = difference.summary()
-                difference.table.append_to(
-                    stage / DIFFERENCES,
-                    {key: facts[key] for key in ("group", "reference")},
-                    {"comparison": number, "task": facts["task"], "atlas": facts["atlas"]},
-                )
-                summary["differences"].append(facts)
-                details["differences"].append(page.difference_details(difference))
-            summary["warnings"] += grouping.warnings
-            summary["warnings"] += sentences.comparison_warnings(found, summary["differences"])
+        found = comparisons(sets, grouping) if grouping else []
+        compared = _write_differences(stage, found, subjects)
+        summary["differences"] = compared.facts
+        summary["warnings"] += grouping.warnings if grouping else []
+        summary["warnings"] += sentences.comparison_warnings(found, compared.facts)
+        details = {"groups": groups.details, "differences": compared.details}
         summary["headline"] = list(sentences.headline(summary))
         summary["finding"] = " ".join(summary["headline"])
         rows = _run_rows(listing, protocols, summary)
         write_table(stage / RUNS, (*_RUN_COLUMNS, "input"), rows)
-        tables = [name for name in (RUNS, CONNECTIONS, DIFFERENCES) if (stage / name).exists()]
+        tables = [name for name in _TABLES if (stage / name).exists()]
         text = page.render_page(summary, protocols, details, [*tables, SUMMARY])
         (stage / REPORT).write_text(text, "utf-8")
         write_json(stage / SUMMARY, summary)
@@ -125,9 +119,43 @@ def _to_pool(
                 yield number, regions.subset(members)
 
 
-def _write_group(folder: Path, number: int, group: Group) -> dict[str, str]:
+def _write_groups(
+    folder: Path, pools: Iterable[tuple[int, RegionSet]], subjects: Subjects
+) -> _Written:
+    written = _Written([], [])
+    effects = []
+    for number, (protocol, regions) in enumerate(pools, 1):
+        group = group_of(regions, subjects)
+        group.table.append_to(folder / CONNECTIONS, {"group": number}, {})
+        matrices = _write_matrices(folder, number, group)
+        rows = activation.group_activation(regions)
+        effects += [[number, *map(row.get, activation.COLUMNS)] for row in rows]
+        written.facts.append({"protocol": protocol, **_group_facts(group)})
+        written.details.append(
+            page.group_details(group, matrices, subjects.files_of(regions), rows)
+        )
+    if effects:
+        write_table(folder / ACTIVATION, ("group", *activation.COLUMNS), effects)
+    return written
+
+
+def _write_differences(folder: Path, found: Sequence[Comparison], subjects: Subjects) -> _Written:
+    written = _Written([], [])
+    compared = (each for comparison in found for each in differences(comparison, subjects))
+    for number, difference in enumerate(compared, 1):
+        facts = difference.summary()
+        difference.table.append_to(
+            folder / DIFFERENCES,
+            {"group": facts["group"], "reference": facts["reference"]},
+            {"comparison": number, "task": facts["task"], "atlas": facts["atlas"]},
+        )
+        written.facts.append(facts)
+        written.details.append(page.difference_details(difference))
+    return written
+
+
+def _write_matrices(folder: Path, number: int, group: Group) -> dict[str, str]:
     """Returns the files of its matrices, by their column."""
-    group.table.append_to(folder / CONNECTIONS, {"group": number}, {})
     all_regions = any(
         "all_regions" in each.series.record.settings for each in group.regions.members
     )

@@ -11,7 +11,7 @@ from ammust.arrays import Array
 
 FEWEST_SUBJECTS = 3
 # Copies of one run scatter by no more than rounding, and cannot be tested.
-_LEAST_ERROR = 1e-7
+LEAST_ERROR = 1e-7
 
 
 class RunningSums:
@@ -67,7 +67,7 @@ def q_values(p: Array) -> Array:
 
 def _two_sided(effect: Array, variance: Array, degrees: Array) -> Array:
     p = np.full(effect.shape, np.nan)
-    is_tested = variance > _LEAST_ERROR**2
+    is_tested = variance > LEAST_ERROR**2
     t = effect[is_tested] / np.sqrt(variance[is_tested])
     p[is_tested] = 2 * special.stdtr(degrees[is_tested], -np.abs(t))
     return p

@@ -4,14 +4,16 @@ import hashlib
 import os
 import re
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from analysis.files.inheritance import inherited_files
 from analysis.preprocessing.fmriprep import files_of_run
-from analysis.settings.audit import DECLARED
+from analysis.regions.choices import atlases_of
+from analysis.settings.audit import DECLARED, Settings
 from analysis.sources.applicable import kind_of
 from analysis.studies.values import Values, file_in, folder_in, values_in
 
@@ -44,6 +46,33 @@ class Fingerprint:
             return self.size in (None, status.st_size) and checksum(path) == self.sha256
         except OSError:
             return False
+
+
+@dataclass(frozen=True)
+class Atlas:
+    """A set of regions. `name` is that in its outputs, if any. `content` tells it from others."""
+
+    name: str | None
+    file: str
+    content: str
+
+
+def atlases_in(settings: Values) -> list[Atlas]:
+    """Of an audit that has succeeded, so that their files exist."""
+    if "spheres" in settings:
+        return [_atlas(None, settings["spheres"], None)]
+    return [_atlas(each.label, each.atlas, each.names) for each in atlases_of(Settings(**settings))]
+
+
+def content_of(marks: Iterable[object]) -> str:
+    """One text for the checksums of an atlas's files."""
+    return "+".join(map(str, marks))
+
+
+def _atlas(label: str | None, image: Any, names: Any) -> Atlas:
+    paths = [each for file in (image, names) if file for each in with_companions(Path(file))]
+    held = [each for each in paths if each.is_file() and each.suffix != ".json"]
+    return Atlas(label, Path(image).name, content_of(map(checksum, held)))
 
 
 def checksum(path: Path) -> str:

@@ -59,13 +59,19 @@ def render_page(
     return render_template("study.html", values, "analysis.studies")
 
 
-def group_details(group: Group, matrices: Mapping[str, str], pooled: Mapping[str, str]) -> Facts:
+def group_details(
+    group: Group, matrices: Mapping[str, str], pooled: Mapping[str, str], effects: Sequence[Facts]
+) -> Facts:
     """`matrices` are the group's files by their column, and `pooled` the subjects' by subject."""
     columns = group.table.columns
     suspect = np.flatnonzero(columns["induced_in_all"] | columns["only_uncorrected"])
     order = np.argsort(-np.abs(columns["induced"][suspect]), kind="stable")
     shown = ("observed", "induced", "corrected", "disattenuated")
+    active = sorted((each for each in effects if each["q"] < LEVEL), key=lambda each: each["p"])
     return {
+        "effects_tested": sum(np.isfinite(each["q"]) for each in effects) if effects else None,
+        "effects_found": len(active),
+        "effects": active[:_MOST_LISTED],
         "suspect": len(suspect),
         "rows": group.table.rows(suspect[order[:_MOST_LISTED]]),
         "picture": _matrix_picture(group.table, {name: f"mean {name}" for name in shown}),

@@ -18,7 +18,16 @@ from analysis.output.json_files import write_json
 from analysis.output.locking import LockedError, locked
 from analysis.output.staging import recover
 from analysis.settings.audit import DECLARED
-from analysis.studies.inputs import INPUT, Fingerprint, checksum, files_read, with_companions
+from analysis.studies.inputs import (
+    INPUT,
+    Atlas,
+    Fingerprint,
+    atlases_in,
+    checksum,
+    content_of,
+    files_read,
+    with_companions,
+)
 from analysis.studies.values import Values, without_folders
 
 RECORD_FORMAT_VERSION = 2
@@ -39,6 +48,7 @@ class Record:
     ammust_version: str
     settings: Values
     inputs: list[Fingerprint]
+    atlases: list[Atlas]
     acquisition: dict[str, dict[str, Any]]
     outputs: dict[str, Any]
     written_ns: int
@@ -86,6 +96,7 @@ def write_record(
         "settings": defaults | without_folders(settings),
         "acquisition": acquisition,
         "inputs": [asdict(each) for each in inputs],
+        "atlases": [asdict(each) for each in atlases_in(settings)],
         "outputs": {path.name: output_mark(path) for path in sorted(folder.iterdir())},
     }
     write_json(folder / f"{prefix}{RECORD}", content)
@@ -154,6 +165,7 @@ def _record_of(stored: Mapping[str, Any], path: Path) -> Record:
         stored["ammust_version"],
         settings,
         [Fingerprint(**each) for each in stored["inputs"]],
+        [Atlas(**each) for each in stored["atlases"]],
         dict(stored["acquisition"]),
         dict(stored["outputs"].items()),
         path.stat().st_mtime_ns,
@@ -174,7 +186,22 @@ def _migrated(stored: Mapping[str, Any]) -> dict[str, Any]:
             settings.setdefault(name, []).append(value)
         else:
             settings[name] = value
-    return {**stored, **origin, "settings": settings, "inputs": inputs, "acquisition": {}}
+    files = [
+        each
+        for each in inputs
+        if each["role"] in ("atlas", "atlas_names", "spheres")
+        and not each["name"].endswith(".json")
+    ]
+    content = content_of(each.get("sha256") or each["size"] for each in files)
+    atlases = [{"name": None, "file": files[0]["name"], "content": content}] if files else []
+    return {
+        **stored,
+        "ammust_version": origin["ammust_version"],
+        "settings": settings,
+        "inputs": inputs,
+        "atlases": atlases,
+        "acquisition": {},
+    }
 
 
 def _migrated_files(role: str, described: list[Any]) -> list[dict[str, Any]]:

@@ -14,6 +14,7 @@ from nibabel.spatialimages import SpatialImage
 
 from ammust import CoilCovariance, InputError
 from analysis.files.tables import is_number, write_table
+from analysis.regions.choices import atlases_of
 from analysis.settings.audit import DECLARED, Settings
 from analysis.settings.declaring import Declared, given
 from analysis.sources.applicable import applies_to, kind_of
@@ -47,11 +48,19 @@ def plain_values(settings: Settings, folder: Path) -> Values:
     values = {}
     for name, value in given(settings, Settings).items():
         option = DECLARED[name]
-        if option.is_repeatable:
+        if option.is_repeatable and isinstance(value, Mapping):
+            values[name] = [
+                f"{key}={_as_text(option, each, folder)}" for key, each in value.items()
+            ]
+        elif option.is_repeatable:
             several = value if isinstance(value, list | tuple) else [value]
             values[name] = [_as_text(option, each, folder) for each in several]
         else:
             values[name] = parsed(option, _as_text(option, value, folder))
+    # Several images in memory are called by their number, and not after their stored files.
+    for at, each in enumerate(atlases_of(settings)):
+        if each.label and isinstance(each.atlas, SpatialImage):
+            values["atlas"][at] = f"{each.label}={_stored('atlas', each.atlas, folder)}"
     return values
 
 

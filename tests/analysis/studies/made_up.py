@@ -22,6 +22,7 @@ class MadeUp:
     all_names: list = ()
     cells: dict = field(default_factory=dict)
     summary: dict = field(default_factory=dict)
+    effects: list = ()
 
     def write(self, folder, stem):
         names = self.names or [str(each + 1) for each in range(len(self.series))]
@@ -32,6 +33,9 @@ class MadeUp:
         tests = pooled_connectome([covariances]).sel(region_a=names, region_b=names)
         tests["leakage"] = tests["induced"] * np.nan
         write_regional(folder / f"{stem}_connectome.npz", covariances, tests)
+        if len(self.effects):
+            rows = [("a - b", *each) for each in zip(names, self.effects, strict=True)]
+            write_table(folder / f"{stem}_activation.tsv", ("contrast", "region", "effect"), rows)
         summary = {"warnings": [], **self.summary}
         (folder / f"{stem}_summary.json").write_text(json.dumps(summary))
         (report := folder / f"{stem}_report.html").write_text("<title></title><h1></h1>")

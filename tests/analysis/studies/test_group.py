@@ -65,6 +65,19 @@ def test_group_tests_equal_scipys_on_the_subjects_means(tmp_path, monkeypatch, r
     np.testing.assert_allclose(table.disattenuated_fisher, expected, atol=1e-6)
 
 
+def test_a_tasks_effects_are_tested_on_the_subjects_means(tmp_path, monkeypatch, rng):
+    effects = rng.normal([2, 0, 0, 0], 0.3, (4, 2, 4))
+    effects[0, :, 3] = np.nan
+    runs = {f"sub-{n}_run-{k}": run(rng, effects=effects[n, k]) for n, k in np.ndindex(4, 2)}
+    study_of(runs, tmp_path, monkeypatch)
+    table = pd.read_csv(tmp_path / "out/study-activation.tsv", sep="\t")
+    expected = stats.ttest_1samp(effects.mean(axis=1), 0, nan_policy="omit")
+    assert table.subjects.tolist() == [4, 4, 4, 3]
+    np.testing.assert_allclose(table.t, expected.statistic, 1e-5)
+    np.testing.assert_allclose(table.q, stats.false_discovery_control(expected.pvalue), 1e-5)
+    assert "1 of 4 tests" in (tmp_path / "out/study-report.html").read_text()
+
+
 def test_a_person_gets_one_matrix_for_each_task_with_every_region(tmp_path, monkeypatch, rng):
     def own(kept, frames=100, **others):
         names = ["abcd"[at] for at in kept]

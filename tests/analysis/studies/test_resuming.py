@@ -3,6 +3,8 @@
 import json
 import shutil
 
+import nibabel as nib
+import numpy as np
 import pytest
 
 import analysis
@@ -28,6 +30,28 @@ def test_a_bad_run_is_reported_and_the_others_are_pooled(cli, raw, tmp_path, aud
         assert float(row[group.find("induced")]) == pytest.approx(sum(own) / 3, abs=1e-7)
     flagged = {tuple(row[1:3]) for row in group.rows if row[group.find("induced_in_all")] == "true"}
     assert flagged == {("1", "3"), ("2", "4")}
+
+
+@pytest.mark.slow
+def test_each_of_several_atlases_has_its_own_groups_and_pooled_matrices(raw, tmp_path, audited):
+    """Both number their labels 1 to 4."""
+    bands = nib.load(raw / "atlas.nii.gz")
+    turned = nib.Nifti1Image(np.array([0, 3, 1, 4, 2], np.int16)[bands.dataobj], bands.affine)
+    summary = analysis.study(raw, tmp_path, atlas={"Bands": bands, "Turned": turned}).summary
+    assert [(each["atlas"], each["subjects"]) for each in summary["groups"]] == [
+        ("Bands", 3),
+        ("Turned", 3),
+    ]
+    assert not summary["warnings"]
+    for first, second in (
+        ("study-group-1_stat-observed", "study-group-2_stat-observed"),
+        [f"sub-0/sub-0_atlas-{each}_stat-observed_desc-pooled" for each in ("Bands", "Turned")],
+    ):
+        one, other = (
+            np.loadtxt(tmp_path / f"{each}_relmat.tsv", skiprows=1)[:, 1:]
+            for each in (first, second)
+        )
+        np.testing.assert_allclose(other[np.ix_([2, 0, 3, 1], [2, 0, 3, 1])], one, atol=1e-6)
 
 
 def test_a_run_is_audited_again_only_if_something_changed(raw, tmp_path, audited, monkeypatch):
