@@ -8,6 +8,7 @@ from ammust.arrays import Array
 from analysis.files.tables import MISSING, read_table
 from analysis.studies.connectomes import Connectome
 from analysis.studies.inference import FEWEST_SUBJECTS, LEAST_ERROR, q_values
+from analysis.studies.record import ACTIVATION
 from analysis.studies.region_sets import RegionSet
 
 COLUMNS = ("contrast", "region", "subjects", "effect", "standard_error", "t", "p", "q")
@@ -41,7 +42,7 @@ def group_activation(regions: RegionSet) -> list[dict[str, Any]]:
 
 def _effects(run: Connectome) -> dict[tuple[str, str], float]:
     """By contrast and region."""
-    path = run.path.with_name(f"{run.stem}_activation.tsv")
+    path = run.path.with_name(run.stem + ACTIVATION)
     if path.name not in run.series.record.outputs:
         return {}
     table = read_table(path)

@@ -17,7 +17,7 @@ from analysis.studies.bids_runs import Selection
 from analysis.studies.differences import grouping_of
 from analysis.studies.listing import Listing, Run
 from analysis.studies.overview import Audited, read_audited
-from analysis.studies.record import finished_record
+from analysis.studies.record import record_to_sum_up
 from analysis.studies.running import Engine, Study, alone_in, summed_up
 from analysis.studies.subjects import pool_subjects
 from analysis.studies.values import plain_values, settings_from
@@ -62,7 +62,9 @@ def run_bids(
                 f"{output} holds no audit of these runs. Run the participant level first."
             )
         missing = chosen.keys() - {each.run.name for each in audited}
-        failures = dict.fromkeys(missing, "The participant level has not audited it.")
+        failures = dict.fromkeys(
+            missing, "The participant level has not audited it, or its results are damaged."
+        )
         listing = Listing(listing.runs, warnings=list(_unapplied(chosen, audited)))
         subjects = pool_subjects(output, finished, engine.tell)
         return summed_up(output, listing, audited, failures, grouping, subjects)
@@ -73,7 +75,7 @@ def _finished(selection: Selection, listing: Listing, output: Path) -> list[Audi
     subjects = sorted({run.subject for run in listing.runs})
     audited = []
     for run in Selection(selection.root, subjects).listing({}).runs:
-        if record := finished_record(output / run.folder, run.prefix):
+        if record := record_to_sum_up(output / run.folder, run.prefix):
             audited += read_audited(run, output / run.folder, record)
     return audited
 

@@ -16,11 +16,8 @@ from analysis.files.tables import MISSING, read_table
 from analysis.output.regional_file import read_measures, read_region_names, read_regional
 from analysis.studies.inputs import Atlas
 from analysis.studies.overview import Audited
-from analysis.studies.record import SUMMARY
+from analysis.studies.record import ARRAYS, REGIONS, SUMMARY, TABLE
 from recon.files.detection import reading
-
-_ARRAYS = "_connectome.npz"
-_TABLE = "_connectivity.tsv"
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +88,7 @@ class TabledConnectome(Connectome):
         )
 
     def _regions(self) -> dict[str, tuple[str, ...]]:
-        table = read_table(self.series.folder / f"{self.series.stem}_regions.tsv")
+        table = read_table(self.series.folder / (self.stem + REGIONS))
         return dict(zip(table.columns, zip(*table.rows, strict=True), strict=True))
 
 
@@ -99,7 +96,7 @@ def connectomes_of(series: Audited) -> list[Connectome]:
     found: list[Connectome] = []
     for atlas in series.record.atlases:
         stem = f"{series.stem}_atlas-{atlas.name}" if atlas.name else series.stem
-        for ending, kind in (_ARRAYS, Connectome), (_TABLE, TabledConnectome):
+        for ending, kind in (ARRAYS, Connectome), (TABLE, TabledConnectome):
             if stem + ending in series.record.outputs:
                 found.append(kind(series, atlas, series.folder / (stem + ending)))
                 break

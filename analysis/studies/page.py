@@ -1,5 +1,6 @@
 """The group report: one HTML file that needs no network."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 from urllib.parse import quote
@@ -69,7 +70,7 @@ def group_details(
     shown = ("observed", "induced", "corrected", "disattenuated")
     active = sorted((each for each in effects if each["q"] < LEVEL), key=lambda each: each["p"])
     return {
-        "effects_tested": sum(np.isfinite(each["q"]) for each in effects) if effects else None,
+        "effects_tested": sum(math.isfinite(each["q"]) for each in effects) if effects else None,
         "effects_found": len(active),
         "effects": active[:_MOST_LISTED],
         "suspect": len(suspect),

@@ -34,6 +34,11 @@ RECORD_FORMAT_VERSION = 2
 RECORD = "record.json"
 RUN_LOCK = ".ammust-run-lock"
 SUMMARY = "_summary.json"
+ARRAYS = "_connectome.npz"
+TABLE = "_connectivity.tsv"
+REGIONS = "_regions.tsv"
+ACTIVATION = "_activation.tsv"
+_SUMMED_UP = (SUMMARY, ARRAYS, TABLE, REGIONS, ACTIVATION)
 
 
 @dataclass(frozen=True)
@@ -123,6 +128,17 @@ def finished_record(folder: Path, prefix: str = "") -> Record | None:
     return record if are_intact(folder, record.outputs) else None
 
 
+def record_to_sum_up(folder: Path, prefix: str = "") -> Record | None:
+    """The record, if what the group level reads is intact. Users may delete the large files."""
+    record = read_record(folder, prefix)
+    if record is None or not record.stems:
+        return None
+    needed = {name: mark for name, mark in record.outputs.items() if name.endswith(_SUMMED_UP)}
+    if any(name.endswith(ARRAYS) for name in needed):
+        needed = {name: mark for name, mark in needed.items() if not name.endswith(TABLE)}
+    return record if are_intact(folder, needed) else None
+
+
 def clear_leftovers(folder: Path, prefix: str = "") -> None:
     """Those of a run's process that was killed."""
     recover(folder)
@@ -133,7 +149,7 @@ def clear_leftovers(folder: Path, prefix: str = "") -> None:
 
 def output_mark(path: Path) -> object:
     """The content of what the group level reads, and the size of the rest."""
-    if path.name.endswith(SUMMARY):
+    if path.name.endswith((SUMMARY, ACTIVATION)):
         return checksum(path)
     if path.suffix == ".npz":
         # The archive lists a checksum of each array, so the arrays need not be read.

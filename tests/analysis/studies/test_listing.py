@@ -55,7 +55,7 @@ def test_a_table_sets_options_for_each_run(tmp_path):
             "fwhm": 2.5,
             "in_plane": True,
             "noise": f"{table.parent}/n.npy:cov",
-            "atlas": f"{table.parent}/a.nii",
+            "atlas": [f"{table.parent}/a.nii"],
             "seed_voxel": ["1,2,0", "3,4,0"],
             "method_settings": ["tikhonov=0.1"],
         },
