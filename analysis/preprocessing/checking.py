@@ -1,35 +1,113 @@
-"""The spatial steps, set against what another program made of the same run."""
+"""The spatial steps, set against the run's own frames and against what fMRIPrep made of them."""
+
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
-from ammust import InputError, Resampling
 from analysis.noise.checks import Check
-from analysis.noise.noisy_series import NoisySeries
-from analysis.preprocessing.grids import Grid
-from analysis.preprocessing.steps import SpatialSteps, mismatch
-from analysis.timeseries.cleaning import Cleaning
-from analysis.timeseries.streaming import SeriesAfter
+from analysis.noise.maps import object_mask
+from analysis.preprocessing import chain_proof
+from analysis.preprocessing.chain_diagnosis import likely_fault
+from analysis.preprocessing.chains import Chain
+from analysis.preprocessing.fmriprep_run import Comparison, FmriprepRun
+from analysis.preprocessing.motion import Motion, find_motion, read_run_motion
+from analysis.preprocessing.realignment import displacement, parameters
+from analysis.preprocessing.steps import SpatialSteps, affine_of
+from analysis.timeseries.series import SpooledSeries
+from recon.data.geometry import Geometry
 
-_LARGEST_DIFFERENCE = 0.3
+# In voxels. fMRIPrep's own resampler is reproduced ten times more closely.
+_NOTABLE_MISFIT = 0.03
 
 
-def check_grid(
-    spatial: SpatialSteps, grid: Grid, noisy: NoisySeries, cleaning: Cleaning
-) -> tuple[Check, ...]:
-    image = spatial.preprocessed
-    if image is None or grid.resampled is None:
-        return ()
-    if image.frames != noisy.series.frames:
-        raise mismatch(image.path, image.frames, noisy.series.frames)
-    [resampling] = (each for each in grid.steps if isinstance(each, Resampling))
-    window = cleaning.aligning(noisy.space)
-    ours = resampling.of_frame(next(SeriesAfter(noisy.series, window).blocks())[0])
-    theirs = next(SeriesAfter(grid.resampled, window).blocks())[0] * resampling.support
-    difference = float(np.linalg.norm(ours - theirs))
-    if not difference < _LARGEST_DIFFERENCE * np.linalg.norm(ours):
-        raise InputError(
-            f"{image.path} is not what this run and its transforms give. Check that they are of "
-            "one fMRIPrep run, and that it has not been rescaled."
+@dataclass(frozen=True, eq=False)
+class CheckedSteps:
+    """`spatial` follows the chain that the checks chose."""
+
+    spatial: SpatialSteps
+    motion: Motion
+    checks: tuple[Check, ...]
+
+
+def check_steps(spatial: SpatialSteps, series: SpooledSeries, geometry: Geometry) -> CheckedSteps:
+    motion = find_motion(spatial, series, geometry)
+    checks = []
+    run = spatial.fmriprep
+    if run and run.comparison and motion.matrices is not None:
+        chosen, check = _compared(spatial, run, run.comparison, series, geometry, motion)
+        if chosen.motion_file != spatial.motion_file:
+            motion = find_motion(chosen, series, geometry)
+        spatial = chosen
+        checks.append(check)
+    elif run:
+        record = {"verdict": "cannot tell", "file": None, **run.chains[0].described()}
+        checks.append(Check("preprocessed_series", record, (*run.warnings, *run.doubts)))
+    if motion.check:
+        checks.append(Check("motion", motion.check.described()))
+    return CheckedSteps(spatial, motion, tuple(checks))
+
+
+def _compared(
+    spatial: SpatialSteps,
+    run: FmriprepRun,
+    comparison: Comparison,
+    series: SpooledSeries,
+    geometry: Geometry,
+    motion: Motion,
+) -> tuple[SpatialSteps, Check]:
+    assert motion.matrices is not None
+    affine = affine_of(geometry)
+    image = comparison.series
+    centre = affine[:3] @ [*np.divide(series.space.shape[::-1], 2), 1]
+    poses = parameters(motion.matrices, centre)
+    jerks = displacement(np.diff(poses, axis=0, prepend=poses[:1]))
+    windows = chain_proof.quiet_windows(jerks, series.empty)
+    means = chain_proof.window_means(image.blocks(), windows)
+    evidence = chain_proof.gather_evidence(
+        windows, series.read, affine, means, affine_of(image.geometry)
+    )
+    read_motion = cache(partial(read_run_motion, series=series, affine=affine))
+    trial, tried = chain_proof.best_trial(
+        comparison.chains, evidence, cache(spatial.transform), read_motion
+    )
+    record: dict[str, Any] = {
+        "verdict": "reproduced" if trial.reproduces else "not reproduced",
+        "file": image.name,
+        "misfit_voxels": round(trial.misfit, 4),
+        "misfit_of_changes": round(trial.change_misfit, 4),
+        "chains_tried": tried,
+        **trial.chain.described(),
+    }
+    warnings = list(run.warnings)
+    spatial = spatial.following(_closest(run.chains, trial.chain))
+    moves_well = motion.check is None or motion.check.fault is None
+    if not trial.reproduces:
+        fault = likely_fault(trial, evidence, comparison.phase_axis, moves_well)
+        record["likely_fault"] = fault
+        warnings.append(
+            f"No corrected figures are given, because this run and fMRIPrep's transforms do not "
+            f"give {image.name}. {fault} Check that all files come from one call of fMRIPrep on "
+            "this run."
         )
-    relative = round(difference / float(np.linalg.norm(ours)), 6)
-    return (Check("preprocessed_series", {"file": image.name, "difference": relative}),)
+        if run.series and spatial.mask is None:
+            # The transforms cannot be trusted to say where the head is.
+            spatial = replace(spatial, mask=object_mask(means.mean(axis=0), np.zeros(())))
+    elif trial.misfit > _NOTABLE_MISFIT and not comparison.is_lanczos:
+        warnings.append(
+            f"This run and fMRIPrep's transforms give {image.name} only roughly, as if shifted by "
+            f"{trial.misfit:.2f} voxels. That hardly changes the noise, but check that all files "
+            "come from one call of fMRIPrep."
+        )
+    return spatial, Check("preprocessed_series", record, tuple(warnings), not trial.reproduces)
+
+
+def _closest(chains: list[Chain], tried: Chain) -> Chain:
+    """Of those to the regions' space, since the series may have lain in another."""
+
+    def likeness(chain: Chain) -> tuple[bool, bool, int]:
+        shared = len(set(chain.route) & set(tried.route))
+        return chain.motion == tried.motion, chain.unwarping == tried.unwarping, shared
+
+    return max(chains, key=likeness)

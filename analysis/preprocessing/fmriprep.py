@@ -238,7 +238,7 @@ class Derivatives:
 
         found = self._own(rf"_{ending}\.nii(\.gz)?$")
         if space is not None:
-            found = [each for each in found if _is_same_space(space_of(each), space)]
+            found = [each for each in found if is_same_space(space_of(each), space)]
         return sorted(found, key=size)
 
     def field_maps(self, sidecar: Mapping[str, Any]) -> list[FieldMap]:
@@ -311,18 +311,6 @@ class Derivatives:
             paths.append(log)
         return sorted({each for each in paths if each.is_file()})
 
-    def transforms(self, space: str) -> list[Path]:
-        return self.routes(space)[0]
-
-    def in_space(self, space: str, ending: str) -> Path | None:
-        return next((each for each in self.images(ending, space) if not is_unfetched(each)), None)
-
-    def field_map(self) -> tuple[Path, list[Path], bool] | None:
-        for each in self.field_maps({}):
-            if each.transform:
-                return each.transform, list(each.coefficients), each.has_jacobian
-        return None
-
 
 def files_of_run(root: Path, name: str) -> list[Path]:
     """Every file of fMRIPrep's that an audit of the run called `name` may read."""
@@ -337,7 +325,7 @@ def space_of(image: Path) -> str:
     return space_named(image) or "boldref"
 
 
-def _is_same_space(one: str, other: str) -> bool:
+def is_same_space(one: str, other: str) -> bool:
     return one == other or any({one, other} <= set(names) for names in (ANATOMICAL, RUN_SPACES))
 
 

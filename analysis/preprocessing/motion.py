@@ -1,6 +1,6 @@
 """How the head moved in one run: estimated, read from a file, or only checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,9 @@ from scipy import ndimage
 
 from ammust.arrays import Array
 from analysis.files.tables import Table
+from analysis.preprocessing.motion_check import NOTABLE_MOTION, MotionCheck, check_motion
 from analysis.preprocessing.realignment import Realigner, displacement, motion_table, parameters
+from analysis.preprocessing.rigid import HEAD_MM
 from analysis.preprocessing.steps import SpatialSteps, affine_of, mismatch
 from analysis.preprocessing.transform_files import read_motion
 from analysis.timeseries.series import SpooledSeries
@@ -18,23 +20,21 @@ from recon.data.geometry import Geometry
 
 _SAMPLED_FRAMES = 6
 _FRAMES_AT_A_TIME = 8
-# In voxels. Less changes a tissue border's signal by less than its noise.
-_NOTABLE_MOTION = 0.1
-# Power and others (2012) turn radians into millimetres on a sphere of this radius.
-_HEAD_MM = 50
 
 
 @dataclass(frozen=True, eq=False)
 class Motion:
     """`matrices` take the reference's RAS points to each frame's; None where nothing moves them.
 
-    `table` has the parameters as confounds, and `record` the summary's figures.
+    `table` has the parameters as confounds, and `record` the summary's figures. Matrices from a
+    file have a `check`.
     """
 
     matrices: Array | None = None
     table: Table | None = None
     record: dict[str, Any] | None = None
     warnings: tuple[str, ...] = ()
+    check: MotionCheck | None = None
 
 
 def find_motion(steps: SpatialSteps, series: SpooledSeries, geometry: Geometry) -> Motion:
@@ -46,29 +46,38 @@ def find_motion(steps: SpatialSteps, series: SpooledSeries, geometry: Geometry) 
     if steps.settings.realign:
         matrices = realigner.of_series(magnitudes(series, _FRAMES_AT_A_TIME))
         matrices[list(series.empty)] = np.eye(4)
-        return _described(matrices, series, realigner.centre, ())
+        return _described(matrices, series, realigner.centre)
 
     sampled = frames[np.linspace(0, len(frames) - 1, _SAMPLED_FRAMES + 1).astype(int)[1:]]
-    estimated = realigner.of_series([np.array([_frame(series, at) for at in sampled])])
-    moved = _voxels_moved(estimated, realigner.centre, affine)
-    warnings = []
     if steps.motion_file is None:
-        if moved > _NOTABLE_MOTION:
-            warnings.append(
-                f"The head moves by {moved:.2f} voxels or more, and nothing realigns it, so "
-                "unconnected regions will correlate. Add `realign=True`, `motion` or `fmriprep`."
-            )
-        return Motion(warnings=tuple(warnings))
-
-    matrices = _read(steps.motion_file, series, affine)
-    unexplained = np.linalg.inv(estimated) @ matrices[sampled] @ np.linalg.inv(matrices[frames[0]])
-    miss = _voxels_moved(unexplained, realigner.centre, affine)
-    if miss > max(_NOTABLE_MOTION, 0.8 * moved):
-        warnings.append(
-            f"{steps.motion_file.name} misses the motion that the frames show by {miss:.2f} "
-            "voxels. Check that it belongs to this run, or use `realign=True`."
+        estimated = realigner.of_series([_frames(series, sampled)])
+        moved = _voxels_moved(estimated, realigner.centre, affine)
+        if moved <= NOTABLE_MOTION:
+            return Motion()
+        warning = (
+            f"The head moves by {moved:.2f} voxels or more, and nothing realigns it, so "
+            "unconnected regions will correlate. Add `realign=True`, `motion` or `fmriprep`."
         )
-    return _described(matrices, series, realigner.centre, tuple(warnings))
+        return Motion(warnings=(warning,))
+
+    matrices = read_run_motion(steps.motion_file, series, affine)
+    # Also the frame for which the file claims the largest jerk.
+    jerks = displacement(
+        np.diff(parameters(matrices[frames], realigner.centre), axis=0, prepend=np.nan)
+    )
+    sampled = np.union1d(sampled, frames[np.nan_to_num(jerks).argmax()])
+    volumes = _frames(series, sampled)
+    check = check_motion(volumes, affine, matrices[sampled], realigner.of_series([volumes]))
+    motion = replace(_described(matrices, series, realigner.centre), check=check)
+    if check.fault is None:
+        return motion
+    remedy = "" if steps.fmriprep else ", or use `realign=True`"
+    warning = f"{steps.motion_file.name} {check.fault}. Check that it belongs to this run{remedy}."
+    return replace(motion, warnings=(warning,))
+
+
+def _frames(series: SpooledSeries, numbers: Array) -> Array:
+    return np.array([_frame(series, at) for at in numbers])
 
 
 def _frame(series: SpooledSeries, at: int) -> Array:
@@ -76,12 +85,13 @@ def _frame(series: SpooledSeries, at: int) -> Array:
 
 
 def _voxels_moved(matrices: Array, centre: Array, affine: Array) -> float:
-    millimetres = parameters(matrices, centre) * np.repeat([1, _HEAD_MM], 3)
+    millimetres = parameters(matrices, centre) * np.repeat([1, HEAD_MM], 3)
     smallest_voxel = np.linalg.norm(affine[:3, :3], axis=0).min()
     return float(np.linalg.norm(millimetres, axis=1).max() / smallest_voxel)
 
 
-def _read(path: Path, series: SpooledSeries, affine: Array) -> Array:
+def read_run_motion(path: Path, series: SpooledSeries, affine: Array) -> Array:
+    """A matrix for each frame, also where the file leaves out those without signal."""
     with_signal = np.setdiff1d(range(series.frames), series.empty)
     middle = _frame(series, len(with_signal) // 2)
     matrices = read_motion(
@@ -99,9 +109,7 @@ def _read(path: Path, series: SpooledSeries, affine: Array) -> Array:
     return for_all_frames
 
 
-def _described(
-    matrices: Array, series: SpooledSeries, centre: Array, warnings: tuple[str, ...]
-) -> Motion:
+def _described(matrices: Array, series: SpooledSeries, centre: Array) -> Motion:
     # Empty frames take the pose before them, so that they show no displacement.
     frames = np.arange(series.frames)
     last_with_signal = np.maximum.accumulate(np.where(np.isin(frames, series.empty), 0, frames))
@@ -111,4 +119,4 @@ def _described(
         "mean_fd_mm": round(float(displacements.mean()), 4),
         "max_fd_mm": round(float(displacements.max()), 4),
     }
-    return Motion(matrices, motion_table(values), record, warnings)
+    return Motion(matrices, motion_table(values), record)

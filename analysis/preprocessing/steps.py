@@ -1,21 +1,27 @@
 """Which spatial steps an audit follows, from its settings. Files are read before the slow work."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import nibabel as nib
 import numpy as np
-from nibabel.affines import apply_affine, from_matvec
+from nibabel.affines import from_matvec, voxel_sizes
 
 from ammust import InputError, Space
 from ammust.arrays import Array
-from analysis.files.bids import space_named
-from analysis.preprocessing.fmriprep import Derivatives
-from analysis.preprocessing.transform_files import PointMap, read_motion, read_transform
+from analysis.preprocessing.chains import Chain
+from analysis.preprocessing.fmriprep_run import FmriprepRun, read_fmriprep_run
+from analysis.preprocessing.region_space import stated_space
+from analysis.preprocessing.transform_files import (
+    PointMap,
+    read_motion,
+    read_transform,
+    read_transforms,
+    through,
+)
 from analysis.preprocessing.unwarping import Unwarping
-from analysis.regions.placement import read_labels
+from analysis.regions.choices import first_atlas_extent
 from analysis.settings.audit import Settings
 from analysis.timeseries.image_file import ImageFile
 from recon.data.geometry import Geometry
@@ -23,40 +29,70 @@ from recon.data.geometry import Geometry
 ORDERS = {"nearest": 0, "linear": 1, "cubic": 3}
 # An atlas with more labelled voxels than this, as at 1 mm, is sampled at every second one.
 _MOST_VOXELS = 500_000
-_RUN_SPACES = ("boldref", "orig", "func", "scanner", "native")
+# A file of motion may lack the frames without signal, which are not known yet.
+_MOST_EMPTY_FRAMES = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """The grid of the regions. `maps` take its RAS points towards the run, the last one first."""
+    """The grid of the regions. `maps` take its RAS points towards the run, the last one first, and
+    were read from the files of `route`."""
 
     name: str
     space: Space
     geometry: Geometry
     maps: list[PointMap]
+    route: tuple[Path, ...] = ()
 
     def to_run(self, points: Array) -> Array:
-        for each in self.maps[::-1]:
-            points = each(points)
-        return points
+        return through(self.maps, points)
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class SpatialSteps:
-    """`motion_file` is read again once the frames are known, which MCFLIRT's parameters need."""
+    """`motion_file` is read again once the frames are known, which MCFLIRT's parameters need.
+
+    `preprocessed` and `mask` are fMRIPrep's series and brain mask on the target's grid.
+    """
 
     settings: Settings = field(default_factory=Settings)
     motion_file: Path | None = None
     target: Target | None = None
     unwarping: Unwarping | None = None
-    preprocessed: ImageFile | None = None
     mask: Array | None = None
-    confounds: Path | None = None
-    assumptions: list[str] = field(default_factory=list)
+    fmriprep: FmriprepRun | None = None
 
     @property
     def moves(self) -> bool:
         return self.settings.realign or self.motion_file is not None
+
+    @property
+    def preprocessed(self) -> ImageFile | None:
+        return self.fmriprep.series if self.fmriprep else None
+
+    @property
+    def confounds(self) -> Path | None:
+        return self.fmriprep.confounds if self.fmriprep else None
+
+    @property
+    def assumptions(self) -> list[str]:
+        assumptions = list(self.fmriprep.assumptions) if self.fmriprep else []
+        if self.target and self.target.route:
+            names = ", then ".join(each.name for each in self.target.route)
+            assumptions.append(f"The run reaches the regions' space by {names}.")
+        return assumptions
+
+    def transform(self, path: Path) -> PointMap:
+        """One of fMRIPrep's, which is not read again if the target has it."""
+        if self.target and path in self.target.route:
+            return self.target.maps[self.target.route.index(path)]
+        return read_transform(path)
+
+    def following(self, chain: Chain) -> "SpatialSteps":
+        target = self.target
+        if target is not None:
+            target = replace(target, maps=list(map(self.transform, chain.route)), route=chain.route)
+        return replace(self, motion_file=chain.motion, target=target, unwarping=chain.unwarping)
 
 
 def affine_of(geometry: Geometry) -> Array:
@@ -77,49 +113,33 @@ def spatial_steps(
     is_raw: bool,
 ) -> SpatialSteps:
     """`sidecar` has the run's BIDS fields."""
-    steps, paths = SpatialSteps(settings), list(map(Path, settings.transform))
+    _check_settings(settings, name, geometry)
+    shape = space.shape[::-1]
+    affine = affine_of(geometry)
+    if settings.fmriprep:
+        run = read_fmriprep_run(name, settings, shape, affine, sidecar, is_raw)
+        steps = _of_fmriprep(run, settings, frames)
+    else:
+        motion_file = Path(settings.motion) if settings.motion else None
+        target = _given_target(list(map(Path, settings.transform)), settings, affine)
+        steps = SpatialSteps(settings, motion_file, target)
+    if steps.motion_file:
+        count = len(read_motion(steps.motion_file, affine, shape, lambda: np.zeros(3)))
+        if not frames - _MOST_EMPTY_FRAMES <= count <= frames:
+            raise mismatch(steps.motion_file, count, frames)
+    return steps
+
+
+def _check_settings(settings: Settings, name: str, geometry: Geometry) -> None:
     if settings.interpolation not in ORDERS or not 0 <= settings.smooth < 100:
         raise InputError("`interpolation` is cubic, linear or nearest, and `smooth` a width in mm.")
-    if sum(map(bool, (settings.realign, settings.motion, settings.fmriprep))) > 1 or (
-        settings.fmriprep and paths
-    ):
+    motions = [each for each in (settings.realign, settings.motion, settings.fmriprep) if each]
+    if len(motions) > 1 or (settings.fmriprep and settings.transform):
         raise InputError(
             "Give one of `realign`, `motion` and `fmriprep`, which brings its own transforms."
         )
-    if (paths or settings.fmriprep) and geometry.affine is None:
+    if (settings.transform or settings.fmriprep) and geometry.affine is None:
         raise InputError(f"{name} has no position in the scanner, so no transform applies to it.")
-    steps.motion_file = Path(settings.motion) if settings.motion else None
-    regions = next(
-        (each for each in (settings.atlas, settings.spheres) if isinstance(each, str | Path)), ""
-    )
-    label, grid = settings.space or space_named(regions), None
-    if settings.fmriprep:
-        found = Derivatives(Path(settings.fmriprep), name)
-        steps.motion_file, steps.confounds = found.motion, found.confounds
-        _check_same_run(found.reference, space, geometry, name)
-        steps.unwarping = _unwarping(found, sidecar, name)
-        is_placed = settings.atlas is not None or settings.spheres is not None or settings.seed_mm
-        if (label or is_placed) and label not in _RUN_SPACES:
-            paths = found.transforms(label := label or found.usual_space())
-            grid = _from_derivatives(steps, found, label, is_raw)
-        steps.assumptions.append(
-            "Despiking, ICA denoising and other steps that are not linear are not covered."
-        )
-    if steps.motion_file:
-        count = len(
-            read_motion(
-                steps.motion_file, affine_of(geometry), space.shape[::-1], lambda: np.zeros(3)
-            )
-        )
-        if not frames - 10 <= count <= frames:
-            raise mismatch(steps.motion_file, count, frames)
-    if paths:
-        grid = grid or _own_grid(settings)
-        steps.target = Target(label or "target", *grid, list(map(read_transform, paths)))
-        steps.assumptions.append(
-            f"The run reaches the regions' space by {', then '.join(each.name for each in paths)}."
-        )
-    return steps
 
 
 def mismatch(path: Path, count: int, frames: int) -> InputError:
@@ -128,72 +148,48 @@ def mismatch(path: Path, count: int, frames: int) -> InputError:
     )
 
 
-def _check_same_run(reference: Path | None, space: Space, geometry: Geometry, name: str) -> None:
-    if reference is None:
-        return
-    image = nib.Nifti1Image.from_filename(reference)
-    pairs = (image.affine, image.shape[:3]), (geometry.affine, space.shape[::-1])
-    one, other = (apply_affine(affine, (np.array(shape) - 1) / 2) for affine, shape in pairs)
-    if np.linalg.norm(one - other) > 2 * max(image.header.get_zooms()[:3]):
-        raise InputError(
-            f"{reference} lies {np.linalg.norm(one - other):.0f} mm from {name}, so it is of "
-            "another run."
-        )
-
-
-def _unwarping(found: Derivatives, sidecar: Mapping[str, Any], name: str) -> Unwarping | None:
-    if (files := found.field_map()) is None:
+def _given_target(paths: Sequence[Path], settings: Settings, run_affine: Array) -> Target | None:
+    if not paths:
         return None
-    direction, seconds = str(sidecar.get("PhaseEncodingDirection")), sidecar.get("TotalReadoutTime")
-    if direction[0] not in "ijk" or not isinstance(seconds, int | float):
+    space, geometry = _own_grid(settings)
+    maps = read_transforms(paths, run_affine, geometry.affine)
+    return Target(stated_space(settings)[0] or "target", space, geometry, maps, tuple(paths))
+
+
+def _of_fmriprep(run: FmriprepRun, settings: Settings, frames: int) -> SpatialSteps:
+    if run.comparison and run.comparison.series.frames != frames:
+        raise mismatch(run.comparison.series.path, run.comparison.series.frames, frames)
+    if run.series and settings.slice_timing:
         raise InputError(
-            f"{files[0]} needs the PhaseEncodingDirection and TotalReadoutTime of {name}. Add them "
-            "to its sidecar."
+            f"{run.series.name} has fMRIPrep's own slice timing. Leave out `slice_timing`."
         )
-    return Unwarping(*files, "ijk".index(direction[0]), -seconds if "-" in direction else seconds)
+    if run.series and settings.interpolation != "cubic":
+        warning = f"`interpolation` is not used: the noise has to follow {run.series.name}."
+        run = replace(run, warnings=[*run.warnings, warning])
+        settings = replace(settings, interpolation="cubic")
+    target = None
+    if run.space is not None:
+        if run.series:
+            grid = run.series.space, run.series.geometry
+        elif run.mask:
+            grid = _grid_of(run.mask[0].shape, run.mask[1])
+        else:
+            grid = _own_grid(settings)
+        target = Target(run.space, *grid, [])
+    mask = run.mask[0].T if run.mask else None
+    return SpatialSteps(settings, target=target, mask=mask, fmriprep=run).following(run.chains[0])
 
 
 def _grid_of(shape: tuple[int, ...], affine: Array) -> tuple[Space, Geometry]:
-    x, y, z = np.linalg.norm(affine[:3, :3], axis=0).tolist()
+    x, y, z = voxel_sizes(affine).tolist()
     return Space(slice=shape[2], y=shape[1], x=shape[0]), Geometry((x, y, z), affine)
 
 
-def _from_derivatives(
-    steps: SpatialSteps, found: Derivatives, label: str, is_raw: bool
-) -> tuple[Space, Geometry] | None:
-    series, mask, grid = (
-        found.in_space(label, "desc-preproc_bold"),
-        found.in_space(label, "desc-brain_mask"),
-        None,
-    )
-    # The scanner's images have other noise than ours, and a combination of echoes more than one's.
-    if series and not is_raw and "echo-" not in found.name:
-        steps.preprocessed = image = ImageFile(series)
-        if steps.settings.slice_timing:
-            raise InputError(
-                f"{series.name} has fMRIPrep's own slice timing. Leave out `slice_timing`."
-            )
-        grid = image.space, image.geometry
-        steps.assumptions.append(f"The regions' observed figures come from {series.name}.")
-    else:
-        steps.assumptions.append(
-            "The run is resampled here as fMRIPrep does it; slice timing only with "
-            "`slice_timing=True`."
-        )
-    if mask:
-        image_of_mask = nib.Nifti1Image.from_filename(mask)
-        space, geometry = grid = grid or _grid_of(image_of_mask.shape, image_of_mask.affine)
-        if image_of_mask.shape == space.shape[::-1] and np.allclose(
-            image_of_mask.affine, affine_of(geometry), atol=1e-3
-        ):
-            steps.mask = np.asarray(image_of_mask.dataobj).T > 0
-    return grid
-
-
 def _own_grid(settings: Settings) -> tuple[Space, Geometry]:
-    if settings.atlas is None:
+    if (extent := first_atlas_extent(settings)) is None:
         # Wider than any template, since an anatomical space may lie off the origin.
         return _grid_of((101, 121, 111), from_matvec(2 * np.eye(3), (-100, -130, -110)))
-    image, labels = read_labels(settings.atlas, "The atlas")
-    step = int(np.ceil((np.count_nonzero(labels) / _MOST_VOXELS) ** (1 / 3))) or 1
-    return _grid_of(labels[::step, ::step, ::step].shape, image.affine @ np.diag([step] * 3 + [1]))
+    image, labelled = extent
+    step = int(np.ceil((np.count_nonzero(labelled) / _MOST_VOXELS) ** (1 / 3))) or 1
+    affine = image.affine @ np.diag([step, step, step, 1])
+    return _grid_of(labelled[::step, ::step, ::step].shape, affine)

@@ -300,8 +300,3 @@ def _regions(
     if empty := listed(regions.only(~has_voxels).names):
         warnings.append(f"These regions have no voxel in the image, and are left out: {empty}.")
     return replace(regions.only(has_voxels), warnings=tuple(warnings))
-
-
-def read_labels(atlas: Path | str | SpatialImage, title: str) -> tuple[SpatialImage, Array]:
-    image, title = open_atlas(atlas)
-    return image, labels_in(image, title)

@@ -36,6 +36,12 @@ class PipelineSettings:
         "confounds flags, such as 'motion_outlier*'.",
         kind=str,
     )
+    fill_gaps: str = setting(
+        "spline",
+        "spline|linear",
+        "How censored frames are bridged before a filter. The spline is XCP-D's and nilearn's; "
+        "across long gaps it costs many degrees of freedom.",
+    )
     cleaning: str = setting(
         "nilearn",
         "nilearn|xcp-d",

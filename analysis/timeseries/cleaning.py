@@ -15,6 +15,8 @@ from analysis.timeseries.confounds import Confounds
 FEWEST_FRAMES_TO_TEST = 20
 # The order and the padding of each program's Butterworth filter.
 FILTERS = {"nilearn": (5, "odd"), "xcp-d": (2, "constant")}
+# The order of the interpolation across censored frames.
+GAP_FILLS = {"spline": 3, "linear": 1}
 # Below this share of its size, what the filters leave of a time series is rounding.
 VANISHED = 1e-9
 
@@ -42,6 +44,7 @@ class Cleaning:
     empty: tuple[int, ...] = ()
     censored: tuple[int, ...] = ()
     filter_style: str = "nilearn"
+    fill_gaps: str = "spline"
 
     def __post_init__(self) -> None:
         if len(self.used) < FEWEST_FRAMES_TO_TEST:
@@ -115,55 +118,85 @@ class Cleaning:
     @cached_property
     def operator(self) -> Operator:
         """T, from the kept frames to cleaned time series without a mean."""
-        return self.on(Space(time=self.kept)) if self._filters else self.unfiltered
+        return self.unfiltered if self._is_projection else self.on(Space(time=self.kept))
 
     @cached_property
     def unfiltered(self) -> Operator:
-        """T without its filter: a projection."""
-        return self.on(Space(time=self.kept), filtered=False)
+        """T without its filter and its interpolation: a projection."""
+        return self._projection(Space(time=self.kept))
 
     @property
-    def _filters(self) -> bool:
-        return self.high_pass is not None or self.low_pass is not None
+    def filters(self) -> bool:
+        has_edge = self.high_pass is not None or self.low_pass is not None
+        return has_edge and self.repetition_time is not None
 
-    def on(self, space: Space, filtered: bool = True) -> Operator:
-        """T along the time dimension of any space."""
+    @property
+    def fills_gaps(self) -> bool:
+        """XCP-D also interpolates them to fit its trend."""
+        detrends_gaps = self.filter_style == "xcp-d" and self.detrend
+        return len(self.gaps) > 0 and (self.filters or detrends_gaps)
 
-        is_filtered = bool(filtered and self._filters)
+    @property
+    def _is_projection(self) -> bool:
+        return not (self.filters or self.fills_gaps)
 
-        def filters(space: Space) -> Operator:
-            trend = am.Detrend(space, int(self.detrend))
-            if not (is_filtered and self.repetition_time):
-                return trend
-            band = (
-                am.BandPass(
-                    space,
-                    self.repetition_time,
-                    self.high_pass,
-                    self.low_pass,
-                    *FILTERS[self.filter_style],
-                )
-                @ trend
-            )
-            return band @ am.FrameInterpolation(space, self.gaps) if len(self.gaps) else band
-
-        # The confounds pass through the same filters, so that they bring no frequency back.
+    @property
+    def _regressors(self) -> Array:
+        """(regressor, frame of the window)."""
         given = self.confounds.values[self.window].T
-        if self.global_series is not None:
-            given = np.vstack([given, self.global_series])
-        # A regressor for each gap makes it zero, and fits the others to the frames that count.
-        spikes = (self.gaps[:, None] == np.arange(self.kept)).astype(float)
-        if len(spikes) and not is_filtered:
-            # nilearn closes the gaps before it detrends.
-            times = np.arange(self.kept) - (self.filter_style == "nilearn") * spikes.sum(0).cumsum()
-            trend = [times] * self.detrend
-            return am.ConfoundRegression(space, np.vstack([given, spikes, *trend]).T)
-        passed = apply_to_real(filters(Space(time=self.kept)), given)
-        left = np.linalg.norm(passed, axis=1) > VANISHED * np.linalg.norm(given, axis=1)
-        return am.ConfoundRegression(space, np.vstack([passed[left], spikes]).T) @ filters(space)
+        return given if self.global_series is None else np.vstack([given, self.global_series])
+
+    @property
+    def _spikes(self) -> Array:
+        """A regressor for each gap makes it zero, and fits the others to the frames that count."""
+        return (self.gaps[:, None] == np.arange(self.kept)).astype(float)
+
+    def on(self, space: Space) -> Operator:
+        """T along the time dimension of any space."""
+        if self._is_projection:
+            return self._projection(space)
+        # The confounds pass through the same filters, so that they bring no frequency back.
+        passed = self._passed(self._filtering(Space(time=self.kept)))
+        regressors = np.vstack([passed, self._spikes]).T
+        if self.filter_style == "nilearn" or not len(passed):
+            return am.ConfoundRegression(space, regressors) @ self._filtering(space)
+        # XCP-D fits no constant, and leaves the mean for the correlation to remove.
+        regression = am.ConfoundRegression(space, regressors, constant=False)
+        return am.ConfoundRegression(space, self._spikes.T) @ regression @ self._filtering(space)
+
+    def _projection(self, space: Space) -> Operator:
+        if not len(self.gaps):
+            passed = self._passed(am.Detrend(Space(time=self.kept), int(self.detrend)))
+            return am.ConfoundRegression(space, passed.T) @ am.Detrend(space, int(self.detrend))
+        regressors = [self._regressors, self._spikes]
+        if self.detrend:
+            times = np.arange(self.kept)
+            if self.filter_style == "nilearn":
+                # nilearn closes the gaps before it detrends.
+                times = times - self._spikes.sum(axis=0).cumsum()
+            regressors.append(times)
+        return am.ConfoundRegression(space, np.vstack(regressors).T)
+
+    def _filtering(self, space: Space) -> Operator:
+        steps: list[Operator] = []
+        if len(self.gaps):
+            steps.append(am.FrameInterpolation(space, self.gaps, GAP_FILLS[self.fill_gaps]))
+        steps.append(am.Detrend(space, int(self.detrend)))
+        if self.filters and self.repetition_time is not None:
+            edges = self.high_pass, self.low_pass
+            steps.append(
+                am.BandPass(space, self.repetition_time, *edges, *FILTERS[self.filter_style])
+            )
+        return am.Composition(steps)
+
+    def _passed(self, filtering: Operator) -> Array:
+        """The regressors of which that leaves anything."""
+        given = self._regressors
+        passed = apply_to_real(filtering, given)
+        return passed[np.linalg.norm(passed, axis=1) > VANISHED * np.linalg.norm(given, axis=1)]
 
     def settings(self) -> dict[str, Any]:
-        return {
+        settings: dict[str, Any] = {
             "drop": self.drop,
             "slice_timing": self.delays is not None,
             "detrend": self.detrend,
@@ -171,7 +204,14 @@ class Cleaning:
             "low_pass_hz": self.low_pass,
             "confounds": list(self.confounds.names),
             "global_signal": self.global_signal,
-        } | {name: list(each) for name in ("empty", "censored") if (each := getattr(self, name))}
+        }
+        if self.empty:
+            settings["empty"] = list(self.empty)
+        if self.censored:
+            settings["censored"] = list(self.censored)
+        if self.fills_gaps:
+            settings["fill_gaps"] = self.fill_gaps
+        return settings
 
 
 def apply_to_real(operator: Operator, time_series: Array) -> Array:

@@ -12,7 +12,7 @@ from ammust.arrays import Array, require_finite
 from analysis.files.tables import Table, is_number
 from analysis.settings.declaring import given, group
 from analysis.settings.groups import PipelineSettings
-from analysis.timeseries.cleaning import FILTERS, Cleaning
+from analysis.timeseries.cleaning import FILTERS, GAP_FILLS, Cleaning
 from analysis.timeseries.confounds import Confounds, MissingColumnError, read_confounds
 from analysis.timeseries.strategies import SCRUBBING_LIMITS, strategy_named, with_short_stretches
 
@@ -70,6 +70,8 @@ class Pipeline(PipelineSettings):
     censor : float or str, optional
         Leave out frames whose framewise displacement exceeds this many mm, or that these columns of
         the confounds flag.
+    fill_gaps : {"spline", "linear"}
+        How censored frames are bridged before a filter.
     cleaning : {"nilearn", "xcp-d"}
         Whose filter, censoring and regression to follow.
     """
@@ -79,6 +81,8 @@ class Pipeline(PipelineSettings):
             raise InputError(f"`drop` is {self.drop}. Give a number of frames, 0 or more.")
         if self.cleaning not in FILTERS:
             raise InputError(f"`cleaning` is {' or '.join(FILTERS)}, not {self.cleaning!r}.")
+        if self.fill_gaps not in GAP_FILLS:
+            raise InputError(f"`fill_gaps` is {' or '.join(GAP_FILLS)}, not {self.fill_gaps!r}.")
         if self.strategy is not None:
             strategy_named(self.strategy)
 
@@ -151,6 +155,7 @@ class Pipeline(PipelineSettings):
             empty=tuple(empty),
             censored=tuple(np.flatnonzero(censored).tolist()),
             filter_style=self.cleaning,
+            fill_gaps=self.fill_gaps,
         )
 
     def _flagged(self, tables: _Tables) -> Array:

@@ -6,7 +6,7 @@ with triangular spectra that sum to white noise, so that the variance is θ_xᵀ
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -17,9 +17,14 @@ from ammust.arrays import Array, divide_or_zero
 from analysis.timeseries.cleaning import VANISHED, Cleaning, apply_to_real
 
 FEWEST_DEGREES = 6
+# Across shorter gaps a spline swings no more than the noise that it passes through.
+_LONG_GAP = 3
+_NOTABLE_LOSS = 0.15
 _WORKING_VALUES = 200_000
-_FIRST_BAND, _BAND_GROWTH = 4, 1.3
-_SHARPENING_STEPS, _POWER_STEPS = 4, 12
+_FIRST_BAND = 4
+_BAND_GROWTH = 1.3
+_SHARPENING_STEPS = 4
+_POWER_STEPS = 12
 
 
 @dataclass(frozen=True)
@@ -47,10 +52,11 @@ class Spectra:
         self.gain = float(passed.sum())
         self.degrees = self.gain**2 / pairs.sum() if self.gain > VANISHED else 0.0
         if self.degrees < FEWEST_DEGREES:
+            bridging = "Use `fill_gaps=linear`, or widen" if _has_long_spline(cleaning) else "Widen"
             raise InputError(
                 f"The pipeline leaves {self.degrees:.1f} degrees of freedom of {self._frames} "
-                f"frames, and a test needs {FEWEST_DEGREES}. Widen the band, use fewer confounds, "
-                "or use a longer run."
+                f"frames, and a test needs {FEWEST_DEGREES}. {bridging} the band, use fewer "
+                "confounds, or use a longer run."
             )
         self._passed, self._pairs = passed / self.gain, pairs / self.gain**2
 
@@ -151,6 +157,28 @@ class Spectra:
 def spectra_of(cleaning: Cleaning) -> Spectra:
     """The early check of a pipeline and the run's two grids share one."""
     return Spectra(cleaning)
+
+
+def gap_warnings(spectra: Spectra) -> list[str]:
+    """A spline swings widely in a long gap, and a filter spreads that over the frames around it."""
+    if not _has_long_spline(spectra.cleaning):
+        return []
+    try:
+        linear = Spectra(replace(spectra.cleaning, fill_gaps="linear")).degrees
+    except InputError:
+        return []
+    if spectra.degrees > (1 - _NOTABLE_LOSS) * linear:
+        return []
+    return [
+        "The spline that bridges the censored frames amplifies noise, which spreads into the "
+        f"frames that are kept. It leaves {spectra.degrees:.0f} degrees of freedom, and "
+        f"`fill_gaps=linear` would leave {linear:.0f}."
+    ]
+
+
+def _has_long_spline(cleaning: Cleaning) -> bool:
+    longest = np.diff(cleaning.used).max() - 1
+    return bool(cleaning.fills_gaps and cleaning.fill_gaps == "spline" and longest >= _LONG_GAP)
 
 
 def _triangles(frames: int) -> Array:

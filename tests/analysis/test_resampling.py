@@ -192,10 +192,10 @@ def test_the_steps_of_xcp_d():
     both = CubicSpline(kept, np.hstack([series, confounds])[kept])(np.arange(80).clip(1))
     sections = signal.butter(2, (0.01, 0.08), "band", output="sos", fs=0.5)
     both = signal.sosfiltfilt(sections, signal.detrend(both, 0), 0, "constant", 79)[kept]
-    design = np.column_stack([np.ones(77), both[:, 3:]])
-    expected = both[:, :3] - design @ np.linalg.lstsq(design, both[:, :3])[0]
+    # It always detrends with confounds, and fits no constant.
+    expected = both[:, :3] - both[:, 3:] @ np.linalg.lstsq(both[:, 3:], both[:, :3])[0]
+    expected -= expected.mean(axis=0)
     pipeline = analysis.Pipeline(
-        detrend=True,
         high_pass=0.01,
         low_pass=0.08,
         confounds=confounds,
