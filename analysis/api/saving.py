@@ -23,11 +23,13 @@ from analysis.output.pipeline_file import write_pipeline
 from analysis.output.series_files import write_series
 from analysis.output.task_files import write_task
 from analysis.report.activation import task_section
+from analysis.report.outlines import outline_section
 from analysis.report.page import noise_sections, render_report
 from analysis.report.source_sections import image_section, raw_section, with_alias_pairs
 from analysis.report.viewer import make_viewer
 from analysis.sources.images.source import ImageRun
 from analysis.sources.raw.source import RawRun
+from analysis.timeseries.confounds import with_expansions
 from analysis.workflow.results import Results
 
 
@@ -58,6 +60,7 @@ def write_audit(
         page = _write_source(folder, results, summary)
         _write_tables(folder, results)
     page |= _write_task(folder, results)
+    page["outlines"] = outline_section(results)
     (folder / outputs.REPORT.name(stem)).write_text(render_report(summary | page), "utf-8")
     write_json(folder / outputs.SUMMARY.name(stem), summary)
     write_index(folder, stem, summary["headline"])
@@ -139,6 +142,7 @@ def _write_numbers(
 def _write_tables(folder: Path, results: Results) -> None:
     stem = _stem(results)
     if results.motion is not None and (table := results.motion.table):
+        table = with_expansions(table)
         write_table(folder / outputs.MOTION.name(stem), table.columns, table.rows)
     for each in results.regional:
         write_connectivity(folder, stem, each, results.plan.settings)

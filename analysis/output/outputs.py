@@ -9,7 +9,7 @@ from dataclasses import dataclass
 _PLACEHOLDERS = {
     "seed": r"\d+",
     "part": "(?:mag|phase)",
-    "space": "[A-Za-z0-9]+",
+    "space": "[A-Za-z0-9+]+",
     "map": r"(?:mask|gfactor|desc-\w+_(?:std|share|corr)|(?:seed-\d+|contrast-\w+)_[\w-]+)",
 }
 

@@ -14,7 +14,7 @@ from analysis.timeseries.confounds import Confounds
 from analysis.workflow.results import Results
 from recon.files.detection import reading
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _PLAIN = [each.name for each in fields(Cleaning) if each.name not in ("confounds", "global_series")]
 
 
@@ -47,7 +47,7 @@ def read_pipeline(path: Path) -> tuple[Cleaning, dict[str, Any]]:
                 f"{FORMAT_VERSION}. Upgrade AMMUST."
             )
         confounds = Confounds(tuple(stored["confound_names"]), np.array(stored["confounds"], float))
-        # Version 1 lacks the fields that have defaults.
+        # Versions 1 and 2 lack fields that have defaults.
         plain = {name: stored[name] for name in _PLAIN if name in stored}
         plain |= {name: tuple(each) for name, each in plain.items() if isinstance(each, list)}
         return Cleaning(confounds=confounds, **plain), stored

@@ -11,10 +11,9 @@ from analysis.audits.region_pairs import judge_regions
 from analysis.audits.regional import measure_regions
 from analysis.audits.significance import LEVEL
 from analysis.audits.slice_signal import SliceSignal
-from analysis.noise.checks import Check
-from analysis.preprocessing.checking import check_grid
+from analysis.preprocessing.checking import check_steps
 from analysis.preprocessing.grids import Grid, TargetMap, map_target, own_grid, target_grid
-from analysis.preprocessing.motion import find_motion
+from analysis.preprocessing.region_check import check_regions
 from analysis.preprocessing.steps import affine_of
 from analysis.regions.placement import Regions, check_overlap, covered, with_coverage
 from analysis.sources.source import Run, Source
@@ -29,7 +28,9 @@ def run_audit(source: Source, plan: Plan, progress: Progress | None = None) -> R
     if plan.pipeline is None:
         return Results(plan, run)
 
-    motion = find_motion(plan.spatial, run.series, run.noisy.geometry)
+    checked = check_steps(plan.spatial, run.series, run.noisy.geometry)
+    plan = replace(plan, spatial=checked.spatial)
+    motion = checked.motion
     cleaning = fit_cleaning(plan, run.series.empty, motion.table)
     run = source.estimate_noise(run, cleaning.used)
     noisy = run.noisy
@@ -39,12 +40,11 @@ def run_audit(source: Source, plan: Plan, progress: Progress | None = None) -> R
     weights = [each.weights for each in plan.region_sets]
     grid = own_grid(plan.spatial, noisy, motion.matrices, cleaning, () if target else weights)
     voxels = on_regions_grid = clean(noisy, grid, cleaning)
-    checks: tuple[Check, ...] = ()
     if target and weights:
         grid = target_grid(plan.spatial, target, noisy, motion.matrices, cleaning, weights)
-        checks = check_grid(plan.spatial, grid, noisy, cleaning)
         on_regions_grid = clean(noisy, grid, cleaning)
 
+    checks = checked.checks + check_regions(plan.spatial, grid, noisy, plan.region_sets)
     within_mask = cleaning.filter_style == "xcp-d"
     placed = [_place(regions, run, grid, target, within_mask) for regions in plan.region_sets]
     regional = [

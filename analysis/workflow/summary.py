@@ -12,6 +12,7 @@ from analysis.audits.headline import headline
 from analysis.files.tables import listed
 from analysis.sources.images.source import ImageRun
 from analysis.task.summary import with_task_entries
+from analysis.timeseries.spectra import gap_warnings
 from analysis.workflow.results import RegionalResult, Results
 from recon.data.levels import unsteady_frames
 
@@ -77,6 +78,7 @@ def _warnings(results: Results) -> list[str]:
         return warnings + _slice_warnings(results)
     cleaned = results.regional[0].cleaned if results.regional else results.voxels
     warnings += findings.pipeline_warnings(cleaned)
+    warnings += gap_warnings(cleaned.spectra)
     warnings += results.motion.warnings
     unsteady = unsteady_frames(np.array(results.run.series.energies))
     if cleaned.cleaning.used[0] < unsteady:
