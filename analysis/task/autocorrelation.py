@@ -11,6 +11,7 @@ import numpy as np
 from ammust.arrays import Array
 from analysis.task.linear_model import LinearModel
 
+_WHITENED_CORRELATIONS = np.arange(-8, 20) / 20
 # From frame to frame. Breathing that aliases to the highest frequencies makes it negative.
 _CORRELATIONS = (-0.4, 0.25, 0.45, 0.62, 0.76, 0.86, 0.93, 0.975)
 _CORRELATED_SHARES = (0.04, 0.1, 0.2, 0.35, 0.55, 0.75, 0.9, 1.0)
@@ -38,26 +39,33 @@ class Candidates:
         logarithms = -(self._penalties + self._degrees * np.log(scales)) / 2
         return np.exp(logarithms - logarithms.max(axis=1, keepdims=True))
 
-    def nearest(self, posterior: Array) -> Array:
-        """The candidate whose shape is closest to the posterior mean of the log spectrum."""
-        shapes = np.log(self.spectra)
-        shapes -= shapes.mean(axis=1, keepdims=True)
-        products = shapes @ shapes.T
-        return (np.diag(products) - 2 * posterior @ products).argmin(axis=1)
+
+def first_order_candidates(model: LinearModel) -> Candidates:
+    """What prewhitening chooses from."""
+    return _candidates(model, [_first_order(model, each) for each in _WHITENED_CORRELATIONS])
 
 
-def candidates_for(model: LinearModel) -> Candidates:
+def mixed_candidates(model: LinearModel) -> Candidates:
+    """What the noise may really be. The first is white."""
+    spectra = [_first_order(model, 0)]
+    for correlation in _CORRELATIONS:
+        correlated = _first_order(model, correlation)
+        spectra += [1 - share + share * correlated for share in _CORRELATED_SHARES]
+    return _candidates(model, spectra)
+
+
+def _first_order(model: LinearModel, correlation: float) -> Array:
+    """The spectrum of an AR(1) process of variance 1, at the model's cosines."""
+    cosine = np.cos(np.pi * np.arange(model.frames) / model.frames)[model.band]
+    return (1 - correlation**2) / (1 - 2 * correlation * cosine + correlation**2)
+
+
+def _candidates(model: LinearModel, spectra: list[Array]) -> Candidates:
     """The fit takes power out of the residuals, and most at the task's frequencies. So they are
     compared with what the fit would leave of each spectrum."""
-    cosine = np.cos(np.pi * np.arange(model.frames) / model.frames)[model.band]
-    spectra = [np.ones(len(cosine))]
-    for correlation in _CORRELATIONS:
-        correlated = (1 - correlation**2) / (1 - 2 * correlation * cosine + correlation**2)
-        spectra += [1 - share + share * correlated for share in _CORRELATED_SHARES]
-
     basis = model.basis
     leverage = (basis**2).sum(axis=1)
-    expected = np.zeros((len(spectra), len(cosine)))
+    expected = np.zeros((len(spectra), len(basis)))
     for index, spectrum in enumerate(spectra):
         fitted = (basis @ (basis.T * spectrum @ basis) * basis).sum(axis=1)
         expected[index] = spectrum * (1 - 2 * leverage) + fitted

@@ -1,4 +1,9 @@
-"""Generalised least squares for many time series at once, each with its own spectrum of noise."""
+"""Prewhitened least squares for many time series at once, each with its own noise.
+
+The effects are those of AR(1) prewhitening, as in nilearn. AR(1) understates slow physiology amid
+thermal noise, so their variance comes from a wider family of spectra. Whitening by that family
+would gain little, and would lean on the edges of the response, which are least certain.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -7,7 +12,13 @@ import numpy as np
 from scipy import special
 
 from ammust.arrays import Array, divide_or_zero
-from analysis.task.autocorrelation import Candidates, candidates_for, posterior_of, prior_of
+from analysis.task.autocorrelation import (
+    Candidates,
+    first_order_candidates,
+    mixed_candidates,
+    posterior_of,
+    prior_of,
+)
 from analysis.task.linear_model import LinearModel
 
 # Below this share of its size, what the model leaves of a time series is rounding.
@@ -19,7 +30,7 @@ _SMALLEST_P = 1e-300
 @dataclass(frozen=True, eq=False)
 class Estimates:
     """Each is (series, contrast) in the units of the series, but `mean` and `spectrum`, the number
-    of its candidate, are (series,). `variance` is that of the effect."""
+    of the one that whitened it, are (series,). `variance` is that of the effect."""
 
     effect: Array
     variance: Array
@@ -67,17 +78,17 @@ def joined(parts: Sequence[Estimates]) -> Estimates:
 
 @dataclass(frozen=True, eq=False)
 class Prewhitening:
-    """The solution of the model under each candidate spectrum.
+    """The solution of the model under each first-order spectrum of `whitening`.
 
-    `weights` is (candidate, contrast, frame), and makes the effects of a time series.
-    `variances` is (candidate, contrast), for noise of variance 1.
+    `weights` is (whitening, contrast, frame), and makes the effects of a time series. `variances`
+    is (whitening, contrast, noise): what they pass of each candidate for the `noise`.
     """
 
     model: LinearModel
-    candidates: Candidates
+    whitening: Candidates
+    noise: Candidates
     weights: Array
     variances: Array
-    _inverses: Array
 
     def _residuals(self, time_series: Array) -> tuple[Array, Array]:
         """Those of ordinary least squares, and whether they are more than rounding."""
@@ -87,43 +98,33 @@ class Prewhitening:
         return residuals, np.linalg.norm(residuals, axis=1) > _ROUNDING * sizes
 
     def prior(self, time_series: Array) -> Array:
-        """From a sample of the run's time series, as (series, frame)."""
+        """Over the candidates for the noise, from a sample of the run's (series, frame)."""
         residuals, varies = self._residuals(time_series)
-        return prior_of(self.candidates.likelihoods(self.candidates.scales(residuals[varies])))
+        return prior_of(self.noise.likelihoods(self.noise.scales(residuals[varies])))
 
     def fit(self, time_series: Array, prior: Array) -> Estimates:
         time_series = np.asarray(time_series, float)
         residuals, varies = self._residuals(time_series)
-        scales = self.candidates.scales(residuals)
-        posterior = posterior_of(self.candidates.likelihoods(scales), prior)
-        spectrum = self.candidates.nearest(posterior)
-
+        spectrum = self.whitening.likelihoods(self.whitening.scales(residuals)).argmax(axis=1)
         effect = np.zeros((len(time_series), len(self.model.contrasts)))
-        squares = np.zeros(len(time_series))
         for candidate in np.unique(spectrum[varies]):
             chosen = (spectrum == candidate) & varies
             effect[chosen] = time_series[chosen] @ self.weights[candidate].T
-            squares[chosen] = self._whitened_squares(residuals[chosen], candidate)
-        variance = self.variances[spectrum] * squares[:, None] / self.model.degrees
-        mean = time_series[:, self.model.used].mean(axis=1)
-        return Estimates(effect, variance, self._degrees(posterior, scales), mean, spectrum)
 
-    def _whitened_squares(self, residuals: Array, candidate: int) -> Array:
-        weighted = residuals / self.candidates.spectra[candidate]
-        fitted = weighted @ self.model.basis
-        explained = np.vecdot(fitted @ self._inverses[candidate], fitted)
-        return (np.vecdot(weighted, residuals) - explained).clip(0)
-
-    def _degrees(self, posterior: Array, scales: Array) -> Array:
-        """Satterthwaite's: the logarithm of a variance with ν degrees scatters by 2 / ν. Doubt
-        about the spectrum adds to that."""
+        scales = self.noise.scales(residuals)
+        posterior = posterior_of(self.noise.likelihoods(scales), prior)
         log_scales = np.log(scales)
-        spreads = []
-        for variances in self.variances.T:
-            logarithms = log_scales + np.log(variances)
-            deviations = logarithms - np.vecdot(posterior, logarithms)[:, None]
-            spreads.append(np.vecdot(posterior, deviations**2))
-        return 2 / (2 / self.model.degrees + np.transpose(spreads))
+        variance = np.zeros(effect.shape)
+        degrees = np.zeros(effect.shape)
+        for contrast in range(effect.shape[1]):
+            logarithms = log_scales + np.log(self.variances[:, contrast])[spectrum]
+            centre = np.vecdot(posterior, logarithms)
+            doubt = np.vecdot(posterior, (logarithms - centre[:, None]) ** 2)
+            variance[:, contrast] = np.where(varies, np.exp(centre), 0)
+            # Satterthwaite's rule: the logarithm of a variance with ν degrees scatters by 2 / ν.
+            degrees[:, contrast] = 2 / (2 / self.model.degrees + doubt)
+        mean = time_series[:, self.model.used].mean(axis=1)
+        return Estimates(effect, variance, degrees, mean, spectrum)
 
     def thermal_share(self, estimates: Estimates, thermal_variance: Array) -> Array:
         """Of each effect's variance, for thermal noise that is white in time."""
@@ -132,9 +133,13 @@ class Prewhitening:
 
 
 def prewhitening_of(model: LinearModel) -> Prewhitening:
-    candidates = candidates_for(model)
-    basis = model.basis
-    inverses = np.array([np.linalg.inv(basis.T / each @ basis) for each in candidates.spectra])
-    readouts = model.contrasts @ inverses
-    weights = model.in_time(readouts @ basis.T / candidates.spectra[:, None])
-    return Prewhitening(model, candidates, weights, np.vecdot(readouts, model.contrasts), inverses)
+    whitening = first_order_candidates(model)
+    noise = mixed_candidates(model)
+    solutions = []
+    for spectrum in whitening.spectra:
+        weighted = model.basis.T / spectrum
+        solutions.append(model.contrasts @ np.linalg.solve(weighted @ model.basis, weighted))
+    weights = np.array(solutions)
+    return Prewhitening(
+        model, whitening, noise, model.in_time(weights), weights**2 @ noise.spectra.T
+    )

@@ -1,6 +1,7 @@
 """The task's model for regions, solved by statsmodels."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -52,7 +53,7 @@ def shares_of_regions(regions: Regions, maps: xr.Dataset) -> dict[str, xr.Variab
 
 
 def _by_statsmodels(time_series: Array, prewhitening: Prewhitening) -> Estimates:
-    """The spectrum of each region's noise, and the doubt about it, are found as for voxels."""
+    """The spectrum that whitens each region, and the effect's variance, are found as for voxels."""
     # Imported here because it takes a second.
     from statsmodels.regression.linear_model import WLS
 
@@ -60,11 +61,8 @@ def _by_statsmodels(time_series: Array, prewhitening: Prewhitening) -> Estimates
     first = prewhitening.fit(time_series, prewhitening.prior(time_series))
     cosines = model.cosines(time_series)
     effect = np.zeros(first.effect.shape)
-    variance = np.zeros(first.effect.shape)
     for region in np.flatnonzero(first.variance.any(axis=1)):
-        spectrum = prewhitening.candidates.spectra[first.spectrum[region]]
+        spectrum = prewhitening.whitening.spectra[first.spectrum[region]]
         fitted = WLS(cosines[region], model.basis, 1 / spectrum, hasconst=False).fit()
-        tested = fitted.t_test(model.contrasts)
-        effect[region] = np.ravel(tested.effect)
-        variance[region] = np.ravel(tested.sd) ** 2
-    return Estimates(effect, variance, first.degrees, first.mean, first.spectrum)
+        effect[region] = model.contrasts @ fitted.params
+    return replace(first, effect=effect)

@@ -52,9 +52,26 @@ def _entry(design: Design, result: TaskResult | None) -> dict[str, Any]:
             "finding": finding(contrast.expression, figures, result.basis),
         }
     return entry | {
+        "method": _method(result),
         "residual_degrees_of_freedom": result.model.degrees,
         "suspects_judged_by": result.basis,
     }
+
+
+def _method(result: TaskResult) -> str:
+    sentences = [
+        "The task was modelled with SPM's canonical response, in one linear model with the "
+        "confounds, a regressor for each censored frame, and cosines outside the pass band.",
+        "Effects were estimated with AR(1) prewhitening, and their variance under a model of white "
+        "plus AR(1) noise, with Satterthwaite's degrees of freedom.",
+        f"Voxels were tested on both sides, at a false-discovery rate of {LEVEL}.",
+    ]
+    if result.basis == "leakage":
+        sentences.append(
+            "Active voxels were flagged if they fell below that threshold without the signal that "
+            "the reconstruction leaks to them from other active voxels."
+        )
+    return " ".join(sentences)
 
 
 def finding(expression: str, figures: dict[str, Any], basis: str | None) -> str:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import optimize, signal, stats
-from statsmodels.regression.linear_model import GLS
+from statsmodels.regression.linear_model import GLS, OLS
 
 from ammust import Space
 from analysis import Pipeline
@@ -64,13 +64,18 @@ def test_the_fit_is_statsmodels_with_the_cleaning_in_the_design(low_pass):
     columns = [design.regressors[4:], confounds[4:], np.arange(count), cosines[:, is_stopped]]
     matrix = np.column_stack(columns)[used]
     contrasts = np.pad([[1, -1], [0, 1]], ((0, 0), (0, matrix.shape[1] - 2)))
+    only_white = np.eye(len(prewhitening.noise.spectra))[0]
+    in_white_noise = prewhitening.fit(series[:, 4:], only_white)
     for index, values in enumerate(series[:, cleaning.used]):
         spectrum = np.ones(count)
-        spectrum[~is_stopped] = prewhitening.candidates.spectra[estimates.spectrum[index]]
+        spectrum[~is_stopped] = prewhitening.whitening.spectra[estimates.spectrum[index]]
         covariance = (cosines * spectrum @ cosines.T)[np.ix_(used, used)]
-        expected = GLS(values, matrix, covariance).fit().t_test(contrasts)
+        model = GLS(values, matrix, covariance)
+        expected = model.fit().t_test(contrasts)
         assert_close(estimates.effect[index], expected.effect, 1e-7)
-        assert_close(estimates.t[index], expected.tvalue, 1e-7)
+        weights = contrasts @ model.pinv_wexog @ model.cholsigmainv
+        variance = OLS(values, matrix).fit().scale * (weights**2).sum(axis=1)
+        assert_close(in_white_noise.variance[index], variance, 1e-6)
         assert (estimates.degrees[index] < expected.df_denom).all()
         assert estimates.mean[index] == pytest.approx(values.mean())
 
