@@ -240,6 +240,34 @@ def test_bad_settings_are_refused(settings):
         CsSense(**settings)
 
 
+@pytest.mark.parametrize(("penalty", "has_mask"), [("tv", False), ("wavelet", True)])
+def test_the_papers_rule_leaves_a_residual_as_large_as_the_noise(penalty, has_mask):
+    full, _, maps = full_scan()
+    scan = masked(full) if has_mask else undersampled(SparseSense, full)
+    model = fit(SparseSense, scan, maps, penalty=penalty, weight_rule="residual")
+    pattern = scan.patterns[0]
+    residual = to_kspace(maps * image_of(model)[:, None])[:, :, pattern.indices] - scan.frame(0)
+    held = np.broadcast_to(True if pattern.mask is None else pattern.mask, residual.shape)
+    assert np.mean(np.abs(residual[held]) ** 2) == pytest.approx(SIGMA**2, rel=0.03)
+    assert model.fitted["weight"] > 0.2
+
+
+def test_the_rule_of_cs_sense_holds_for_each_coils_aliased_image():
+    full, _, maps = full_scan()
+    scan = full.accelerated(2)
+    model = fit(CsSense, scan, maps, penalty="identity", weight_rule="residual")
+    # With all lines of the lattice, the recovery is a soft threshold of the aliased images.
+    sizes = np.abs(to_images(scan.frame(0))) / SIGMA
+    assert np.mean(sizes.clip(0, model.fitted["weight"]) ** 2) == pytest.approx(1, rel=0.05)
+
+
+def test_the_rule_gives_way_where_the_data_do_not_fit_the_maps():
+    full, _, maps = full_scan()
+    model = fit(SparseSense, full, maps[:, ::-1], weight_rule="residual", iterations=16)
+    assert model.fitted["weight"] == 0.2
+    assert any("No weight leaves" in each for each in model.warnings)
+
+
 def real_errors(path, axes, kinds, **options):
     full = recon.read(path, axes=axes)
     kspace, scan = full.frame(0)[0], full.accelerated(4, **options)

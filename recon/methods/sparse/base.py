@@ -13,12 +13,13 @@ from recon.calibration.noise import estimate_noise
 from recon.calibration.noise_estimators import NoiseEstimate
 from recon.chains import ChainBuilder
 from recon.data.sampling import Pattern, central_block, without_calibration
-from recon.data.scan import Scan
+from recon.data.scan import Scan, without_oversampling
 from recon.method import Method, Model, setting
 from recon.methods.sparse.normal import Normal
 from recon.methods.sparse.penalties import CYCLE, check_penalty
 from recon.methods.sparse.recovery import Problem, SparseRecovery, by_slice, one_slice
 from recon.methods.sparse.solver import Solver
+from recon.methods.sparse.weight_rule import DataFit, weight_by_residual, with_weight
 
 _MOST_ITERATIONS = 400
 # The change of the image over one cycle of iterations, relative to its norm, that ends them.
@@ -34,6 +35,9 @@ class SparseMethod(Method):
     penalty: str = setting("wavelet", "wavelet, identity, tv, or a sum such as wavelet+tv")
     weight: float = setting(0.2, "λ, in standard deviations of the noise")
     iterations: int | None = setting(None, "by default, as many as the first frame needs")
+    weight_rule: str = setting(
+        "fixed", "fixed, or residual: the λ at which the residual is as large as the noise"
+    )
 
     def __post_init__(self) -> None:
         check_penalty(self.penalty)
@@ -41,6 +45,8 @@ class SparseMethod(Method):
             raise InputError(
                 f"The weight must be above 0, not {self.weight}. For no penalty use `method=sense`."
             )
+        if self.weight_rule not in ("fixed", "residual"):
+            raise InputError(f"The weight_rule is fixed or residual, not {self.weight_rule!r}.")
         count = self.iterations
         if count is not None and not (isinstance(count, int | np.integer) and count >= CYCLE):
             raise InputError(f"The iterations must be a whole number from {CYCLE}, not {count}.")
@@ -134,6 +140,37 @@ class SparseModel(Model):
             np.square(_GUESSED_NOISE * np.abs(self.scan.first_frame()), dtype=float).mean()
         )
 
+    def fitted_lines(self, pattern: Pattern) -> Array:
+        """The lines of a frame that the recovery fits."""
+        return pattern.indices
+
+    def _weight_by_residual(self, solver: Solver, tolerance: float) -> float:
+        """On the central slice of the first frame."""
+        scan, pattern, index = self.scan, self.scan.patterns[0], self.scan.slices // 2
+        problem, frame = self.problem(pattern), scan.first_frame().astype(complex)
+        lines = np.searchsorted(pattern.indices, self.fitted_lines(pattern))
+        white = self.white_samples(pattern).build().apply(frame)[index][:, lines]
+        count = len(white) * (len(lines) * scan.grid.samples)
+        if pattern.mask is None:
+            white = without_oversampling(white, scan.grid)
+            count = round(count * scan.grid.image_columns / scan.grid.columns)
+        else:
+            count = len(white) * int(pattern.mask.sum())
+        fit = DataFit(
+            problem.normals[index],
+            one_slice(problem.before.apply(frame), index),
+            float(np.linalg.norm(white) ** 2),
+            count,
+        )
+        weight = weight_by_residual(fit, solver, tolerance)
+        if weight is None:
+            self.warn(
+                "No weight leaves a residual as large as the noise, so the fixed weight "
+                f"{solver.weight:g} was used. The noise level or the sensitivities do not fit the "
+                "data closely enough for that rule."
+            )
+        return weight or solver.weight
+
     def _fit_solver(self) -> Solver:
         method, problem = self.method, self.problem(self.scan.patterns[0])
         start = problem.before.apply(self.scan.first_frame())
@@ -144,6 +181,9 @@ class SparseModel(Model):
             int(method.iterations or _MOST_ITERATIONS),
         )
         tolerance = 0 if method.iterations else _TOLERANCE
+        if method.weight_rule == "residual":
+            solver = with_weight(solver, self._weight_by_residual(solver, tolerance))
+            self.fitted["weight"] = solver.weight
         counts, changes, images = zip(
             *parallel_map(
                 lambda at: solver.settle(problem.normals[at], one_slice(start, at), tolerance),

@@ -49,6 +49,9 @@ def _require_channels(scan: Scan, channels: int) -> None:
 
 
 class CsSenseModel(SparseModel):
+    def fitted_lines(self, pattern: Pattern) -> Array:
+        return on_lattice(pattern.indices, self.scan.grid.rows)[0]
+
     def _build(self, pattern: Pattern) -> Problem:
         scan = self.scan
         lines, step = on_lattice(pattern.indices, scan.grid.rows)

@@ -28,7 +28,7 @@ CYCLE = len(_SHIFTS)
 _LEVELS = 3
 _SHORTEST_AXIS = 4
 # Shorter steps round off less of total variation's corner at zero.
-_TV_STEPS = 2
+TV_STEPS = 2
 
 
 def check_penalty(penalty: str) -> None:
@@ -39,11 +39,11 @@ def check_penalty(penalty: str) -> None:
         )
 
 
-def shrink_steps(penalty: str, iteration: int) -> list[Shrink]:
+def shrink_steps(penalty: str, iteration: int, tv_steps: int = TV_STEPS) -> list[Shrink]:
     steps: dict[str, list[Shrink]] = {
         "wavelet": [partial(_shrink_wavelets, shift=_SHIFTS[iteration % CYCLE])],
         "identity": [_shrink_voxels],
-        "tv": [_shrink_gradients] * _TV_STEPS,
+        "tv": [partial(_shrink_gradients, steps=tv_steps)] * tv_steps,
     }
     return [step for name in penalty.split("+") for step in steps[name]]
 
@@ -52,13 +52,13 @@ def _shrink_voxels(images: Array, clip: Clip) -> Array:
     return images - clip(images[np.newaxis], 1)[0]
 
 
-def _shrink_gradients(images: Array, clip: Clip) -> Array:
+def _shrink_gradients(images: Array, clip: Clip, steps: int) -> Array:
     """Isotropic and periodic, as aliased images are.
 
     The gradient's squared norm is 8. The penalty is on half of it, which is as noisy as a voxel.
     """
     gradients = np.stack([np.roll(images, -1, axis) - images for axis in (-2, -1)])
-    down, across = clip(gradients, 4 / _TV_STEPS)
+    down, across = clip(gradients, 4 / steps)
     return images - (np.roll(down, 1, -2) - down + np.roll(across, 1, -1) - across) * 0.125
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ammust.arrays import Array, in_precision_of
 from recon.methods.sparse.normal import Normal
-from recon.methods.sparse.penalties import CYCLE, Clip, shrink_steps
+from recon.methods.sparse.penalties import CYCLE, TV_STEPS, Clip, Shrink, shrink_steps
 
 # The threshold falls by this factor per iteration until it reaches λ, which fills the gaps of
 # k-space far sooner than a small λ alone.
@@ -52,6 +52,10 @@ class Solver:
     weight: float
     first_threshold: float
     iterations: int
+    tv_steps: int = TV_STEPS
+
+    def _shrink_steps(self, iteration: int) -> list[Shrink]:
+        return shrink_steps(self.penalty, iteration, self.tv_steps)
 
     def threshold(self, iteration: int) -> float:
         return max(self.weight, self.first_threshold * _COOLING**iteration)
@@ -98,7 +102,7 @@ class Solver:
         state = (change, change)
         for iteration, recorded in enumerate(slopes):
             image = _descend(normal, change, state, iteration)
-            for step, own in zip(shrink_steps(self.penalty, iteration), recorded, strict=True):
+            for step, own in zip(self._shrink_steps(iteration), recorded, strict=True):
                 image = step(image, _replay(own))
             state = (image, state[0])
         return state[0]
@@ -107,7 +111,7 @@ class Solver:
         """The transpose of `push_forward`. Each shrink step's derivative is its own transpose."""
         total, earlier = np.zeros_like(image), np.zeros_like(image)
         for iteration, recorded in zip(reversed(range(self.iterations)), backwards, strict=True):
-            steps = shrink_steps(self.penalty, iteration)
+            steps = self._shrink_steps(iteration)
             for step, own in zip(steps[::-1], recorded[::-1], strict=True):
                 image = step(image, _replay(own))
             total += image
@@ -127,7 +131,7 @@ class Solver:
         self, normal: Normal, start: Array, state: State, iteration: int, tape: Slopes | None = None
     ) -> State:
         image = _descend(normal, start, state, iteration)
-        for step in shrink_steps(self.penalty, iteration):
+        for step in self._shrink_steps(iteration):
             if tape is not None:
                 tape.append([])
             record = None if tape is None else tape[-1].append
