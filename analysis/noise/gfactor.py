@@ -1,6 +1,6 @@
 """The g-factor, and the unaccelerated reconstruction that it refers to."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -64,11 +64,11 @@ def find_gfactor(noise: AuditedNoise) -> GFactor | None:
     if is_own_reference:
         obstacle = _obstacle(reconstruction, noise.true_object())
         is_own_reference = obstacle is None
-    weights: Counter[Pattern] = Counter()
-    examples = {}
+    weights: defaultdict[Pattern, float] = defaultdict(float)
+    examples: dict[Pattern, Pattern] = {}
     for pattern, frames in Counter(scan.patterns).items():
         full = pattern.unaccelerated(scan.grid.rows)
-        weights[full] += _reduction(reconstruction, pattern, full) * frames / scan.frames  # type: ignore[assignment]
+        weights[full] += _reduction(reconstruction, pattern, full) * frames / scan.frames
         examples.setdefault(full, pattern)
     variance = noise.moments.variance(noise.part)
     if is_own_reference and all(each in weights for each in set(scan.patterns)):
@@ -77,9 +77,12 @@ def find_gfactor(noise: AuditedNoise) -> GFactor | None:
         return GFactor(unity.assign_attrs(obtained="exact"), SAME_METHOD)
     reference, squared_error = np.zeros((2, *variance.shape))
     for full, weight in weights.items():
+        found: xr.DataArray | None
         if is_own_reference:
             found = _of_same_method(noise, full)
-        elif (found := _of_combination(noise, examples[full], full)) is None:  # type: ignore[assignment]
+        else:
+            found = _of_combination(noise, examples[full], full)
+        if found is None:
             return None
         reference += weight * found.values
         if "standard_error" in found.coords:

@@ -63,7 +63,7 @@ def _mismatch(model: Model, pattern: Pattern, frame: Array, jacobian: Operator) 
         above, below = model.apply(pattern, frames.astype(np.complex64)).astype(complex)
         observed = (above - below) / (2 * step)
         size = max(np.linalg.norm(observed), np.linalg.norm(predicted))
-        best = min(best, np.linalg.norm(predicted - observed) / size if size else 0.0)
+        best = min(best, float(np.linalg.norm(predicted - observed) / size) if size else 0.0)
         if best <= TOLERATED_MISMATCH:
             break
     return float(best)

@@ -1,5 +1,6 @@
 """Leakage without a Jacobian: change the object, reconstruct again, and take the difference."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +13,8 @@ from analysis.timeseries.reconstruction import Reconstruction
 
 # The peak of each change, as a share of the object's bright level: that of a BOLD response.
 CHANGE = 0.02
-_FEWEST_FRAMES, _MOST_FRAMES = 4, 16
+_FEWEST_CHANGED_FRAMES = 4
+_MOST_CHANGED_FRAMES = 16
 # Besides a voxel's column, this many of the voxels that it leaks to are tried as sources.
 _LIKELY_SOURCES = 24
 
@@ -37,18 +39,19 @@ class MeasuredResponse(Operator):
         super().__init__(space, space)
         self._reconstruction, self._truth, self._gain = reconstruction, truth, gain
         self._phase = np.exp(1j * np.angle(mean))
-        self._to_scan_grid = reconstruction.steps.to_scan_grid(reconstruction.scan)
+        self._to_object = truth.changes(
+            mean, reconstruction.steps.to_scan_grid(reconstruction.scan)
+        )
         self._amplitude = CHANGE * bright_level(truth.image)
 
     @cached_property
     def _frames(self) -> list[tuple[int, Array, Array]]:
         """Some first frames, which take each pattern equally often, and their images."""
         scan = self._reconstruction.scan
-        count = patterns = 2 * len(set(scan.patterns))
-        while count < _FEWEST_FRAMES:
-            count += patterns
+        cycle = 2 * len(set(scan.patterns))
+        count = cycle * math.ceil(_FEWEST_CHANGED_FRAMES / cycle)
         # A lone frame can only take a change with each sign.
-        count = min(count, _MOST_FRAMES, 2 * len(scan.signal_frames))
+        count = min(count, _MOST_CHANGED_FRAMES, 2 * len(scan.signal_frames))
         found = []
         for at in np.resize(scan.signal_frames, count).tolist():
             kspace = scan.frame(at)[np.newaxis]
@@ -56,12 +59,10 @@ class MeasuredResponse(Operator):
         return found
 
     def _apply(self, data: Array) -> Array:
-        changes = (data * self._phase.conj()).real
-        if self._to_scan_grid is not None:
-            changes = self._to_scan_grid.apply(changes).real
+        changes = self._to_object.apply(data)
         peaks = np.abs(changes).max(axis=(1, 2, 3), keepdims=True)
         scales = self._amplitude / np.where(peaks > 0, peaks, 1)
-        added = (changes * scales * np.exp(1j * np.angle(self._truth.image))).astype(np.complex64)
+        added = (changes * scales).astype(np.complex64)
         total = np.zeros(data.shape, complex)
         for part in self._batches(len(data)):
             for number, (at, kspace, unchanged) in enumerate(self._frames):

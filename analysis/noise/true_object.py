@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import lsqr
 
-from ammust import Operator
+from ammust import Diagonal, Operator
 from ammust.arrays import Array, divide_or_zero
 from ammust.operators.fourier import centred_fft
 from ammust.operators.sampling import central_indices
@@ -34,6 +34,16 @@ class TrueObject:
 
     def encoding(self, pattern: Pattern) -> Operator:
         return encoding_chain(self.scan, pattern, self.coils)
+
+    def changes(self, written_mean: Array, to_scan_grid: Operator | None) -> Operator:
+        """From changes in the phase of the written image to changes of the object's magnitude."""
+        space = self.scan.image_space
+        into_phase = np.exp(1j * np.angle(self.image))
+        out_of_phase = np.exp(-1j * np.angle(written_mean))
+        if to_scan_grid is None:
+            return Diagonal(space, into_phase * out_of_phase)
+        first = Diagonal(to_scan_grid.input_space, out_of_phase)
+        return Diagonal(space, into_phase) @ to_scan_grid @ first
 
     def kspace(self, pattern: Pattern) -> Array:
         return self.encoding(pattern).apply(self.image).astype(np.complex64)

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import ammust
+import recon
 from ammust import Composition, Operator
 from ammust.arrays import Array
 from analysis.timeseries.own_steps.placed import OwnSteps
@@ -92,7 +93,7 @@ class Reconstruction:
     @property
     def is_outside(self) -> bool:
         """Whether the method is a user's, whose claims the audit checks."""
-        is_black_box = self.model.method.name == "command"
+        is_black_box = isinstance(self.model.method, recon.BlackBox)
         return is_black_box or not type(self.model).__module__.startswith("recon.")
 
     @property
@@ -151,7 +152,11 @@ class Reconstruction:
 
     def whole(self, pattern: Pattern, method: Operator) -> Operator:
         """From the raw samples to the written image."""
-        chain, prepare = self.around(pattern, method), self.prepared(pattern)
+        if self.steps.before is None and self.steps.after is None:
+            chain = self.model.corrected(pattern, method)
+            return self.smoother @ chain if self.smoother else chain
+        chain = self.around(pattern, method)
+        prepare = self.prepared(pattern)
         return chain @ prepare if prepare else chain
 
     def blocks(self, progress: Progress | None = None) -> Iterator[tuple[Array, Array]]:

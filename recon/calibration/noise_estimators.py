@@ -20,7 +20,7 @@ _WORKING_SAMPLES = 8_000_000
 _FEWEST_SAMPLES_PER_COIL = 10
 # Weights from n samples of N coils make the predicted variance too low by about 2N/n.
 AMPLE_SAMPLES_PER_COIL = 100
-_FEWEST_FRAMES = 4
+_FEWEST_FRAMES_FOR_NOISE = 4
 
 
 @dataclass(frozen=True)
@@ -135,7 +135,7 @@ def _from_background(scan: Scan) -> NoiseEstimate | None:
     inner, outer = by_distance[: max(1, len(lines) // 8)], by_distance[len(lines) // 2 :]
     central, floor = _power(profiles, inner), _power(profiles, outer)
     free = central < np.maximum(3 * np.quantile(floor, 0.1), 1e-3 * np.quantile(central, 0.9))
-    if len(data) >= _FEWEST_FRAMES and (data != data[0]).any():
+    if len(data) >= _FEWEST_FRAMES_FOR_NOISE and (data != data[0]).any():
         profiles = _about_mean(profiles)
         central, floor = _power(profiles, inner), _power(profiles, outer)
     # The receiver's filter lowers the noise at the ends of the readout.
@@ -169,7 +169,7 @@ def _about_mean(frames: Array) -> Array:
 def _from_series(scan: Scan) -> NoiseEstimate | None:
     """Residuals without the temporal components that stand above the noise."""
     data, _ = _some_frames(scan, 64)
-    if len(data) < _FEWEST_FRAMES:
+    if len(data) < _FEWEST_FRAMES_FOR_NOISE:
         return None
     residuals = (data - data.mean(axis=0)).reshape(len(data), -1).astype(complex)
     values, vectors = (part[..., 1:] for part in np.linalg.eigh(residuals @ hermitian(residuals)))
@@ -238,7 +238,7 @@ ESTIMATORS: dict[str, tuple[Callable[[Scan], NoiseEstimate | None], str]] = {
     "scan": (_from_noise_scan, "a noise scan in the file"),
     "empty-frames": (_from_empty_frames, "frames acquired without excitation"),
     "background": (_from_background, "noisy readout positions beside the object"),
-    "series": (_from_series, f"at least {_FEWEST_FRAMES} noisy frames"),
+    "series": (_from_series, f"at least {_FEWEST_FRAMES_FOR_NOISE} noisy frames"),
     "eq23": (_from_equation_23, "at least 2 noisy frames"),
     "corners": (_from_corners, "more samples in the corners of k-space"),
     "white": (_white, "nothing"),

@@ -4,12 +4,12 @@ import numpy as np
 
 from ammust.arrays import Array
 
-_FEWEST_FRAMES = 4
+_FEWEST_FRAMES_TO_COMPARE = 4
 
 
 def empty_frames(energy: Array) -> tuple[int, ...]:
     """Those with under half of the usual energy, and far less than its scatter allows."""
-    if len(energy) < _FEWEST_FRAMES:
+    if len(energy) < _FEWEST_FRAMES_TO_COMPARE:
         return ()
     usual = np.median(energy)
     scatter = np.median(np.abs(energy - usual))

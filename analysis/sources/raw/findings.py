@@ -6,6 +6,7 @@ import numpy as np
 
 from ammust.arrays import Array, divide_or_zero
 from analysis.audits.figures import LOW_SNR, map_figures, rounded
+from analysis.noise.pseudo_replicas import LinearisationCheck
 from analysis.sources.raw.outside_findings import (
     leakage_record,
     outside_assumptions,
@@ -35,17 +36,20 @@ def summarise(run: PropagatedRun) -> dict[str, Any]:
         "figures": figures,
         "obtained": {each.name: each.attrs["obtained"] for each in results},
         "replicas": run.plan.count if run.check or run.uses_replicas else None,
-        "linearisation": run.check
-        and {
-            "disagreement": rounded(run.check.disagreement),
-            "median_ratio": rounded(run.check.median_ratio),
-            "paired_draws": run.check.draws,
-            "holds": run.check.holds,
-        },
+        "linearisation": _linearisation(run.check) if run.check else None,
         "chain": _chain(run),
-        "gfactor_reference": run.found_gfactor and run.found_gfactor.reference,
+        "gfactor_reference": run.found_gfactor.reference if run.found_gfactor else None,
         "leakage": leakage_record(run),
         **summary,
+    }
+
+
+def _linearisation(check: LinearisationCheck) -> dict[str, Any]:
+    return {
+        "disagreement": rounded(check.disagreement),
+        "median_ratio": rounded(check.median_ratio),
+        "paired_draws": check.draws,
+        "holds": check.holds,
     }
 
 
@@ -53,7 +57,8 @@ def _chain(run: PropagatedRun) -> list[str]:
     if run.chains:
         return [step.name for step in run.chains[0].steps]
     own = run.reconstruction.steps.record()
-    before, after = (own[role]["steps"] if role in own else [] for role in ("before", "after"))
+    before = own["before"]["steps"] if "before" in own else []
+    after = own["after"]["steps"] if "after" in own else []
     return [*before, run.model.method.name, *after]
 
 
@@ -64,10 +69,14 @@ def _chance_level(run: PropagatedRun) -> float:
 
 def _finding(scan: dict[str, Any], figures: dict[str, Any], floor: float) -> str:
     acceleration, share = scan["acceleration"], figures["share_linked"]
-    factors = [f"{acceleration:g}-fold acceleration"] * (acceleration > 1)
-    factors += [f"multiband {scan['multiband']}"] * (scan["multiband"] > 1)
+    factors = []
+    where = "along the phase-encoding direction"
+    if acceleration > 1:
+        factors.append(f"{acceleration:g}-fold acceleration")
+    if scan["multiband"] > 1:
+        factors.append(f"multiband {scan['multiband']}")
+        where += " or in another slice"
     setting = f"At {' and '.join(factors)}" if factors else "Without acceleration"
-    where = "along the phase-encoding direction" + " or in another slice" * (scan["multiband"] > 1)
     if figures["strongest_correlation_median"] < floor:
         sentences = [
             f"{setting}, the median voxel's noise correlates with no distant voxel at more than "
@@ -105,12 +114,13 @@ def _warnings(run: PropagatedRun, figures: dict[str, Any]) -> list[str]:
             "motion, drift (`drift=True`), unsteady shots or spikes, and look at the series."
         )
     elif ratio > 1.15:
+        shots = (
+            " Its shots may differ: leave out `shot_gains=False`." if _has_raw_shots(run) else ""
+        )
         warnings.append(
             f"The series varies {ratio:.2f} times as much as its predicted thermal noise. "
             "Physiology, motion or drift would dilute the induced correlations; or the noise is "
-            "underestimated."
-            + " Its shots may differ: leave out `shot_gains=False`."
-            * _has_raw_shots(run)
+            f"underestimated.{shots}"
         )
     if figures["share_below_snr_3"] > 0.05:
         warnings.append(
@@ -119,16 +129,15 @@ def _warnings(run: PropagatedRun, figures: dict[str, Any]) -> list[str]:
             "summary's magnitude correlations, which assume high SNR, are too large."
         )
     if run.check and not run.check.holds:
+        rough = (
+            " The leakage maps still come from the linearisation, and are rough: "
+            "`leakage=measured` takes them from the method itself."
+        )
         warnings.append(
             f"The method's linearisation disagrees with pseudo-replicas by "
-            f"{run.check.disagreement:.0%}, so the noise maps come from {run.plan.count} replicas. "
+            f"{run.check.disagreement:.0%}, so the noise maps come from {run.plan.count} replicas."
+            + ("" if run.measures_leakage else rough)
         )
-        if not run.measures_leakage:
-            warnings[-1] += (
-                "The leakage maps still come from the linearisation, and are rough: "
-                "`leakage=measured` takes them from the method itself."
-            )
-        warnings[-1] = warnings[-1].strip()
     if run.noisy.thermal_std.attrs["obtained"] == "sampled":
         error = divide_or_zero(
             run.noisy.thermal_std.standard_error.values, run.noisy.thermal_std.values

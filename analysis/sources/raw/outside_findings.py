@@ -61,6 +61,11 @@ def outside_warnings(run: PropagatedRun) -> list[str]:
             "linear combination of the coils. Any filter inside the method then lowers the "
             "g-factor: give it as `before` or `after`."
         )
+    if not run.chains and run.model.noise.source == "white":
+        found.append(
+            "The replicas have noise of unit variance, whatever the data's scale. Their figures "
+            "hold only if the reconstruction is linear: give the real `noise`."
+        )
     if run.gain != 1:
         found.append(
             f"The method's image is {run.gain:.3g} times as bright as the object. The g-factor and "

@@ -136,13 +136,15 @@ class PropagatedRun:
         if not self.has_sensitivities:
             return None
         responses: list[Operator]
+        to_scan_grid = self.reconstruction.steps.to_scan_grid(self.scan)
         shares = list(self._frames_of.values())
         if not self.measures_leakage:
-            responses = self._responses(self.reconstruction.sensitivities)
+            responses = self._responses(self.reconstruction.sensitivities, to_scan_grid)
             obtained = "exact" if self.model.is_linear else "linearised"
         elif self.chains and self.model.is_linear:
             # A linear method's response to a change of the coil images is its operator's.
-            responses = self._responses(self.true_object.coils)
+            truth = self.true_object
+            responses = self._responses(truth.coils, truth.changes(self.series.mean, to_scan_grid))
             obtained = "measured"
         else:
             mean = self.series.mean
@@ -151,15 +153,14 @@ class PropagatedRun:
             obtained = "measured"
         return SignalPath(responses, shares, obtained, self.distance, self.slice_distance)
 
-    def _responses(self, coils: Array) -> list[Operator]:
+    def _responses(self, coils: Array, to_object: Operator | None) -> list[Operator]:
         reconstruction = self.reconstruction
-        to_scan_grid = reconstruction.steps.to_scan_grid(self.scan)
         responses: list[Operator] = []
         for pattern, method in self.jacobians.of_method.items():
             # The corrections before the method undo the scanner's faults, which E leaves out.
             encoding = encoding_chain(self.scan, pattern, coils)
             response = reconstruction.around(pattern, method) @ encoding
-            responses.append(Localised(response @ to_scan_grid if to_scan_grid else response))
+            responses.append(Localised(response @ to_object if to_object else response))
         return responses
 
     @cached_property

@@ -175,7 +175,7 @@ class KspaceStep:
         unit = np.zeros(old.shape, np.complex64)
         unit[..., old["ky"] // 2 + 1, old["kx"] // 2 + 1] = 1
         moved = np.abs(self.step.apply(unit)).sum(axis=(0, 1))
-        peak = np.unravel_index(np.argmax(moved), moved.shape)
+        peak = divmod(int(np.argmax(moved)), new["kx"])
         if peak != (new["ky"] // 2 + 1, new["kx"] // 2 + 1):
             raise InputError(
                 f"`before` turns {old} into {new} other than by cropping or padding k-space about "
