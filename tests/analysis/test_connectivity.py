@@ -127,7 +127,8 @@ def test_induced_covariance_is_that_of_the_dense_chain(run, steps):
     space = am.Space(time=cleaning.kept)
     temporal = [cleaning.operator.to_sparse().toarray()[: space.size, : space.size]] * 3
     if cleaning.delays:
-        shifts = [cleaning.slice_timing([s]).to_sparse().toarray() for s in range(3)]
+        one_slice = am.Space(slice=1, time=cleaning.kept)
+        shifts = [am.SliceTiming(one_slice, [d]).to_sparse().toarray() for d in cleaning.delays]
         temporal = [temporal[0] @ each[: space.size, : space.size] for each in shifts]
     overlap = np.einsum("sij,tij->st", temporal, temporal) / (cleaning.kept - 1)
     tests = audit.connectivity
