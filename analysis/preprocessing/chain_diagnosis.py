@@ -37,7 +37,7 @@ def likely_fault(trial: Trial, evidence: Evidence, phase_axis: int | None, moves
         if chain.unwarping is None:
             return (
                 "They differ along the phase encoding, so the likely fault is a field map that is "
-                "missing from the fmap folder, or is not the one that was used."
+                "missing from the fmap folder, or whose transform is."
             )
         return (
             "They differ along the phase encoding, so the likely fault is the field map "

@@ -142,14 +142,17 @@ def best_trial(
     transform: Callable[[Path], PointMap],
     motion: Callable[[Path], Array],
 ) -> tuple[Trial, int]:
-    """The chain that fits best, and how many were tried. The two functions read their files."""
+    """The chain that fits best, or the first if none fits; and how many were tried.
+
+    The two functions read the chains' files.
+    """
     trials: list[Trial] = []
     for chain in chains:
         trial = try_chain(chain, evidence, list(map(transform, chain.route)), motion(chain.motion))
         trials.append(trial)
         if trial.misfit < _EXACT_MISFIT and trial.change_misfit < _EXACT_CHANGE_MISFIT:
             return trial, len(trials)
-    eligible = [each for each in trials if each.reproduces] or trials
+    eligible = [each for each in trials if each.reproduces] or trials[:1]
     least = min(each.cost for each in eligible)
     return next(each for each in eligible if _CLEARLY_BETTER * each.cost <= least), len(trials)
 

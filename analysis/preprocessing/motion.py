@@ -61,11 +61,10 @@ def find_motion(steps: SpatialSteps, series: SpooledSeries, geometry: Geometry) 
         return Motion(warnings=(warning,))
 
     matrices = read_run_motion(steps.motion_file, series, affine)
-    # Also the frame for which the file claims the largest jerk.
-    jerks = displacement(
-        np.diff(parameters(matrices[frames], realigner.centre), axis=0, prepend=np.nan)
-    )
-    sampled = np.union1d(sampled, frames[np.nan_to_num(jerks).argmax()])
+    # Also the two frames between which the file claims the largest jerk.
+    jerks = displacement(np.diff(parameters(matrices[frames], realigner.centre), axis=0))
+    largest = int(jerks.argmax()) if len(jerks) else 0
+    sampled = np.union1d(sampled, frames[largest : largest + 2])
     volumes = _frames(series, sampled)
     check = check_motion(volumes, affine, matrices[sampled], realigner.of_series([volumes]))
     motion = replace(_described(matrices, series, realigner.centre), check=check)

@@ -7,6 +7,7 @@ import analysis
 from ammust import InputError
 from analysis.files.tables import Table, write_table
 from analysis.timeseries.confounds import MOTION, read_confounds
+from analysis.timeseries.spectra import Spectra, gap_warnings
 
 FRAMES = 120
 
@@ -121,3 +122,40 @@ def test_a_table_that_is_cut_off_in_its_last_row_is_refused(tmp_path):
         read_confounds(path, [], FRAMES)
     path.write_text(whole.rstrip())
     assert read_confounds(path, [], FRAMES).values[-1, -1] == float(last_row.split()[-1])
+
+
+def _censoring(gap, **options):
+    flags = Table(("bad",), [[str(int(60 <= at < 60 + gap))] for at in range(200)])
+    return analysis.Pipeline(high_pass=0.01, censor="bad", **options).for_run(200, 2, table=flags)
+
+
+@pytest.mark.parametrize("fill", ["spline", "linear"])
+def test_the_degrees_of_freedom_after_bridging_a_gap_are_those_of_white_noise(fill):
+    cleaning = _censoring(10, fill_gaps=fill)
+    noise = cleaning.cleaned(np.random.default_rng(0).standard_normal((1600, 200)))
+    products = noise[:800] @ noise[800:].T
+    found = np.mean(np.sum(noise**2, axis=1)) ** 2 / np.mean(products**2)
+    spectra = Spectra(cleaning)
+    assert spectra.degrees == pytest.approx(found, rel=0.1)
+    if fill == "linear":
+        assert spectra.degrees > 150 and not gap_warnings(spectra)
+    else:
+        assert spectra.degrees < 100 and "`fill_gaps=linear` would" in gap_warnings(spectra)[0]
+        assert not gap_warnings(Spectra(_censoring(3)))
+
+
+def test_xcp_d_takes_missing_values_as_zero_and_detrends_across_gaps(tmp_path):
+    from scipy.interpolate import CubicSpline
+    from scipy.signal import detrend
+
+    columns = fmriprep_columns()
+    names = ["csf", "trans_x_derivative1"]
+    pipeline = analysis.Pipeline(cleaning="xcp-d", confound_columns=names, censor="motion_out*")
+    cleaning = pipeline.for_run(FRAMES, 2, table=saved(tmp_path, columns))
+    series = np.random.default_rng(0).standard_normal(FRAMES)
+    both = np.nan_to_num(np.column_stack([series, *(columns[each] for each in names)]))
+    kept = np.delete(np.arange(FRAMES), 40)
+    both = detrend(CubicSpline(kept, both[kept])(np.arange(FRAMES)), 0)[kept]
+    expected = both[:, 0] - both[:, 1:] @ np.linalg.lstsq(both[:, 1:], both[:, 0])[0]
+    found = cleaning.cleaned(series[None])[0, kept]
+    np.testing.assert_allclose(found, expected - expected.mean(), atol=1e-6)
