@@ -76,7 +76,7 @@ def to_nifti(
     return list(images)
 
 
-def _images(result: Any, name: str = "") -> Iterator[tuple[str, xr.DataArray]]:
+def _images(result: Any) -> Iterator[tuple[str, xr.DataArray]]:
     """Each real image of a result, with what its file's name gains."""
     if isinstance(result, Mapping):
         for key, each in result.items():
@@ -84,7 +84,7 @@ def _images(result: Any, name: str = "") -> Iterator[tuple[str, xr.DataArray]]:
                 raise InputError(
                     f"{key!r} cannot be part of a file's name. Use letters and digits."
                 )
-            yield from ((f"_{key}{label}", image) for label, image in _images(each, str(key)))
+            yield from ((f"_{key}{label}", image) for label, image in _images(each))
         return
     image = _labelled(result)
     if image.dtype.kind == "c":
@@ -92,7 +92,7 @@ def _images(result: Any, name: str = "") -> Iterator[tuple[str, xr.DataArray]]:
         yield "_part-phase", image.copy(data=np.angle(image.values))
     else:
         yield "", image
-    for error in (f"{name or image.name}_standard_error", "standard_error"):
+    for error in (f"{image.name}_standard_error", "standard_error"):
         if error in image.coords:
             yield "_se", image.copy(data=image[error].transpose(*image.dims).values)
             break
