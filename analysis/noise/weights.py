@@ -9,7 +9,8 @@ from ammust import Diagonal, GaussianSmoothing, Operator
 from ammust.arrays import Array, multiply_axis
 
 _WORKING_VOXELS = 600_000
-# Of a row's largest smoothed weight. Smaller ones change its variance by under 0.01%.
+# Of a row's largest smoothed weight. The smaller ones hold under 1% of a voxel's variance, even
+# where neighbours share their noise, and far less of a region's.
 _NEGLIGIBLE = 1e-3
 
 
