@@ -1,5 +1,6 @@
 """Writing an audit's files."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +24,9 @@ from analysis.output.pipeline_file import write_pipeline
 from analysis.output.series_files import write_series
 from analysis.output.task_files import write_task
 from analysis.report.activation import task_section
+from analysis.report.links import Files
 from analysis.report.outlines import outline_section
-from analysis.report.page import noise_sections, render_report
+from analysis.report.page import render_report, run_report
 from analysis.report.source_sections import image_section, raw_section, with_alias_pairs
 from analysis.report.viewer import make_viewer
 from analysis.sources.images.source import ImageRun
@@ -54,20 +56,33 @@ def write_audit(
                 maps |= seed_maps_for_target(number, seed)
             write_in_target(folder, stem, maps, results.target)
         summary["seeds"] = page["seeds"]
-        tests = results.regional[0].tests if results.regional else None
-        page = noise_sections(run.noisy, run.series, run.gfactor, tests, page | {"viewer": viewer})
+        page["viewer"] = viewer
     else:
         page = _write_source(folder, results, summary)
         _write_tables(folder, results)
     page |= _write_task(folder, results)
     page["outlines"] = outline_section(results)
-    (folder / outputs.REPORT.name(stem)).write_text(render_report(summary | page), "utf-8")
+    report = run_report(results, summary, page, _files_to_link(folder, stem))
+    (folder / outputs.REPORT.name(stem)).write_text(report, "utf-8")
     write_json(folder / outputs.SUMMARY.name(stem), summary)
     write_index(folder, stem, summary["headline"])
 
 
 def _stem(results: Results) -> str:
     return names.stem_of(results.plan.header.name)
+
+
+def _files_to_link(folder: Path, stem: str) -> Files:
+    """Those written so far and the two that follow the report, less the copies for programs."""
+    written = {each.name for each in folder.iterdir()}
+    written |= {outputs.SUMMARY.name(stem), outputs.INDEX.name(stem)}
+    written -= {outputs.ALIAS_PAGE.name(stem), outputs.ALIAS_SUMMARY.name(stem)}
+    described = {}
+    for output in outputs.OUTPUTS:
+        pattern = re.compile(f"{re.escape(stem)}_{output.pattern}")
+        if found := sorted(filter(pattern.fullmatch, written)):
+            described[output.about] = found
+    return Files(stem, described)
 
 
 def _write_source(folder: Path, results: Results, summary: dict[str, Any]) -> dict[str, Any]:
@@ -83,7 +98,9 @@ def _write_source(folder: Path, results: Results, summary: dict[str, Any]) -> di
     write_alias_pairs(folder, stem, pairs, run.image)
     section = image_section(run, summary)
     aliases_alone = with_alias_pairs(section, run, pairs)
-    page = render_report(summary | aliases_alone)
+    files = Files(stem, {outputs.REPORT.about: [outputs.REPORT.name(stem)]})
+    way_back = {"files": files, "full_report": outputs.REPORT.template}
+    page = render_report(summary | aliases_alone | way_back)
     (folder / outputs.ALIAS_PAGE.name(stem)).write_text(page, "utf-8")
     write_json(folder / outputs.ALIAS_SUMMARY.name(stem), summary)
     return section if run.noisy.has_noise else aliases_alone

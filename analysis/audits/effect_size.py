@@ -26,15 +26,13 @@ def effect_size(run: CleanedRun, tests: xr.Dataset | None, volume: float) -> dic
         return None
     apart = ~np.eye(tests.sizes["region_a"], dtype=bool)
     strongest = np.abs(tests.induced.values * apart).max(axis=1)
-    kept = 1 - tests.thermal_share.values.clip(0, 1)
+    lost = _lost_by_pairs(tests.thermal_share.values)
     found = {
-        "region_voxels": max(1, round(float(np.median(tests.voxels)) * volume)),
-        "induced": round(float(np.median(strongest)), 4),
-        "induced_p95": round(float(np.percentile(strongest, 95)), 4),
-        "attenuation": round(1 - float(np.median(np.sqrt(np.outer(kept, kept))[apart])), 4),
-        "attenuation_p95": round(
-            1 - float(np.percentile(np.sqrt(np.outer(kept, kept))[apart], 5)), 4
-        ),
+        "region_voxels": max(1, round(_quantile(tests.voxels.values, 0.5) * volume)),
+        "induced": _quantile(strongest, 0.5),
+        "induced_p95": _quantile(strongest, 0.95),
+        "attenuation": _quantile(lost, 0.5),
+        "attenuation_p95": _quantile(lost, 0.95),
     }
     if found["induced"] < NEGLIGIBLE:
         by_size = induced_by_size(run, found["region_voxels"])
@@ -42,6 +40,28 @@ def effect_size(run: CleanedRun, tests: xr.Dataset | None, volume: float) -> dic
             (n for n, r in by_size.items() if r >= NEGLIGIBLE), default=0
         )
     return found
+
+
+def shrinkage(thermal_shares: Array) -> dict[str, float] | None:
+    """The share of their correlation that pairs of these regions lose."""
+    lost = _lost_by_pairs(thermal_shares)
+    if not len(lost):
+        return None
+    return {
+        "least": _quantile(lost, 0),
+        "median": _quantile(lost, 0.5),
+        "largest": _quantile(lost, 1),
+    }
+
+
+def _lost_by_pairs(thermal_shares: Array) -> Array:
+    kept = np.sqrt(1 - thermal_shares.clip(0, 1))
+    return 1 - np.outer(kept, kept)[~np.tri(len(kept), dtype=bool)]
+
+
+def _quantile(values: Array, share: float) -> float:
+    """One of the values themselves: between 0 and 0.44 lies no pair's 0.22."""
+    return round(float(np.quantile(values, share, method="higher")), 4)
 
 
 def induced_by_size(run: CleanedRun, below: float = np.inf) -> dict[int, float]:

@@ -10,7 +10,7 @@ from analysis.noise.noisy_series import NoisySeries
 from analysis.timeseries.series import FEWEST_FRAMES_TO_CORRELATE, SpooledSeries
 
 # A correlation that connectivity studies commonly report.
-_NOTABLE = 0.2
+NOTABLE = 0.2
 LOW_SNR = 3.0
 
 
@@ -27,7 +27,7 @@ def map_figures(
     figures: dict[str, Any] = {"object_voxels": int(noisy.mask.sum())}
     if (partners := noisy.partners) and noisy.distant:
         magnitude = np.abs(partners.magnitude[mask])
-        threshold = round(max(_NOTABLE, float(chance)), 2)
+        threshold = round(max(NOTABLE, float(chance)), 2)
         figures |= {
             "distant_from_voxels": noisy.distant.rows,
             "strongest_correlation_median": rounded(np.median(partners.modulus[mask])),

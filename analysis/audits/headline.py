@@ -1,79 +1,266 @@
-"""The three sentences that open a report: is there a problem, how large is it, and what to do."""
+"""The sentences that open a report: is there a problem, how large is it, and what to do.
 
+They read the summary alone. Each size in them is that of a pair or a map in the run's files.
+"""
+
+from collections.abc import Sequence
 from typing import Any
 
 from analysis.audits.effect_size import NEGLIGIBLE
+from analysis.audits.figures import NOTABLE
 from analysis.audits.significance import LEVEL
 
+Summary = dict[str, Any]
+
+TRUST_OPENING = "Trust in this run's noise estimate:"
 # Of a single voxel's correlation. A region of a few voxels has it below NEGLIGIBLE.
 _FAINT = 0.05
-_MOSTLY_NOISE = 0.8
+_SMALL_SHARE_OF_HEAD = 0.05
 
 
-def headline(summary: dict[str, Any], removes: bool) -> list[str]:
-    """`removes` says whether the slices' signal was taken out."""
-    if summary["connectivity"]:
-        return _of_regions(summary, removes)
-    if not (figures := summary["figures"]):
-        return [
-            "The thermal noise of this series could not be estimated.",
-            "So the size of its effect is unknown, and nothing is corrected.",
-            "The warnings below say why, and what to give in its place.",
-        ]
-    advice = "Large regions average most of that away; add `atlas` or `spheres` to test yours."
-    if "magnitude_correlation_median" not in figures:
-        return ["The noise was mapped.", "Its correlation between distant voxels was not.", advice]
-    typical, share = figures["magnitude_correlation_median"], figures["share_linked"]
-    if share < _FAINT and (typical < _FAINT or summary.get("replicas")):
-        return [
-            "The reconstruction adds little or no correlation between distant voxels.",
-            f"It exceeds {figures['linked_above']} in {share:.0%} of the head.",
-            "Thermal noise still shrinks every connection; add `atlas` or `spheres` to see by how "
-            "much.",
-        ]
+def opening(summary: Summary, is_withheld: bool) -> Summary:
+    """The summary's `headline`, the `details` that follow it, and the `finding` in one text."""
+    of_source = summary["finding"]
+    contrasts = (summary.get("task") or {}).get("contrasts", {})
+    of_task = [each["finding"] for each in contrasts.values()]
+    details = [of_source]
+    stated = []
+    if is_withheld:
+        headline = _withheld(summary)
+        stated = headline[:1]
+    elif summary["connectivity"]:
+        false_correlation, shrinkage, advice = region_sentences(summary)
+        if not summary["connectivity"]["noticeable_pairs"]:
+            false_correlation += f" {_beside_negligible(summary)}"
+        headline = [false_correlation, shrinkage, advice + _about_slices(summary)]
+        stated = headline[:2]
+        details = [verdict(summary["connectivity"]), *_smaller_regions(summary), of_source]
+    else:
+        headline = _of_voxels(summary)
+    if trust := summary.get("trust"):
+        headline.append(" ".join([f"{TRUST_OPENING} {trust['grade']}.", *trust["reasons"]]))
+    return {
+        "headline": [*of_task, *headline],
+        "details": details,
+        "finding": " ".join([*of_task, *stated, *details]),
+    }
+
+
+def region_sentences(of_regions: Summary) -> list[str]:
+    """For one set of regions: its false correlation, its shrinkage, and which values to use."""
+    return [_false_correlation(of_regions), _shrinkage(of_regions), _advice(of_regions)]
+
+
+def _withheld(summary: Summary) -> list[str]:
+    if summary["figures"]:
+        cause = "A check against the data failed, so the correction could be wrong."
+    else:
+        cause = "Its thermal noise could not be estimated, so the size of its effect is unknown."
     return [
-        "The reconstruction makes distant voxels correlate.",
-        f"From thermal noise alone, the typical voxel's magnitude correlates at {typical:.2f} with "
-        f"its alias, and {share:.0%} of the head at over {figures['linked_above']}.",
-        advice,
+        "No corrected figures are given for this run.",
+        cause,
+        "The warnings say why, and what to do about it.",
     ]
 
 
-def _of_regions(summary: dict[str, Any], removes: bool) -> list[str]:
-    size, slices = summary["effect_size"], summary["slice_signal"]
-    regions = f"these regions (median {counted(size['region_voxels'], 'voxel')})"
-    if size["induced"] >= NEGLIGIBLE:
-        first = (
-            f"The reconstruction adds false correlation between {regions}: {size['induced']:.2f} "
-            f"for the typical region's worst pair, and {size['induced_p95']:.2f} or more for one "
-            "region in twenty."
-        )
-    else:
-        voxels = size["matters_up_to_voxels"]
-        limit = (
-            f"it would matter for regions of up to {counted(voxels, 'voxel')}"
-            if voxels
-            else "nor would it matter for single voxels"
-        )
-        first = (
-            f"The correlation that the reconstruction adds is negligible for {regions}: "
-            f"{size['induced']:.3f} for the typical region's worst pair; {limit}."
-        )
-    second = (
-        f"Thermal noise shrinks the typical connection by {size['attenuation']:.0%}, and one in "
-        f"twenty by {size['attenuation_p95']:.0%} or more."
+def _of_voxels(summary: Summary) -> list[str]:
+    figures = summary["figures"]
+    if "share_linked" not in figures:
+        return [
+            "The noise was mapped.",
+            "Its correlation between distant voxels was not.",
+            "Add `atlas` or `spheres` to test your regions.",
+        ]
+    if _voxels_are_linked(summary):
+        return [
+            "The reconstruction makes distant voxels correlate.",
+            f"From thermal noise alone, {_linked_voxels(summary)}.",
+            "Large regions average most of that away. Add `atlas` or `spheres` to test yours.",
+        ]
+    advice = "Thermal noise still shrinks connections. Add `atlas` or `spheres` to see by how much."
+    return [*_unlinked_voxels(summary), advice]
+
+
+def _is_sampled(summary: Summary) -> bool:
+    """A voxel's strongest sampled correlation is mostly chance."""
+    obtained = summary["obtained"]
+    return isinstance(obtained, dict) and obtained["strongest"] == "sampled"
+
+
+def _has_typical_link(summary: Summary) -> bool:
+    typical: float = summary["figures"]["magnitude_correlation_median"]
+    return typical >= _FAINT and not _is_sampled(summary)
+
+
+def _voxels_are_linked(summary: Summary) -> bool:
+    return summary["figures"]["share_linked"] >= _SMALL_SHARE_OF_HEAD or _has_typical_link(summary)
+
+
+def _linked_voxels(summary: Summary) -> str:
+    figures = summary["figures"]
+    share = percent(figures["share_linked"])
+    limit = figures["linked_above"]
+    if not _has_typical_link(summary):
+        return f"{share} of the head's voxels correlate at over {limit} with a distant one"
+    typical = figures["magnitude_correlation_median"]
+    return (
+        f"the median voxel correlates at {typical:.2f} with a distant one, and {share} of the "
+        f"head at over {limit}"
     )
-    if size["attenuation"] > _MOSTLY_NOISE:
-        second = (
-            "Many of these regions hold little but thermal noise, which hides weak connections."
-        )
-    third = (
-        "Test connections with the “corrected” values, and compare their sizes with “disattenuated”"
+
+
+def _unlinked_voxels(summary: Summary) -> list[str]:
+    """What was not seen is no proof of absence, so each case gives its limit."""
+    figures = summary["figures"]
+    limit = figures["linked_above"]
+    found = summary.get("aliasing_found", True)
+    if found is None:
+        return [
+            "Aliasing could not be tested in this series.",
+            "So correlation between distant voxels is neither ruled out nor corrected.",
+        ]
+    if not found:
+        bound = (summary.get("acquisition") or {}).get("unseen_alias_rms_below")
+        size = "A weak alias could go unseen."
+        if bound is not None:
+            size = f"Any alias is weaker than a correlation of {bound:.2g} (root mean square)."
+        return ["No aliasing shows in this series.", size]
+    if limit > NOTABLE:
+        return [
+            "These sampled maps show no strong correlation between distant voxels.",
+            f"They cannot tell one below {limit} from chance, and more `replicas` would.",
+        ]
+    return [
+        "Few voxels have a notable correlation with a distant one.",
+        f"It exceeds {limit} in {percent(figures['share_linked'])} of the head.",
+    ]
+
+
+def _beside_negligible(summary: Summary) -> str:
+    """Regions that are spared say nothing of single voxels: the maps do."""
+    if "share_linked" not in summary["figures"]:
+        return "Single voxels were not searched."
+    if _voxels_are_linked(summary):
+        return f"Single voxels are affected: from thermal noise alone, {_linked_voxels(summary)}."
+    return " ".join(_unlinked_voxels(summary))
+
+
+def _smaller_regions(summary: Summary) -> list[str]:
+    voxels = summary["effect_size"].get("matters_up_to_voxels", 0)
+    if voxels <= 1:
+        return []
+    return [
+        f"Between a block of up to {voxels:,} voxels and its alias, the false correlation would "
+        f"typically reach {NEGLIGIBLE}."
+    ]
+
+
+def _false_correlation(of_regions: Summary) -> str:
+    tested = of_regions["connectivity"]
+    largest = tested["most_induced"]
+    pair = " and ".join(f"“{name}”" for name in largest["regions"])
+    size = counted(of_regions["effect_size"]["region_voxels"], "voxel")
+    affected = tested["noticeable_pairs"]
+    if not affected:
+        most = "below 0.001"
+        if abs(largest["induced"]) >= 0.001:
+            most = f"at most {abs(largest['induced']):.3f}"
+        return f"False correlation between these regions (median {size}) is negligible: {most}."
+    value = f"{largest['induced']:+.2f}".replace("-", "−")
+    if affected == 1:
+        among = "" if tested["pairs"] == 1 else f" It is negligible in the {_other_pairs(tested)}."
+        return f"Shared thermal noise adds a false correlation of {value} between {pair}.{among}"
+    return (
+        f"Shared thermal noise adds a false correlation of {NEGLIGIBLE} or more to {affected:,} of "
+        f"{tested['pairs']:,} pairs of regions. The largest is {value}, between {pair}."
     )
-    if slices and slices["p"] < LEVEL and not removes:
-        third += "; and add `remove_slice_signal=True`, because simultaneous slices share a signal"
-    return [first, second, f"{third}."]
+
+
+def _other_pairs(tested: Summary) -> str:
+    return f"other {tested['pairs'] - 1:,} pairs of regions"
+
+
+def _shrinkage(of_regions: Summary) -> str:
+    tested = of_regions["connectivity"]
+    noisy = of_regions["attenuation"]["mostly_noise"]
+    sentences = []
+    if noisy:
+        which = f"{noisy:,} of the {tested['regions']:,} regions"
+        if noisy == tested["regions"]:
+            which = "All of the regions"
+        verb = "holds" if noisy == 1 else "hold"
+        sentences.append(f"{which} {verb} little but thermal noise, which hides connections.")
+    if shrinkage := tested["shrinkage"]:
+        subject = "Among the others, it" if noisy else "Thermal noise"
+        least, median, largest = (percent(shrinkage[key]) for key in ("least", "median", "largest"))
+        size = least if least == largest else f"between {least} and {largest}"
+        if median not in (least, largest):
+            size += f" (median {median})"
+        sentences.append(f"{subject} shrinks correlations by {size}.")
+    return " ".join(sentences)
+
+
+def _advice(of_regions: Summary) -> str:
+    tested = of_regions["connectivity"]
+    advice = of_regions["attenuation"]["advice"]
+    by_q = "Test connections by the q of the corrected matrix"
+    if advice == "too_noisy":
+        return f"{by_q}. To compare their sizes, use larger regions or pool runs."
+    if advice == "disattenuated":
+        return f"{by_q}, and compare their sizes in the disattenuated one."
+    across = "Use the disattenuated one only to compare protocols or sites."
+    if tested["noticeable_pairs"] or tested["has_slice_signal"]:
+        return f"Use the corrected matrix and its q. {across}"
+    return f"The observed (Pearson) matrix will do. {across}"
+
+
+def _about_slices(summary: Summary) -> str:
+    tested = summary["connectivity"]
+    if not tested["has_slice_signal"] or tested["slice_signal_removed"]:
+        return ""
+    return " Add `remove_slice_signal=True`, because simultaneous slices share a signal."
+
+
+def verdict(tested: Summary) -> str:
+    """What the correction does to the count of significant pairs."""
+    before = tested["significant_uncorrected"]
+    removed = tested["only_uncorrected"]
+    kept = before - removed
+    pairs = f"Of {tested['pairs']:,} pairs of regions, {f'{before:,}' if before else 'none'} would"
+    if tested["pairs"] == 1:
+        pairs = "The two regions would" if before else "The two regions would not"
+    sentences = [f"{pairs} be called connected without correction (q < {LEVEL})."]
+    if removed and kept:
+        sentences.append(f"The correction removes {removed:,} of those, and leaves {kept:,}.")
+    elif before:
+        them = "that one" if before == 1 else "them all"
+        sentences.append(f"The correction {'removes' if removed else 'leaves'} {them}.")
+    if revealed := tested["significant"] - kept:
+        subject = "It also" if before else "The correction"
+        sentences.append(f"{subject} reveals {counted(revealed, 'connection')}.")
+    if leaked := tested["leakage_could_explain"]:
+        sentences.append(
+            "Signal that leaks or blurs between regions could explain "
+            f"{counted(leaked, 'significant connection')}."
+        )
+    return " ".join(sentences)
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"
+
+
+def percent(share: float) -> str:
+    """Rounding never makes it none or all."""
+    if share < 0.01:
+        return "less than 1%"
+    if share > 0.99:
+        return "over 99%"
+    return f"{share:.0%}"
+
+
+def joined(parts: Sequence[str]) -> str:
+    """As in "a, b and c"."""
+    if len(parts) < 2:
+        return "".join(parts)
+    return f"{', '.join(parts[:-1])} and {parts[-1]}"

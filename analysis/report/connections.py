@@ -1,51 +1,82 @@
-"""The report's connectivity matrices and its table of suspect connections."""
+"""Every pair of regions, packed for the page's matrices and its table of pairs.
 
-from dataclasses import dataclass
+scripts/pairs.js reads them. Pairs are in the order of the upper triangle, row by row.
+"""
+
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from analysis.report.volumes import scaled
+from ammust.arrays import Array
+from analysis.audits.effect_size import NEGLIGIBLE
+from analysis.audits.significance import LEVEL
+from analysis.report.packing import packed, packed_codes, quantised
 
-_MATRICES = ("observed", "induced", "corrected")
-_COLUMNS = (*_MATRICES, "q_uncorrected", "q", "leakage")
-_FLAGS = ("only_uncorrected", "leakage_could_explain")
-_MOST_ROWS = 1000
+# A pair takes about 12 bytes of the page with three decimals, and 5 with two.
+MOST_FINE_PAIRS = 600_000
+MOST_PAIRS = 5_000_000
+# Each column with an earlier one that it resembles: the page holds only their difference.
+_CORRELATIONS = {
+    "observed": None,
+    "corrected": "observed",
+    "disattenuated": "corrected",
+    "disattenuated_low": "disattenuated",
+    "disattenuated_high": "disattenuated",
+}
+_Q_VALUES = {"q": None, "q_uncorrected": "q"}
+# These are mostly near zero, and get one more decimal.
+_EXPLANATIONS = ("induced", "leakage", "slice_signal")
+_SUSPICIONS = ("only_uncorrected", "leakage_could_explain", "slice_signal_could_explain")
+_LEAST_Q = 1e-99
+# Among more regions than this, a few strong pairs must not bleach the rest.
+_FEW_REGIONS = 30
 
 
-@dataclass(frozen=True)
-class Connections:
-    """`suspects` are the rows of the table: the first of `suspect_count`, most induced first."""
+def pack_pairs(tests: xr.Dataset, pairs_in_page: int) -> dict[str, Any]:
+    """`pairs_in_page` counts those of all atlases, and sets the precision."""
+    is_fine = pairs_in_page <= MOST_FINE_PAIRS
+    decimals = 3 if is_fine else 2
+    upper = ~np.tri(tests.sizes["region_a"], dtype=bool)
 
-    data: dict[str, Any]
-    suspects: list[dict[str, Any]]
-    suspect_count: int
-    pair_count: int
+    def column(name: str) -> Array:
+        return tests[name].values[upper]
 
-
-def describe_connections(connectivity: xr.Dataset) -> Connections:
-    names = [str(each) for each in connectivity.region_a.values]
-    tables = {name: connectivity[name].values for name in _COLUMNS + _FLAGS}
-    apart = ~np.eye(len(names), dtype=bool)
-    matrices = {name: np.where(apart, tables[name], np.nan) for name in _MATRICES}
-    sizes = np.abs(np.nan_to_num(list(matrices.values())))
-    # One scale serves all three. Among many regions, a few strong pairs must not bleach the rest.
-    most = sizes.max(initial=0) if len(names) <= 30 else np.percentile(sizes[0], 99.9)
-    limit = float(np.clip(np.ceil(10 * most) / 10, 0.1, 1))
-    flagged = np.any([tables[flag] == 1 for flag in _FLAGS], axis=0)
-    pairs = np.argwhere(np.triu(flagged, 1))
-    pairs = pairs[np.argsort(-sizes[1][*pairs.T], kind="stable")]
-    data = {
-        "names": names,
-        "matrices": {
-            name: scaled(values, "correlation", "RdBu_r", -limit, limit)
-            for name, values in matrices.items()
-        },
+    correlations = {name: column(name) for name in _CORRELATIONS}
+    columns = _packed_as_differences(correlations, _CORRELATIONS, 10.0**-decimals)
+    # Rounding in the logarithm moves q by 0.3%, or by 6% where it is shown to one digit.
+    logarithms = {name: np.log10(column(name).clip(_LEAST_Q)) for name in _Q_VALUES}
+    columns |= _packed_as_differences(logarithms, _Q_VALUES, 0.0025 if is_fine else 0.05)
+    for name in _EXPLANATIONS:
+        if name in tests and np.isfinite(values := column(name)).any():
+            columns[name] = packed(values, 10.0 ** -(decimals + 1))
+    flags = {name: column(name) for name in _SUSPICIONS if name in tests}
+    flags["significant"] = column("q") < LEVEL
+    flags["significant_uncorrected"] = column("q_uncorrected") < LEVEL
+    flags["noticeable"] = np.abs(column("induced")) >= NEGLIGIBLE
+    return {
+        "names": [str(each) for each in tests.region_a.values],
+        "decimals": decimals,
+        "columns": columns,
+        "flagNames": list(flags),
+        "flags": packed(sum(each * np.int16(2**bit) for bit, each in enumerate(flags.values())), 1),
+        "limit": _colour_limit(correlations, tests.sizes["region_a"]),
     }
-    suspects = [
-        {"region_a": names[a], "region_b": names[b]}
-        | {name: table[a, b].item() for name, table in tables.items()}
-        for a, b in pairs[:_MOST_ROWS]
-    ]
-    return Connections(data, suspects, len(pairs), int(apart.sum()) // 2)
+
+
+def _packed_as_differences(
+    columns: dict[str, Array], resembled: dict[str, str | None], step: float
+) -> dict[str, Any]:
+    codes = {name: quantised(values, step) for name, values in columns.items()}
+    records = {}
+    for name, base in resembled.items():
+        stored = codes[name] if base is None else codes[name] - codes[base]
+        records[name] = packed_codes(stored, step) | {"base": base}
+    return records
+
+
+def _colour_limit(correlations: dict[str, Array], regions: int) -> float:
+    percentile = 100 if regions <= _FEW_REGIONS else 99.9
+    sizes = [np.abs(np.nan_to_num(correlations[name])) for name in ("observed", "disattenuated")]
+    most = max(np.percentile(each, percentile) for each in sizes)
+    return float(np.clip(np.ceil(10 * most) / 10, 0.1, 1))

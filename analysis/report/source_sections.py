@@ -10,7 +10,7 @@ import numpy as np
 from analysis.aliasing.pairs import AliasPairs
 from analysis.aliasing.summary import WHERE
 from analysis.report import alias_figures, plots
-from analysis.report.methods_paragraph import methods_paragraph
+from analysis.report.methods_paragraph import reconstruction_methods
 from analysis.report.volumes import coil_noise
 from analysis.sources.images import words
 from analysis.sources.images.source import ImageRun
@@ -26,8 +26,8 @@ def raw_section(run: RawRun, summary: dict[str, Any]) -> dict[str, Any]:
         "data": {"coils": coil_noise(propagated.model.noise.covariance)},
         "check": propagated.check.ratio if propagated.check else None,
         "multiband": propagated.scan.multiband,
-        "methods": methods_paragraph(propagated.scan, summary),
-        "chain_text": repr(run.operator),
+        "methods": reconstruction_methods(propagated, summary),
+        "chain_text": None if run.operator is None else repr(run.operator),
     }
 
 

@@ -1,12 +1,15 @@
 """What all of the HTML reports share."""
 
 import base64
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import jinja2
+from markupsafe import Markup, escape
 
-from analysis.settings.messages import with_flags
+from analysis.audits.headline import counted
+from analysis.settings.messages import as_flags, with_flags
 
 
 def render_template(name: str, values: Mapping[str, Any], package: str = "analysis.report") -> str:
@@ -21,9 +24,14 @@ def render_template(name: str, values: Mapping[str, Any], package: str = "analys
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
     )
-    environment.filters["png_url"] = _png_url
+    environment.filters.update(png_url=_png_url, flags=as_flags, prose=_prose, counted=counted)
     return environment.get_template(name).render(with_flags(values))
 
 
 def _png_url(png: bytes) -> str:
     return "data:image/png;base64," + base64.b64encode(png).decode()
+
+
+def _prose(sentence: str) -> Markup:
+    """With its flags set as code, so that no line breaks within one."""
+    return Markup(re.sub(r"(?<![\w-])--[a-z][a-z-]*", r"<code>\g<0></code>", escape(sentence)))

@@ -22,10 +22,8 @@ def with_task_entries(
     if design is None:
         return summary | {"task": None}
     entry = _entry(design, result)
-    findings = [each["finding"] for each in entry["contrasts"].values()]
     return summary | {
         "task": entry,
-        "finding": " ".join([*findings, summary["finding"]]),
         "assumptions": summary["assumptions"] + _assumptions(design, result),
         "warnings": summary["warnings"] + _warnings(design, result),
     }

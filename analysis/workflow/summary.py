@@ -8,7 +8,7 @@ import numpy as np
 from analysis.aliasing.summary import aliasing_entries
 from analysis.audits import findings
 from analysis.audits.attenuation import attenuation_figures
-from analysis.audits.headline import headline
+from analysis.audits.headline import opening
 from analysis.files.tables import listed
 from analysis.sources.images.source import ImageRun
 from analysis.task.summary import with_task_entries
@@ -43,18 +43,16 @@ def summarise(results: Results) -> dict[str, Any]:
         summary["atlases"] = dict(zip(labels, of_regions, strict=True))
     summary["assumptions"] = list(dict.fromkeys(summary["assumptions"] + _assumptions(results)))
     summary["warnings"] = list(dict.fromkeys(summary["warnings"] + _warnings(results)))
-    summary["headline"] = headline(summary, plan.settings.remove_slice_signal)
-    if tested := summary["connectivity"]:
-        sentences = *summary["headline"][:2], findings.verdict(tested), summary["finding"]
-        summary["finding"] = " ".join(sentences)
-    return with_task_entries(summary, plan.design, results.task)
+    summary = with_task_entries(summary, plan.design, results.task)
+    return summary | opening(summary, is_withheld=not results.is_corrected)
 
 
 def _of_regions(results: Results, regional: RegionalResult) -> dict[str, Any]:
     if regional.tests is None:
         return {"effect_size": None, "attenuation": None, "connectivity": None}
-    connectivity = findings.summarise_regions(regional.cleaned, regional.tests)
-    connectivity["method"] = findings.spatial_method(results.plan.spatial) + connectivity["method"]
+    connectivity = findings.summarise_regions(
+        regional.cleaned, regional.series, regional.tests, results.plan.spatial
+    )
     return {
         "effect_size": regional.effect_size,
         "attenuation": attenuation_figures(regional.tests),

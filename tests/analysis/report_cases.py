@@ -4,13 +4,15 @@ import json
 import re
 from dataclasses import replace
 
+import nibabel as nib
 import numpy as np
-import xarray as xr
 
 import ammust as am
 import analysis
 import recon
-from analysis.report.page import noise_sections, render_report
+from analysis.files.tables import read_table, write_table
+from analysis.report.links import Files
+from analysis.report.page import run_report
 from analysis.report.source_sections import raw_section
 from analysis.report.viewer import make_viewer
 from recon.data.geometry import Geometry
@@ -40,26 +42,43 @@ def small_audit(*, fwhm=0.0, multiband=1, noise=0.02, circular=True, lines=24, m
     return analysis.audit(scan, model, fwhm=fwhm)
 
 
-def random_connectivity(names):
-    """Every second pair is suspect."""
-    rng, dims = np.random.default_rng(1), ("region_a", "region_b")
-    numbers = ("observed", "induced", "corrected", "q", "q_uncorrected", "leakage")
-    tables = {name: rng.uniform(-0.4, 0.4, (len(names),) * 2) for name in numbers}
-    tables = {name: (each + each.T) for name, each in tables.items()}
-    tables |= {name: tables[name] ** 8 for name in ("q", "q_uncorrected")}
-    odd = np.add.outer(*[range(len(names))] * 2) % 2 == 1
-    tables |= {"only_uncorrected": odd, "leakage_could_explain": odd & (tables["leakage"] > 0.3)}
-    return xr.Dataset(
-        {name: (dims, each) for name, each in tables.items()}, dict.fromkeys(dims, names)
-    )
+def report_of(audit):
+    """The page of an audit without seeds, made in memory."""
+    results = audit._results
+    parts = raw_section(results.run, audit.summary)
+    parts |= {"viewer": make_viewer(results.run.noisy, []), "seeds": []}
+    return run_report(results, audit.summary, parts, Files("run", {}))
 
 
-def report_of(audit, connectivity=None):
-    source, summary = audit._results.run, audit.summary | {"seeds": []}
-    values = summary | raw_section(source, summary) | {"viewer": make_viewer(source.noisy, [])}
-    return render_report(
-        noise_sections(source.noisy, source.series, audit.gfactor, connectivity, values)
-    )
+def simulated_with_atlas(folder, block=2, **simulation):
+    """A run, and an atlas of its head in squares of `block` voxels, with a table of names."""
+    path = folder / "sub 01#a.h5"
+    settings = {"matrix": (16, 24), "frames": 150, "coils": 8, "acceleration": 2} | simulation
+    with np.load(recon.simulate(path, recon.Simulation(**settings))) as truth:
+        inside = 0.3 * np.abs(truth["object"]).max() < np.abs(truth["object"]).T
+        affine = truth["affine"]
+    i, j, k = np.nonzero(inside)
+    squares = np.ravel_multi_index((k, j // block, i // block), inside.shape[::-1])
+    labels = np.zeros(inside.shape, np.int16)
+    labels[inside] = 1 + np.unique(squares, return_inverse=True)[1]
+    nib.save(nib.Nifti1Image(labels, affine), folder / "atlas.nii")
+    names = [f"Area_{number}" for number in range(1, labels.max() + 1)]
+    names[labels.max() // 2] = MARKUP
+    write_table(folder / "names.tsv", ("index", "name"), list(enumerate(names, 1)))
+    return path, {"atlas": folder / "atlas.nii", "atlas_names": folder / "names.tsv"}
+
+
+def columns_of(path):
+    """A written table, with numbers where a column has them."""
+    table = read_table(path)
+    words = {"n/a": "nan", "true": "1", "false": "0"}
+    columns = {}
+    for name, cells in zip(table.columns, zip(*table.rows, strict=True), strict=True):
+        if name.startswith("region") or name == "obtained":
+            columns[name] = np.array(cells)
+        else:
+            columns[name] = np.array([words.get(each, each) for each in cells], float)
+    return columns
 
 
 def embedded(report):

@@ -80,7 +80,10 @@ def test_audit_writes_its_files_with_geometry_and_units(folder):
         14, 13, 1
     ] == pytest.approx(1)
     report = Path("out/run_report.html").read_text()
-    assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)', report))
+    assert all(
+        link.startswith(("data:", "./", "#"))
+        for link in re.findall(r'(?:src|href)="([^"]*)', report)
+    )
     assert report.index("this reconstruction correlates") < report.index("<img")
 
 

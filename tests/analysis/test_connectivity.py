@@ -331,4 +331,6 @@ def test_regions_too_faint_for_the_linearised_magnitude_are_named(run):
     faint = (abs(audit.mean) < 2 * audit.thermal_std) & (audit.thermal_std > 0)
     labels[faint.values.T] = 2
     audit = analysis.audit(scan, model, atlas=nib.Nifti1Image(labels, atlas.affine))
-    assert any("SNR is below 3" in each and ": 2. " in each for each in audit.summary["warnings"])
+    assert any(
+        "SNR is below 3" in each and "1 region (2)" in each for each in audit.summary["warnings"]
+    )

@@ -1,18 +1,21 @@
 import html
 import re
+from urllib.parse import unquote
 
 import numpy as np
 import pytest
 
+import analysis
 import recon
-from analysis.report import plots, stored_rows
-from analysis.report.methods_paragraph import methods_paragraph
+from analysis.audits.method_sentences import region_method
+from analysis.report import connections, plots, stored_rows
+from analysis.report.methods_paragraph import reconstruction_methods
 from analysis.report.viewer import make_viewer
 from tests.analysis.report_cases import (
     MARKUP,
     embedded,
-    random_connectivity,
     report_of,
+    simulated_with_atlas,
     small_audit,
 )
 
@@ -54,39 +57,71 @@ def test_what_does_not_fit_is_left_out_and_said_so(monkeypatch):
     assert f"correlations of up to about {viewer.left_out:.2f}" in report_of(audit)
 
 
-def test_names_stay_text_and_the_verdict_comes_first(multiband):
-    names = [MARKUP, "b", "c", "d"]
-    report = report_of(multiband, random_connectivity(names))
-    assert "<img" not in report
-    assert report.count("</script>") == 2
-    assert embedded(report)["connections"]["names"] == names
-    assert MARKUP in html.unescape(report)
-    assert report.index('class="finding"') < report.index("<h2>")
-    assert "4 of 6 pairs are significant only before" in report
-    assert re.search(r'id="methods".*in-plane acceleration 2, multiband factor 2', report)
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory, no_pictures):
+    folder = tmp_path_factory.mktemp("report")
+    path, regions = simulated_with_atlas(folder, frames=40, slices=2, multiband=2)
+    audit = analysis.audit_run(
+        path, **regions, high_pass=0.02, drop=1, smooth=8, method_settings=["tikhonov=0.01"]
+    )
+    return audit, audit.save(folder / "out")
 
 
-def test_the_methods_paragraph_names_the_corrections_and_the_test(multiband):
+def test_names_stay_text_and_the_verdict_comes_first(saved, multiband):
+    audit, path = saved
+    report = path.read_text("utf-8")
+    assert embedded(report)["pairs"][0]["names"] == audit.connectivity.region_a.values.tolist()
+    assert MARKUP in embedded(report)["pairs"][0]["names"]
+    assert MARKUP in html.unescape(report_of(multiband))
+    for page in report, report_of(multiband):
+        assert "<img src=x" not in page
+        assert page.count("</script>") == 2
+        assert page.index('class="finding"') < page.index("<h2")
+
+
+def test_the_page_links_every_file_of_the_run_and_no_other(saved):
+    _, path = saved
+    addresses = re.findall(r'href="\./([^"]*)"', path.read_text("utf-8"))
+    written = {each.name for each in path.parent.iterdir()}
+    assert set(map(unquote, addresses)) == written - {path.name}
+
+
+def test_the_methods_paragraph_covers_each_step(saved):
+    audit, path = saved
+    [paragraph] = re.findall(r'id="methods"[^>]*>(.*?)</p>', path.read_text("utf-8"))
+    steps = [
+        "in-plane acceleration 2, multiband factor 2",
+        "tikhonov = 0.01",
+        "8 mm FWHM",
+        "dropping the first frame",
+        "above 0.02 Hz",
+        f"{audit.connectivity.sizes['region_a']} regions",
+        "Benjamini",
+        "Disattenuated",
+        "1 seed voxel with",
+    ]
+    assert re.search(".*".join(map(re.escape, steps)), paragraph)
+    assert "realigned" not in paragraph
+    series = audit._results.regional[0].series
+    assert "simultaneous slices" in region_method([series], removes_slice_signal=True)
+    assert "simultaneous slices" not in region_method([series], removes_slice_signal=False)
+
+
+def test_the_methods_paragraph_names_the_corrections(multiband):
+    run = multiband._results.run.propagated
     corrections = {"regridded": True, "ghost": "navigators", "homodyne": True, "drift": False}
-    summary = multiband.summary | {"corrections": corrections, "connectivity": {"method": "Test."}}
-    text = methods_paragraph(multiband._results.run.propagated.scan, summary)
+    text = reconstruction_methods(run, multiband.summary | {"corrections": corrections})
     assert "ramp samples, Nyquist ghost correction from navigators and homodyne" in text
     assert "drift" not in text
-    assert text.endswith(" Test.")
-    assert "included" not in methods_paragraph(
-        multiband._results.run.propagated.scan, multiband.summary
-    )
+    assert "included" not in reconstruction_methods(run, multiband.summary)
 
 
-def test_a_long_table_keeps_the_most_induced_pairs_and_says_so(multiband):
-    connectivity = random_connectivity([f"region {n}" for n in range(70)])
-    report = report_of(multiband, connectivity)
-    rows = re.findall(r"<td>region (\d+)</td><td>region (\d+)</td>", report)
-    sizes = np.triu(abs(connectivity.induced * connectivity.only_uncorrected).values)
-    shown = [sizes[int(a), int(b)] for a, b in rows]
-    assert shown == sorted(sizes.ravel(), reverse=True)[:1000]
-    assert "1,225 of 2,415 pairs" in report
-    assert "These are the 1,000 with the largest" in report
+def test_an_atlas_too_large_for_the_page_is_left_to_its_files(saved, monkeypatch):
+    monkeypatch.setattr(connections, "MOST_PAIRS", 10)
+    report = report_of(saved[0])
+    assert embedded(report)["pairs"] == []
+    assert "are too many for one page" in report
+    assert "Look up a pair" not in report
 
 
 def texts(figure):

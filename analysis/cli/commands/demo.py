@@ -2,8 +2,9 @@
 
 import recon
 from analysis.api.running import plan_run
+from analysis.audits.significance import LEVEL
 from analysis.cli.declaring import Options
-from analysis.cli.terminal import conclude, progress_bar
+from analysis.cli.terminal import progress_bar, warn
 from analysis.files.tables import write_table
 from analysis.output import names
 from analysis.output.staging import staged
@@ -18,11 +19,17 @@ _CENTRES = {
     "parietal": (0, -40, 0),
 }
 _RADIUS_MM = 8
-_TRUTH = {("left motor", "right motor"): "share a signal", ("frontal", "parietal"): "share none"}
+# Of the intensity: about as large as the thermal noise of a region, which then shrinks it visibly.
+_AMPLITUDE = 0.005
+_TRUTH = {
+    ("left motor", "right motor"): "share all their signal",
+    ("frontal", "parietal"): "share none",
+}
 
 
 def run(options: Options) -> None:
-    folder, settings = options.output, recon.Simulation(frames=200, networks=1)
+    folder = options.output
+    settings = recon.Simulation(frames=200, networks=1, network_amplitude=_AMPLITUDE)
     inputs = r"demo\.h5|demo_truth\.npz|demo_spheres\.tsv"
     with staged(folder, f"{inputs}|{names.owned_by('demo')}", options.overwrite) as stage:
         with progress_bar("Simulating", settings.frames) as progress:
@@ -38,10 +45,17 @@ def run(options: Options) -> None:
         result = plan_run(stage / "demo.h5", audited).audit(progress_bar)
         report = result.save(stage)
     assert result.connectivity is not None
+    warn(result.summary["warnings"])
+    print(f"Audited a simulated run with {settings.acceleration}-fold acceleration.")
     for (first, second), truth in _TRUTH.items():
         pair = result.connectivity.sel(region_a=first, region_b=second)
-        print(
-            f"{first.capitalize()} and {second} {truth}: observed {pair.observed:.2f} "
-            f"(q = {pair.q_uncorrected:.1g}), corrected {pair.corrected:.2f} (q = {pair.q:.1g})."
-        )
-    conclude(result.summary, folder / report.name)
+        print(f"{first.capitalize()} and {second} {truth}:")
+        print(f"  observed       {_judged(float(pair.observed), float(pair.q_uncorrected))}")
+        print(f"  corrected      {_judged(float(pair.corrected), float(pair.q))}")
+        if pair.q < LEVEL:
+            print(f"  disattenuated  {pair.disattenuated:+.2f}, without the shrinkage by noise")
+    print(f"Report: {folder / report.name}")
+
+
+def _judged(correlation: float, q: float) -> str:
+    return f"{correlation:+.2f}, {'significant' if q < LEVEL else 'not significant'} (q = {q:.1g})"

@@ -22,10 +22,10 @@ function numberText(value, digits = 3) {
   return (size && (size < 1e-3 || size >= 1e5) ? rounded.toExponential() : `${rounded}`).replace("-", "−");
 }
 
-function signedText(value) {
+function signedText(value, decimals = 2) {
   if (Number.isNaN(value)) return "n/a";
-  const size = Math.abs(value).toFixed(2);
-  return (size === "0.00" ? "" : value < 0 ? "−" : "+") + size;
+  const size = Math.abs(value).toFixed(decimals);
+  return (Number(size) === 0 ? "" : value < 0 ? "−" : "+") + size;
 }
 
 function indexAxis(label, cells, first = 0) {
@@ -52,9 +52,12 @@ class Chart {
   // for long ticks. `aspect` is a cell's height over its width.
   constructor(canvas, { x, y, width, aspect = 1, upwards = false, title = "", bar = true }) {
     Object.assign(this, { canvas, x, y, upwards, title });
-    this.left = 24 + (y.room ?? 28);
+    // On a narrow screen the cells shrink, and the text does not.
+    width = Math.min(width, canvas.parentElement?.clientWidth || width);
+    this.left = (y.label ? 24 : 4) + (y.room ?? 28);
     this.top = title ? 24 : 8;
-    const [right, bottom] = [bar ? 74 : 10, 24 + (x.room ?? 16)];
+    const right = bar ? 74 : 10;
+    const bottom = (x.label ? 24 : 4) + (x.room ?? 16);
     const ratio = (aspect * y.cells) / x.cells;
     this.width = Math.floor((width - this.left - right) / Math.max(1, ratio / 1.3));
     this.height = Math.max(40, Math.floor(this.width * ratio));
@@ -178,7 +181,7 @@ class Chart {
   }
 
   // Calls back with the [y, x] that is clicked, or that an arrow key moves to from `current()`.
-  onChoose(current, callback) {
+  onChoose(current, callback, afterKey = callback) {
     this.canvas.addEventListener("click", (event) => this.cell(event) && callback(this.cell(event)));
     if (!this.canvas.hasAttribute("tabindex")) return;
     this.canvas.addEventListener("keydown", (event) => {
@@ -187,7 +190,7 @@ class Chart {
       if (!(event.key in moves)) return;
       event.preventDefault();
       const moved = current().map((at, axis) => at + moves[event.key][axis] * (event.shiftKey ? 10 : 1));
-      callback(moved.map((at, axis) => Math.max(0, Math.min([this.y, this.x][axis].cells - 1, at))));
+      afterKey(moved.map((at, axis) => Math.max(0, Math.min([this.y, this.x][axis].cells - 1, at))));
     });
   }
 }

@@ -1,7 +1,5 @@
-// The maps, the noise charts and the connectivity matrices.
+// The maps and the noise charts.
 const WHITE = [255, 255, 255];
-const MOST_NAMED_REGIONS = 48;
-const LONGEST_NAME = 18;
 
 function drawMaps(data) {
   const sliders = [...document.querySelectorAll("input.map-slice")];
@@ -62,55 +60,4 @@ function drawCoils({ coils, colours }) {
     const [right, low] = bars.point(channel + 0.9, 0);
     bars.pen.fillRect(left, high, right - left, low - high);
   });
-}
-
-// Long names lose the words that all of them begin with, and then their middle.
-function shortened(names) {
-  if (names.every((name) => name.length <= LONGEST_NAME)) return names;
-  let shared = 0;
-  while (names.every((name) => shared < name.length - 1 && name[shared] === names[0][shared])) shared++;
-  const start = names[0].slice(0, shared).replace(/[^\s_-]*$/, "").length;
-  const half = LONGEST_NAME / 2;
-  return names
-    .map((name) => (start ? "…" : "") + name.slice(start))
-    .map((name) => (name.length > LONGEST_NAME ? `${name.slice(0, half)}…${name.slice(1 - half)}` : name));
-}
-
-function regionAxis(names) {
-  if (names.length > MOST_NAMED_REGIONS) return indexAxis("region, in the order of the table", names.length, 1);
-  const short = shortened(names);
-  const pen = Object.assign(document.createElement("canvas").getContext("2d"), { font: "12px system-ui, sans-serif" });
-  const room = 6 + Math.max(...short.map((name) => pen.measureText(name).width));
-  return { label: "region", cells: names.length, ticks: short.map((name, at) => [at + 0.5, name]), room: Math.ceil(room) };
-}
-
-function drawMatrices({ connections: { names, matrices }, colours }) {
-  const count = names.length;
-  const axis = regionAxis(names);
-  // Each named region needs a line of text, and each of the others two points.
-  const needed = (axis.room ? 13 * count + axis.room : 2 * count + 28) + 98;
-  const width = Math.min(960, [370, 560].find((each) => each >= needed) ?? needed);
-  document.getElementById("matrices").classList.add({ 370: "narrow", 560: "grid" }[width] ?? "wide");
-  const readout = document.getElementById("matrix-readout");
-  const hint = readout.textContent;
-  let chosen = null;
-  const describe = (cell) => {
-    const values = () => Object.entries(matrices).map(([kind, matrix]) =>
-      `${kind} ${signedText(matrix.values.at(cell[0] * count + cell[1]))}`);
-    readout.textContent = cell ? `${names[cell[0]]} with ${names[cell[1]]}: ${values().join(", ")}` : hint;
-  };
-  const painters = Object.entries(matrices).map(([kind, matrix]) => {
-    const chart = new Chart(document.getElementById(`matrix-${kind}`), { x: axis, y: axis, width });
-    const scale = colourScale(colours, matrix);
-    chart.onPoint((cell) => describe(cell ?? chosen));
-    chart.onChoose(() => chosen ?? [0, 0], (cell) => {
-      describe((chosen = cell));
-      for (const paint of painters) paint();
-    });
-    return () => {
-      chart.draw((a, b) => scale.colour(matrix.values.at(a * count + b)), scale);
-      if (chosen) chart.ring(...chosen, 8);
-    };
-  });
-  for (const paint of painters) paint();
 }

@@ -1,7 +1,7 @@
 // Reads what packing.py writes.
 const MISSING = -32768;
 
-async function unpack({ shape, step, packed }) {
+async function unpack({ shape, step, packed, base }) {
   const text = atob(packed);
   const compressed = new Uint8Array(text.length);
   for (let at = 0; at < text.length; at++) compressed[at] = text.charCodeAt(at);
@@ -12,7 +12,8 @@ async function unpack({ shape, step, packed }) {
     const unsigned = bytes[at] | (bytes[at + codes.length] << 8);
     codes[at] = (at ? codes[at - 1] : 0) + ((unsigned >> 1) ^ -(unsigned & 1));
   }
-  return { shape, length: codes.length, at: (at) => (codes[at] === MISSING ? NaN : codes[at] * step) };
+  const at = (index) => (codes[index] === MISSING ? NaN : codes[index] * step);
+  return { shape, length: codes.length, codes, base, at };
 }
 
 // Replaces each packed array within a value.

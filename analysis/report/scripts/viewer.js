@@ -14,13 +14,13 @@ class Viewer {
       const step = { PageUp: 1, PageDown: -1 }[event.key];
       if (!step) return;
       event.preventDefault();
-      this.choose([this.slice + step, ...this.seed.slice(1)]);
+      this.choose([this.seed[0] + step, ...this.seed.slice(1)]);
     });
     for (const input of this.inputs) {
       input.addEventListener("change", () => this.choose(this.inputs.map((each) => Number(each.value))));
     }
     this.part("slice")?.addEventListener("input", (event) => this.show(Number(event.target.value)));
-    this.part("range").addEventListener("change", () => this.choose(this.seed));
+    this.part("range").addEventListener("change", () => this.choose(this.seed, this.slice));
     this.choose(data.viewer.start);
     if (this.peaks.some((peak) => Math.abs(peak.value) > this.scale.high)) {
       this.part("range").value = 1;
@@ -30,14 +30,30 @@ class Viewer {
 
   chart(canvas, slice, options) {
     const chart = new SliceChart(canvas, this.shape, this.data.geometry, options);
-    chart.onChoose(() => this.seed.slice(1), (cell) => this.choose([slice(), ...cell]));
+    chart.onChoose(
+      () => this.seed.slice(1),
+      (cell) => {
+        this.pointed = [slice(), ...cell];
+        this.choose(this.pointed);
+      },
+      (cell) => this.choose([this.seed[0], ...cell]),
+    );
     chart.onPoint((cell) => {
-      const voxel = cell && [slice(), ...cell];
-      const value = cell && this.values?.[this.rows.flat(voxel)];
-      const text = cell && (this.rows.inObject(voxel) ? signedText(value ?? NaN) : "outside the object");
-      this.part("pointer").textContent = cell ? `Voxel ${this.place(voxel)}: ${text}` : "";
+      this.pointed = cell && [slice(), ...cell];
+      this.isOnMain = chart === this.main;
+      this.readOut();
     });
     return chart;
+  }
+
+  readOut() {
+    let text = "";
+    if (this.pointed) {
+      const value = this.values?.[this.rows.flat(this.pointed)] ?? NaN;
+      const shown = this.rows.inObject(this.pointed) ? signedText(value) : "outside the object";
+      text = `Voxel ${this.place(this.pointed)}: ${shown}`;
+    }
+    this.part("pointer").textContent = text;
   }
 
   indices(voxel) {
@@ -55,7 +71,7 @@ class Viewer {
     return this.indices(voxel).join(", ") + (position ? ` (${position} mm)` : "");
   }
 
-  choose(voxel) {
+  choose(voxel, shownSlice = null) {
     this.seed = voxel.map((at, axis) => Math.max(0, Math.min(this.shape[axis] - 1, Math.round(at) || 0)));
     this.inputs.forEach((input, axis) => (input.value = this.seed[axis]));
     this.values = this.rows.inObject(this.seed) ? this.rows.row(this.seed) : null;
@@ -71,7 +87,7 @@ class Viewer {
     this.part("seed").textContent = `The seed ${this.place(this.seed)} ${verdict}`;
     this.listPeaks();
     this.showOtherSlices();
-    this.show(this.seed[0]);
+    this.show(shownSlice ?? this.seed[0]);
   }
 
   // Local maxima away from the seed, strongest first.
@@ -139,6 +155,8 @@ class Viewer {
     if (this.part("slice")) this.part("slice").value = slice;
     this.main.title = `slice ${slice}${slice === this.seed[0] ? "" : ` (the seed is in slice ${this.seed[0]})`}`;
     this.draw(this.main, slice, this.scale);
+    if (this.pointed && this.isOnMain) this.pointed = [slice, ...this.pointed.slice(1)];
+    this.readOut();
   }
 
   draw(chart, slice, bar = null) {
