@@ -128,6 +128,7 @@ def test_the_command_keeps_going_past_a_protocol_that_cannot_run(kspace, cli, tm
         assert message in cli(*command, "--overwrite", *flags.split(), status=2).stderr
 
 
+@pytest.mark.slow
 def test_power_and_leaked_activation_are_those_of_a_simulated_task(kspace, monkeypatch):
     """One patch responds in half of the frames, and a plain t-test looks for it."""
     monkeypatch.setattr("analysis.comparison.detection._PATCHES", 1)

@@ -1,6 +1,7 @@
 """A task from k-space or from images to its maps, suspects, files and report."""
 
 import json
+import warnings
 
 import nibabel as nib
 import numpy as np
@@ -41,9 +42,9 @@ def run(tmp_path_factory):
 @pytest.mark.parametrize(
     ("settings", "patches"),
     [
-        (IN_PLANE, [(12, 21, 0)]),
+        pytest.param(IN_PLANE, [(12, 21, 0)], marks=pytest.mark.slow),
         (IN_PLANE, [(12, 21, 0), (12, 13, 0)]),
-        (MULTIBAND, [(12, 21, 2)]),
+        pytest.param(MULTIBAND, [(12, 21, 2)], marks=pytest.mark.slow),
         (MULTIBAND, [(12, 21, 2), (12, 13, 1)]),
     ],
 )
@@ -72,6 +73,7 @@ def test_a_reconstruction_that_does_not_leak_has_no_suspects_and_the_true_effect
     assert np.median(maps.thermal_share.values[:, maps["mask"]]) > 0.9
 
 
+@pytest.mark.slow
 def test_the_chain_gives_the_effects_through_motion_smoothing_and_censoring(tmp_path):
     settings = RUN | {"frames": 60, "acceleration": 2, "slices": 2, "motion": 3}
     arguments, _ = simulated(tmp_path, settings)
@@ -86,13 +88,15 @@ def test_the_chain_gives_the_effects_through_motion_smoothing_and_censoring(tmp_
     assert np.corrcoef(maps.z.values[0, head], maps.complex_z.values[0, head])[0, 1] > 0.95
 
 
+@pytest.mark.slow
 def test_a_wandering_phase_is_named(tmp_path):
     arguments, _ = simulated(tmp_path, RUN | {"frames": 60, "acceleration": 2, "phase_drift": 1.5})
     for drift in (False, True):
-        warnings = analysis.audit_run(**arguments, drift=drift).summary["warnings"]
-        assert any("phase is not constant" in each for each in warnings) != drift
+        found = analysis.audit_run(**arguments, drift=drift).summary["warnings"]
+        assert any("phase is not constant" in each for each in found) != drift
 
 
+@pytest.mark.slow
 def test_regressing_the_task_removes_its_connection_and_is_saved(run, tmp_path, no_pictures):
     arguments, _ = run
     options = arguments | REGULARISED | {"spheres": SPHERES, "radius": 12, "contrast": "faces"}
@@ -155,6 +159,27 @@ def test_images_only_say_what_lies_on_an_alias(tmp_path):
     assert clusters.note.sel(cluster=[1, elsewhere]).values.tolist() == ["", ""]
     assert "leaked_share" not in clusters and "complex_z" not in maps
     assert "could explain" not in repr(audit.activation)
+
+
+@pytest.mark.slow
+def test_a_real_run_gives_nilearns_z(scanner_data, peer_package):
+    first_level = peer_package("nilearn.glm.first_level")
+    stem = scanner_data / "series" / "siemens_grappa2_oversampled"
+    path, events = f"{stem}_bold.nii.gz", f"{stem}_events.tsv"
+    contrasts = ["left - right", "both"]
+    activation = analysis.audit_run(
+        path, events=events, contrast=contrasts, high_pass=0.01
+    ).activation
+    head = activation.maps["mask"].values
+    mask = nib.Nifti1Image(head.T.astype(np.uint8), nib.load(path).affine)
+    with warnings.catch_warnings(action="ignore"):
+        model = first_level.FirstLevelModel(
+            t_r=2, slice_time_ref=0.5, hrf_model="spm", mask_img=mask
+        )
+        model.fit(path, events)
+        expected = [model.compute_contrast(each).get_fdata().T for each in contrasts]
+    for z, other in zip(activation.maps.z.values, expected, strict=True):
+        assert np.corrcoef(z[head], other[head])[0, 1] > 0.98
 
 
 def test_a_cluster_that_only_touches_an_alias_is_not_marked():

@@ -86,7 +86,9 @@ def test_the_fit_is_statsmodels_with_the_cleaning_in_the_design(low_pass):
 
 @pytest.mark.parametrize("events", [BLOCKS, TRIALS], ids=["blocks", "trials"])
 @pytest.mark.parametrize("share", [0, 0.5, "mixed"])
-@pytest.mark.parametrize("band", [{}, {"high_pass": 0.01, "low_pass": 0.15}])
+@pytest.mark.parametrize(
+    "band", [{}, pytest.param({"high_pass": 0.01, "low_pass": 0.15}, marks=pytest.mark.slow)]
+)
 def test_noise_alone_is_significant_as_often_as_it_should_be(events, share, band):
     rng, design = np.random.default_rng(1), design_of(events)
     series = noise(rng, 6000, rng.uniform(size=(6000, 1)) if share == "mixed" else share)
