@@ -42,6 +42,8 @@ _SUSPECTS_ARE = {
     "alias positions": "on the alias of a stronger cluster",
 }
 _LONGEST_TITLE = 70
+# Matplotlib's font has Latin, Greek and Cyrillic.
+_LAST_DRAWN_LETTER = 0x4FF
 _OUTLINED = [patheffects.withStroke(linewidth=2, foreground="black")]
 _SIDES = {"left": (0.03, 0.5), "right": (0.97, 0.5), "bottom": (0.5, 0.03), "top": (0.5, 0.97)}
 
@@ -95,6 +97,8 @@ def activation_figure(task: TaskResult, label: str) -> Figure:
         _number_peaks(axes, listed, index)
     figure.colorbar(colours, ax=panels, shrink=0.7, label=f"z, where q < {LEVEL}")
     [title] = (each.expression for each in task.design.contrasts if each.label == label)
+    if not title.isprintable() or max(map(ord, title)) > _LAST_DRAWN_LETTER:
+        title = label
     figure.suptitle(textwrap.shorten(title, _LONGEST_TITLE), size=11, parse_math=False)
     if task.basis is not None:
         figure.supxlabel(f"Green outline: {_SUSPECTS_ARE[task.basis]}", size=9)
@@ -117,9 +121,8 @@ def _draw_slice(
     axes.set_title(f"slice {index}", size=9, pad=3)
     for side, letter in marks.items():
         place = _SIDES[side]
-        axes.text(
-            *place, letter, color="w", size=7, ha="center", va="center", transform=axes.transAxes
-        )
+        centred: dict[str, Any] = {"ha": "center", "va": "center", "transform": axes.transAxes}
+        axes.text(*place, letter, color="white", size=7, path_effects=_OUTLINED, **centred)
 
 
 def _edges(inside: Array) -> list[list[tuple[float, float]]]:

@@ -32,7 +32,7 @@ class Contrast:
 def read_contrasts(texts: Sequence[str], conditions: Sequence[str]) -> tuple[Contrast, ...]:
     """Each text is an expression, or 'name = expression'."""
     contrasts: dict[str, Contrast] = {}
-    for text in dict.fromkeys(each.strip() for each in texts):
+    for text in dict.fromkeys(unicodedata.normalize("NFC", each).strip() for each in texts):
         contrast = _contrast(text, conditions)
         # Some file systems ignore capitals.
         if other := contrasts.get(contrast.label.lower()):

@@ -1,5 +1,8 @@
 """A run's events, read from a BIDS table and checked against the run's length."""
 
+import re
+import unicodedata
+from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -44,7 +47,11 @@ def read_events(source: Any, run_seconds: float) -> Events:
     else:
         events = _from_table(_as_table(source), "the table of events")
     _check_units(events, run_seconds)
-    doubts = [*_about_coverage(events, run_seconds), *_about_overlap(events), *_about_case(events)]
+    doubts = [
+        *_about_coverage(events, run_seconds),
+        *_about_overlap(events),
+        *_about_spelling(events),
+    ]
     return replace(events, warnings=(*events.warnings, *doubts))
 
 
@@ -80,7 +87,8 @@ def _from_table(table: Table, name: str) -> Events:
     warnings = []
 
     place = table.find("trial_type", "trial type")
-    labels = np.array(["" if place is None else row[place] for row in table.rows], str)
+    cells = ["" if place is None else row[place] for row in table.rows]
+    labels = np.array([unicodedata.normalize("NFC", each) for each in cells], str)
     has_condition = ~np.isin(np.char.lower(labels), _NO_CONDITION)
     if not has_condition.any():
         labels = np.full(len(labels), ONLY_CONDITION)
@@ -193,12 +201,15 @@ def _about_overlap(events: Events) -> list[str]:
     ]
 
 
-def _about_case(events: Events) -> list[str]:
-    folded = [each.casefold() for each in events.conditions]
-    alike = [repr(each) for each in events.conditions if folded.count(each.casefold()) > 1]
+def _about_spelling(events: Events) -> list[str]:
+    def plain(condition: str) -> str:
+        return re.sub(r"[\s_]|\.$", "", unicodedata.normalize("NFKC", condition).casefold())
+
+    counts = Counter(map(plain, events.conditions))
+    alike = [repr(each) for each in events.conditions if counts[plain(each)] > 1]
     if not alike:
         return []
     return [
-        f"The conditions {listed(alike)} of {events.name} differ only in capitals, and are "
-        "modelled apart. Spell them alike if they are one."
+        f"The conditions {listed(alike)} of {events.name} differ only in capitals, spaces or a "
+        "full stop, and are modelled apart. Spell them alike if they are one."
     ]

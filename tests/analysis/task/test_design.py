@@ -68,6 +68,7 @@ def test_untidy_events_give_the_same_design(design_of, text, warning):
         (HEAD + "5\t7\tfaces\n45\t7\tfaces\n85\t7\tfaces\n", "not in frames or minutes"),
         (HEAD + ROWS + "10\t15\tfaces\n", "repeated rows"),
         (HEAD + ROWS + "30\t5\tFaces\n", "differ only in capitals"),
+        (HEAD + ROWS + "30\t5\tfaces.\n", "'faces', 'faces.' of events.tsv differ only"),
     ],
 )
 def test_doubtful_events_get_a_warning(design_of, text, warning):
@@ -92,6 +93,12 @@ def test_doubtful_events_get_a_warning(design_of, text, warning):
 def test_unusable_events_are_refused(design_of, text, message):
     with pytest.raises(InputError, match=message):
         design_of(text)
+
+
+def test_accents_match_however_they_are_encoded():
+    events = {"onset": [10, 150], "duration": [5, 5], "trial_type": ["caf\u00e9", "cafe\u0301"]}
+    design = read_design(TaskSettings(events=events, contrast=["cafe\u0301"]), FRAMES, TR, None)
+    assert (design.events.conditions, design.contrasts[0].label) == (("caf\u00e9",), "cafe")
 
 
 def test_a_task_needs_its_events_and_the_repetition_time():
