@@ -1,13 +1,12 @@
 """Real runs as a BIDS dataset with fMRIPrep's results.
 
 ANTs warps each run to nilearn's MNI template, and fMRIPrep's own code resamples it after slice
-timing. ANTs also realigns the first run, which is slow, and AMMUST the second. The runs have no
-anatomy or field map: a moved copy of the mean image stands for one, and the other is made up.
+timing. AMMUST estimates the motion. The runs have no anatomy or field map: a moved copy of an early
+mean image stands for one, and the other is made up.
 """
 
 import json
 import os
-import shutil
 import subprocess
 import tempfile
 from pathlib import Path
@@ -28,11 +27,15 @@ from analysis.preprocessing.realignment import Realigner
 SPACE = "MNI152NLin2009aSym"
 ATLAS = f"tpl-{SPACE}_atlas-Parcels_dseg.nii.gz"
 RUNS = {"sub-01": "siemens_grappa3", "sub-02": "siemens_grappa2_oversampled"}
+FRAMES = 80
 _READOUT_SECONDS = 0.03
 
 
 def rigid(degrees, shift):
     return from_matvec(Rotation.from_euler("xyz", degrees, degrees=True).as_matrix(), shift)
+
+
+COREGISTRATION = rigid((3, -2, 4), (2, -3, 1))
 
 
 def files_of(root: Path, subject: str) -> dict[str, Path]:
@@ -73,26 +76,25 @@ def build(root: Path, data: Path, ants_python: str) -> None:
 
 
 def _subject(root, files, source, number, ants_python, scratch):
-    shutil.copyfile(f"{source}.nii.gz", files["bold"])
+    nib.save(nib.load(f"{source}.nii.gz").slicer[..., :FRAMES], files["bold"])
     sidecar = json.loads(Path(f"{source}.json").read_text())
     sidecar = {"PhaseEncodingDirection": "j-"} | sidecar
     sidecar |= {"TaskName": "rest", "TotalReadoutTime": _READOUT_SECONDS}
     Path(str(files["bold"]).replace(".nii.gz", ".json")).write_text(json.dumps(sidecar))
     run = nib.load(files["bold"])
     series = run.get_fdata(dtype=np.float32)
-    coregistration = rigid((3, -2, 4), (2, -3, 1)) if number else rigid((-4, 1, 2), (-2, 4, 3))
-    Affine(coregistration).to_filename(files["coregistration"], fmt="itk")
-    anatomy = nib.Nifti1Image(series.mean(axis=-1), np.linalg.inv(coregistration) @ run.affine)
+    Affine(COREGISTRATION).to_filename(files["coregistration"], fmt="itk")
+    anatomy = nib.Nifti1Image(
+        series[..., 5:15].mean(axis=-1), np.linalg.inv(COREGISTRATION) @ run.affine
+    )
     nib.save(anatomy, scratch / "anatomy.nii")
     template = root / "template.nii.gz"
-    if number:
-        motion = Realigner(series[..., 0].T, run.affine).of_series([series.T])
-        LinearTransformsMapping(motion).to_filename(files["motion"], fmt="itk")
+    motion = Realigner(series[..., 10].T, run.affine).of_series([series.T])
+    LinearTransformsMapping(motion).to_filename(files["motion"], fmt="itk")
     if not files["template"].exists():
         script = Path(__file__).with_name("ants_registration.py")
-        inputs = files["bold"], scratch / "anatomy.nii", template
         subprocess.run(
-            [ants_python, script, *inputs, files["motion"], files["template"]],
+            [ants_python, script, scratch / "anatomy.nii", template, files["template"]],
             check=True,
             env=os.environ | {"ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS": "1"},
         )

@@ -15,8 +15,8 @@ NOTABLE_MOTION = 0.1
 _POINTS = 2000
 # In voxels. Interpolation smooths noise, which would favour any matrices over none.
 _BLUR = 1.0
-# Good programs differ from each other by less than this factor in what they leave.
-_CLEARLY_MORE = 1.25
+# Good programs leave the same differences to a few per cent, since those are mostly physiology.
+_CLEARLY_MORE = 1.15
 
 
 @dataclass(frozen=True)

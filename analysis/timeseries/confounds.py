@@ -175,7 +175,7 @@ def _as_numbers(
 
 def with_expansions(table: Table, name: str = "the table") -> Table:
     """With the backward differences and squares of motion and tissue signals, as fMRIPrep's."""
-    added = {}
+    added: dict[str, Array] = {}
     for column in _EXPANDED:
         headings = [column + ending for ending in EXPANSIONS]
         if column in table.columns and not set(headings) <= set(table.columns):

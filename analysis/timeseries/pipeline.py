@@ -40,9 +40,13 @@ class _Tables:
 
     def above(self, column: str, limit: float) -> Array:
         """For a measure of the change from the frame before, which the first frame lacks."""
-        exceeds = (self.read([column])[0].values > limit).any(axis=1)
+        exceeds = _in_any_column(self.read([column])[0].values > limit)
         exceeds[0] = False
         return exceeds
+
+
+def _in_any_column(flags: Array) -> Array:
+    return np.asarray(flags.any(axis=1))
 
 
 @group
@@ -175,7 +179,7 @@ class Pipeline(PipelineSettings):
             raise InputError(
                 f"The column {text!r} holds more than 0 and 1. Give `censor` a column of flags."
             )
-        return (values > 0).any(axis=1)
+        return _in_any_column(values > 0)
 
     def _censored_by_strategy(self, tables: _Tables) -> Array:
         censored = np.zeros(tables.frames, bool)
@@ -187,7 +191,7 @@ class Pipeline(PipelineSettings):
                 censored |= tables.above(column, limit)
             censored = with_short_stretches(censored)
         if strategy.censors_unsteady:
-            censored |= tables.read(["non_steady_state_outlier*"])[0].values.any(axis=1)
+            censored |= _in_any_column(tables.read(["non_steady_state_outlier*"])[0].values > 0)
         return censored
 
     def _confounds(self, tables: _Tables) -> Confounds:
