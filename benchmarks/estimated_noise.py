@@ -62,7 +62,7 @@ def of_array(series, folder, affine=None, **options):
     nib.save(nib.Nifti1Image(np.abs(series).T.astype(np.float32), affine), folder / "bold.nii")
     if "atlas" in options:
         options["atlas"] = nib.Nifti1Image(options["atlas"].T, affine)
-    return analysis.audit_run(folder / "bold.nii", phase_encoding="j", tr=1.0, **options)
+    return analysis.audit_run(folder / "bold.nii", **{"phase_encoding": "j", "tr": 1.0} | options)
 
 
 def beside_exact(name, seed, folder, frames=FRAMES):

@@ -45,13 +45,14 @@ class Finding:
 
 
 def findings_of(run: ImageRun) -> list[Finding]:
-    assert run.survey is not None
+    assert run.measured is not None and run.acquisition is not None
     protocol = run.protocol
-    search = run.survey.search
+    search = run.measured.search
     within = [each for each in search.aliases if not each.slices]
     across = [each for each in search.aliases if each.slices]
     stated = protocol.acceleration
-    acceleration = run.suggestion.acceleration
+    period = run.acquisition.folding.period
+    acceleration = max(1.0, round(protocol.encoded_rows / period, 1)) if period else stated or 1.0
     unfound_p = None if search.p is None else 1.0 if search.aliases else search.p
     findings = []
     if within or stated != 1 or protocol.multiband == 1:
@@ -59,6 +60,8 @@ def findings_of(run: ImageRun) -> list[Finding]:
         candidates = {float(each): protocol.in_plane(each) for each in tried if each}
         findings.append(_finding("in_plane", candidates, within, protocol, acceleration, unfound_p))
     if across or protocol.multiband > 1:
+        if run.measured.neighbours.is_blurred_across_slices:
+            unfound_p = None
         candidates = {
             shift: protocol.across_slices(acceleration, shift)
             for shift in protocol.shifts(acceleration)
@@ -79,8 +82,8 @@ def _finding(
     if not aliases:
         stated = candidates[tried[0]] if len(tried) == 1 else ()
         return Finding(kind, tried, None, None, unfound_p, stated)
-    seen = _unwrapped(aliases, protocol.rows)
-    strongest = _unwrapped(aliases[:1], protocol.rows)
+    seen = tuple(sorted(Offset(each.slices, float(each.rows)) for each in aliases))
+    strongest = [Offset(aliases[0].slices, aliases[0].rows)]
     fitting = [value for value, offsets in candidates.items() if _meet(offsets, strongest)]
     if suggested is not None:
         fitting.sort(key=lambda value: abs(value - suggested))
@@ -88,16 +91,6 @@ def _finding(
     offsets = candidates[fitting[0]] if fitting else seen
     p = min(each.p for each in aliases)
     return Finding(kind, tried, value, Peak(offsets, aliases[0].rms, p), p, offsets)
-
-
-def _unwrapped(aliases: Sequence[Alias], rows: int) -> tuple[Offset, ...]:
-    offsets = {
-        Offset(each.slices, float(step if each.slices else abs(step)))
-        for each in aliases
-        for step in (each.rows % rows, each.rows % rows - rows)
-        if abs(step) < rows
-    }
-    return tuple(sorted(offsets))
 
 
 def _meet(one: Sequence[Offset], other: Sequence[Offset]) -> bool:

@@ -5,7 +5,6 @@ those of neighbours along the phase encoding, and one map for each alias offset.
 along the readout and across slices, as filters and smoothing do.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
@@ -21,6 +20,8 @@ from analysis.noise.partners import Distant, Partners
 Offset = tuple[int, int, int]
 # The independent voxels that the variance map averages.
 _VARIANCE_WINDOW = 10
+# The relative error of an alias's covariance from smoothing its map, as simulation shows it.
+_MAP_DOUBT = 0.03
 # The rows to either side over which the maps of one alias may spread.
 _ALIAS_SPREAD = 4
 
@@ -31,8 +32,8 @@ class EstimatedNoise(NoiseModel):
     `maps`. Each map has its (slices, rows) in `offsets`, with rows around the field of view.
 
     The rest describes the errors: the number of `frames`, the independent voxels that a map
-    averages (`window`), total over thermal variance (`dilution`), and the method's own relative
-    error (`doubt`).
+    averages (`window`), total over thermal variance (`dilution`), and the variance's relative
+    errors: one for the whole run (`doubt`), and a map of that from physiology (`local_doubt`).
     """
 
     order: tuple[int, int, int]
@@ -44,6 +45,7 @@ class EstimatedNoise(NoiseModel):
     window: float
     dilution: float
     doubt: float
+    local_doubt: Array | None = None
 
     obtained = "estimated"
 
@@ -56,7 +58,10 @@ class EstimatedNoise(NoiseModel):
 
     @property
     def variance_error(self) -> Array:
-        return self.variance * math.sqrt(self._variance_scatter / _VARIANCE_WINDOW + self.doubt**2)
+        local = 0.0 if self.local_doubt is None else self._in_file(self.local_doubt)
+        return self.variance * np.sqrt(
+            self._variance_scatter / _VARIANCE_WINDOW + self.doubt**2 + local**2
+        )
 
     @property
     def _variance_scatter(self) -> float:
@@ -152,6 +157,14 @@ class EstimatedNoise(NoiseModel):
         other._outer = self._outer
         return other
 
+    @cached_property
+    def _local_part(self) -> "EstimatedNoise":
+        """Without the aliases, whose covariances are measured and do not err with the variance.
+        Each voxel has the variance of one standard error of its own."""
+        assert self.local_doubt is not None
+        doubt = np.hypot(self.doubt, self.local_doubt)
+        return replace(self, std=self.std * np.sqrt(doubt, dtype=np.float32), offsets=[], maps=[])
+
     def error(
         self,
         compute: Callable[[NoiseModel], Array],
@@ -168,9 +181,10 @@ class EstimatedNoise(NoiseModel):
         own = 1.1 * self.dilution**2 / (pairs - 1 + self.window)
         in_both = max(0.0, 1 - self.frames / 8 / degrees) / (pairs - 1 + (self.window + 1) / 2)
         of_maps = products * share**2 * (own - 2 * in_both) / (0.875 * self.frames)
-        return of_maps + induced**2 * (
-            self.doubt**2 + 0.5 * self._variance_scatter / (voxels + _VARIANCE_WINDOW)
-        )
+        of_chance = 0.5 * self._variance_scatter / (voxels + _VARIANCE_WINDOW)
+        if self.local_doubt is None:
+            return of_maps + induced**2 * (self.doubt**2 + of_chance)
+        return of_maps + induced**2 * (_MAP_DOUBT**2 + of_chance) + compute(self._local_part) ** 2
 
     def partners(self, mean: Array, mask: Array, distant: Distant) -> Partners:
         own: Array = np.indices(mask.shape, np.int32)

@@ -3,19 +3,17 @@
 from pathlib import Path
 
 import nibabel as nib
-import numpy as np
 
 from analysis.aliasing.pairs import AliasPairs
-from analysis.files.tables import as_cells, write_cells
 from analysis.output import outputs
+from analysis.output.matrix_files import write_pairs
 from analysis.timeseries.image_file import ImageFile
 
 
 def write_alias_pairs(folder: Path, stem: str, pairs: AliasPairs, source: ImageFile) -> None:
     nib.save(_as_image(pairs, source), folder / outputs.ALIAS_MAP.name(stem))
-    if table := pairs.table():
-        cells = np.column_stack([as_cells(each) for each in table.values()])
-        write_cells(folder / outputs.ALIAS_PAIRS.name(stem), list(table), cells)
+    if pairs.regions is not None:
+        write_pairs(folder / outputs.ALIAS_PAIRS.name(stem), pairs.regions.drop_attrs())
 
 
 def _as_image(pairs: AliasPairs, source: ImageFile) -> nib.Nifti1Image:

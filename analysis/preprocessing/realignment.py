@@ -15,6 +15,9 @@ COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z", "framewis
 _POINTS, _MOST_STEPS, _SETTLED_MM, _BLUR_VOXELS = 8000, 20, 0.003, 0.8
 # Fewer slices than this are realigned in their plane.
 _FEWEST_SLICES = 8
+# The voxels over which the blur and a usual movement carry a mask's edge.
+_MASK_MARGIN = 3
+_FAINTEST_EDGES = 0.05
 # Power and others (2012) turn radians into millimetres on a sphere of this radius.
 _HEAD_MM = 50
 
@@ -33,6 +36,7 @@ class Realigner:
         strength = np.zeros(reference.shape)
         inner = np.s_[:, 2:-2, 2:-2] if self._is_thin else np.s_[2:-2, 2:-2, 2:-2]
         strength[inner] = np.linalg.norm(slopes, axis=0)[inner]
+        strength = _within_mask(strength, reference)
         strong = np.flatnonzero(strength > 0.1 * np.percentile(strength, 99.5))
         chosen = np.sort(np.random.default_rng(0).permutation(strong)[:_POINTS])
         self._points = np.array(np.unravel_index(chosen, reference.shape), float).T
@@ -87,6 +91,19 @@ class Realigner:
         return np.array(
             [each for block in blocks for each in parallel_map(self.of_frame, list(block))]
         )
+
+
+def _within_mask(strength: Array, reference: Array) -> Array:
+    """Without the edge of a fixed mask, which stays where it is while the head moves."""
+    # Noise can round single voxels to zero, but not whole squares.
+    outside = ndimage.minimum_filter(reference == 0, (1, 3, 3))
+    if not outside.any():
+        return strength
+    across = 1 if len(reference) < _FEWEST_SLICES else 2 * _MASK_MARGIN - 1
+    is_near = ndimage.maximum_filter(outside, (across, *[2 * _MASK_MARGIN + 3] * 2))
+    inner = np.where(is_near, 0, strength)
+    # An object that is even inside, as simulated ones are, has nothing but its edge to go by.
+    return inner if inner.max() > _FAINTEST_EDGES * strength.max() else strength
 
 
 def parameters(motion: Array, centre: Array) -> Array:

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from ammust.arrays import Array
 from analysis.aliasing.correlogram import Correlogram
 from analysis.aliasing.findings import Finding
+from analysis.audits.headline import counted
 from analysis.noise.estimation.search import Search
 from analysis.report.mosaic import Mosaic, Panel
 from analysis.report.plots import Picture
@@ -32,7 +33,7 @@ def offset_figure(
         for offset in offsets:
             if offset.slices == lag:
                 axes.axvline(offset.rows, color="#c98a00", linestyle="--", linewidth=1, zorder=0)
-        axes.set_title(f"{lag} slices apart" if lag else "within a slice", size=9)
+        axes.set_title(f"{counted(lag, 'slice')} apart" if lag else "within a slice", size=9)
         axes.set_ylim(0, 1.08 * axes.get_ylim()[1])
     figure.supylabel("correlation (root mean square)", size=10)
     panels[-1].set_xlabel("offset along the phase-encoding axis (voxel)")
@@ -42,8 +43,7 @@ def offset_figure(
 def search_figure(search: Search) -> Figure:
     """One panel for each distance in slices that holds an alias."""
     lags = list(dict.fromkeys([0, *(each.slices for each in search.aliases)]))[:_MOST_LAGS]
-    rows = search.squares.shape[1]
-    signed = np.arange(rows) - (rows - 1) // 2
+    signed = np.arange(search.squares.shape[1]) - search.squares.shape[1] // 2
     figure = Picture(figsize=(8, 1.1 + 1.5 * len(lags)))
     panels = figure.subplots(len(lags), sharex=True, squeeze=False)[:, 0]
     figure.subplots_adjust(
@@ -51,11 +51,11 @@ def search_figure(search: Search) -> Figure:
     )
     for axes, lag in zip(panels, sorted(lags), strict=True):
         # A voxel's own neighbours would dwarf everything else.
-        values = np.where(lag or signed > 2, np.sqrt(search.squares[lag, signed]), np.nan)
+        values = np.where(lag or signed > 2, np.sqrt(search.squares[lag]), np.nan)
         found = np.isin(signed, [each.rows for each in search.aliases if each.slices == lag])
         axes.plot(signed, values, ".-", color="#33618d", markersize=4)
         axes.plot(signed[found], values[found], "o", color="#c9560a", markersize=5)
-        axes.set_title(f"{lag} slices apart" if lag else "within a slice", size=9)
+        axes.set_title(f"{counted(lag, 'slice')} apart" if lag else "within a slice", size=9)
         axes.set_ylim(0, 1.08 * axes.get_ylim()[1])
     figure.supylabel("correlation (RMS)", size=10)
     panels[-1].set_xlabel("offset along the phase-encoding axis (voxels)")

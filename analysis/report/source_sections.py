@@ -32,14 +32,12 @@ def raw_section(run: RawRun, summary: dict[str, Any]) -> dict[str, Any]:
 
 
 def image_section(run: ImageRun, summary: dict[str, Any]) -> dict[str, Any]:
-    assert run.survey is not None
+    assert run.measured is not None and run.acquisition is not None
     return {
         "sections": ["aliases"],
-        "pictures": {"offsets": plots.as_png(alias_figures.search_figure(run.survey.search))},
-        "methods": words.methods_paragraph(summary, run.suggestion)
-        if run.noisy.has_noise
-        else None,
-        "multiband": run.suggestion.gap,
+        "pictures": {"offsets": plots.as_png(alias_figures.search_figure(run.measured.search))},
+        "methods": words.methods_paragraph(summary) if run.noisy.has_noise else None,
+        "multiband": run.acquisition.slice_gap,
     }
 
 

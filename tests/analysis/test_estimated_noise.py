@@ -21,16 +21,19 @@ def aliased(rng, frames=120, shape=(2, 40, 20), rows=13, strength=0.5):
 
 
 @pytest.mark.parametrize("axis", ["i", "j"])
-def test_a_known_covariance_is_found_whatever_is_stated(tmp_path, axis):
+def test_a_known_covariance_is_found_whatever_the_sidecar_says(tmp_path, axis):
     series = aliased(np.random.default_rng(0))
+    sidecar = {"PhaseEncodingDirection": "j", "ParallelReductionFactorInPlane": 2.5}
+    (tmp_path / "bold.json").write_text(json.dumps(sidecar))
     audit = figures.of_array(
-        series if axis == "j" else series.swapaxes(2, 3), tmp_path, accelerate=2.5
+        series if axis == "j" else series.swapaxes(2, 3), tmp_path, phase_encoding=None
     )
-    [found] = audit.summary["alias_offsets"]
-    assert (found["rows"], found["slices"]) == (13, 0)
+    found = {(each["rows"], each["slices"]) for each in audit.summary["alias_offsets"]}
+    assert found == {(13, 0), (27, 0)}
     assert audit.summary["protocol"]["phase_encoding_axis"] == axis
     assert any(
-        "stated as 2.5, but the data suggest 3.1" in each for each in audit.summary["warnings"]
+        "stated as 2.5, but the data suggest an in-plane acceleration of 3" in each
+        for each in audit.summary["warnings"]
     )
     assert np.median(audit.thermal_std) == pytest.approx(1, abs=0.02)
     assert np.median(audit.strongest) == pytest.approx(0.4, abs=0.04)
@@ -100,7 +103,7 @@ def test_a_region_of_noise_alone_has_no_disattenuated_value(tmp_path):
     tests = figures.of_array(
         aliased(np.random.default_rng(2), 400), tmp_path, atlas=labels
     ).connectivity
-    assert tests.disattenuated.isnull().mean() > 0.95
+    assert tests.disattenuated_pairwise.isnull().mean() > 0.95
 
 
 def denoised(series):
@@ -175,7 +178,7 @@ def test_the_commands_write_and_reopen_a_whole_audit(tmp_path, cli, monkeypatch)
     [
         ("siemens_grappa3", {(24, 0), (25, 0)}),
         ("philips_multiband4", {(27, 15), (-26, 15), (0, 30), (53, 0), (53, 30)}),
-        ("phantom_one_slice", {(37, 0)}),
+        ("phantom_one_slice", {(43, 0)}),
         ("siemens_unaccelerated", set()),
     ],
 )

@@ -105,9 +105,9 @@ def test_phase_oversampling_moves_the_offset(tmp_path):
     values = aliased(noise(8, 48, 1), 0, 30)
     told = analysis.audit_image(write(tmp_path / "a.nii", values, PhaseOversampling=0.25, **fields))
     untold = analysis.audit_image(write(tmp_path / "b.nii", values, **fields))
-    assert told.findings[0].found and not untold.findings[0].found
+    assert (told.findings[0].value, untold.findings[0].value) == (2, 1.6)
     assert untold.summary["aliasing_found"]
-    assert told.summary["alias_offsets"][0]["rows"] == 48 - 30
+    assert told.summary["alias_offsets"][0]["rows"] == 30
 
 
 @pytest.mark.parametrize(("given", "rows"), [(None, -12), ("1/3", 12), ("1/3", -12), (None, 0)])
@@ -146,7 +146,8 @@ def test_pipeline_broken_voxels_and_constant_regions(tmp_path):
     design = np.column_stack([np.ones(FRAMES), np.arange(FRAMES), means[2]])
     left = means[:2].T - design @ np.linalg.lstsq(design, means[:2].T)[0]
     assert_close(audit.pairs["observed"].values, np.corrcoef(left.T), 1e-5)
-    assert "1 voxels" in audit.warnings[0] and audit.warnings[1].endswith("left out: 3.")
+    assert "1 voxel." in audit.warnings[0]
+    assert any(each.endswith("left out: 3.") for each in audit.warnings)
 
 
 def test_sidecars_are_inherited(tmp_path):
@@ -175,7 +176,8 @@ def test_scaled_integers_are_read_as_nibabel_reads_them(tmp_path):
         ("a.nii", (4, 16, 2), {"code": 4}, "out of scanner space: its sform code is 4"),
         ("a_space-T1w_bold.nii", (4, 16, 2), {}, "space-T1w"),
         ("a.nii", (19, 23, 19), {"affine": np.diag([-10, 10, 10, 1])}, "that of MNI152"),
-        ("a.nii", (4, 16, 2), {"ReconMatrixPE": 64}, "64 phase-encoded rows"),
+        ("a.nii", (4, 16, 2), {"ImageType": ["ORIGINAL", "P"]}, "holds the phase"),
+        ("a_ph.nii", (4, 16, 2), {}, "holds the phase"),
         ("a_part-phase_bold.nii", (4, 16, 2), {}, "magnitude"),
         ("a.nii", (4, 16, 2), {"ParallelReductionFactorInPlane": "x"}, "Give a number"),
         ("a.nii", (4, 16, 2), {"ParallelReductionFactorInPlane": 9}, "does not fit 16"),

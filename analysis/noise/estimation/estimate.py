@@ -1,95 +1,142 @@
 """From a series to its aliases and its noise model, or to the reason why it has none."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ammust.arrays import Array, divide_or_zero
 from analysis.noise.estimated import EstimatedNoise
-from analysis.noise.estimation.maps import estimate_maps, smoothed
+from analysis.noise.estimation.halves import change_between_halves
+from analysis.noise.estimation.history import TemporalFilters, find_temporal_filters, noise_floor
+from analysis.noise.estimation.lattices import StatedProtocol
+from analysis.noise.estimation.maps import estimate_maps
 from analysis.noise.estimation.neighbours import Neighbours, measure_neighbours
 from analysis.noise.estimation.search import Search, search_aliases
-from analysis.noise.estimation.spectra import FastFluctuations, unit_length
+from analysis.noise.estimation.smoothing import smoothed
+from analysis.noise.estimation.spectra import FastFluctuations, fast_fluctuations
+from analysis.noise.estimation.spikes import Spikes, find_spikes
+from analysis.noise.estimation.variance import local_doubt
 from analysis.timeseries.columns import Columns
 from analysis.timeseries.series import SpooledSeries
 
-FEWEST_FRAMES = 40
+FEWEST_FRAMES_TO_ESTIMATE = 40
 # In voxels. Blur beyond this hides the maps' detail, and is no longer told from physiology.
 _WIDEST_BLUR = 3.5
+# Noise gives the floor 1, and the local PCA of denoisers nearly 0.
+_LOWEST_FLOOR = 0.25
+# The relative error of a large region's thermal variance that comes from the neighbours' kernel.
+_KERNEL_DOUBT = 0.03
+# A mean magnitude squared over its mean square is π/4 for one channel, and 0.88 for two.
+_RAYLEIGH_PLAY = 0.04
+_EMPTY_FRAMES_WIDTH = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
-    """What one choice of the phase-encoding axis shows."""
+class NoiseMeasurements:
+    """What a series shows with one of its axes taken as the phase encoding's."""
 
+    columns: Columns
+    spikes: Spikes
     fast: FastFluctuations
     neighbours: Neighbours
+    filters: TemporalFilters
     search: Search
 
-    @classmethod
-    def of(cls, columns: Columns, mask: Array, frames: Array, tries: int) -> "Survey":
-        fast = FastFluctuations(columns, columns.turned(mask), frames)
-        neighbours = measure_neighbours(fast)
-        return cls(fast, neighbours, search_aliases(fast, neighbours, tries))
 
-    def obstacle(self) -> str | None:
-        """Why the thermal noise cannot be estimated, as the middle of a sentence."""
-        neighbours, search = self.neighbours, self.search
-        if (frames := self.fast.length) < FEWEST_FRAMES:
-            return f"is too short, with {frames} usable frames of the {FEWEST_FRAMES} needed"
-        if neighbours.white_share < 0.3:
-            return "has almost no white noise left, so it has been filtered in time or denoised"
-        is_blurred = max(neighbours.fwhm(axis) for axis in range(3)) > _WIDEST_BLUR
-        if _noise_floor(self.fast, neighbours) < 0.25 and not is_blurred:
-            return "seems to be denoised: nearby voxels share a few patterns, and hold little else"
-        if (blur := max(neighbours.fwhm(axis) for axis in range(3))) > _WIDEST_BLUR:
-            return f"is smoothed to a FWHM of {blur:.1f} voxels, beyond the limit of {_WIDEST_BLUR}"
-        if neighbours.reach(1) and not search.aliases:
-            return (
-                "has been resampled or smoothed across slices, and shows no aliases, which "
-                "resampling may have moved off their offsets"
-            )
-        return None
+@dataclass(frozen=True, eq=False)
+class NoiseEstimate:
+    """`halves` is the logarithm of the second half's thermal variance over the first's, and
+    `error` the relative error of a large region's thermal variance, in the typical place."""
 
-    def noise(self, series: SpooledSeries) -> tuple[EstimatedNoise, bool]:
-        """The model, and whether frames without signal set its level."""
-        fast, neighbours = self.fast, self.neighbours
-        variance, maps, dilution, window = estimate_maps(fast, neighbours, self.search.aliases)
-        factor = _from_empty_frames(series, fast, variance)
-        if factor is not None:
-            # The covariances stay as they were measured.
-            variance = variance * factor
-            maps = {
-                key: each / np.float32(np.median(factor[fast.mask])) for key, each in maps.items()
-            }
-        model = EstimatedNoise(
-            fast.columns.order, np.sqrt(variance), list(neighbours.kernels), list(maps),
-            list(maps.values()), fast.length, window, dilution,
-            neighbours.doubt,
-        )  # fmt: skip
-        return model, factor is not None
+    model: EstimatedNoise
+    has_noise_frames: bool
+    halves: float
+    error: float
 
 
-def _noise_floor(fast: FastFluctuations, neighbours: Neighbours) -> float:
-    """The median eigenvalue of small patches: near 1 for noise, and near 0 after local PCA."""
-    across, through, along = (neighbours.reach(axis) + 1 for axis in range(3))
-    [middle], floors = fast.spread_columns(1), []
-    chosen = [
-        at for at in range(middle - across, middle + 2 * across, across) if 0 <= at < len(fast.mask)
-    ]
-    values = np.stack([unit_length(fast.column(at))[::through, ::along] for at in chosen])
-    mask = fast.mask[chosen][:, ::through, ::along]
-    depth = min(2, mask.shape[1])
-    for z, y in np.ndindex(mask.shape[1] // depth, mask.shape[2] // 4):
-        if mask[patch := np.s_[:, z * depth : (z + 1) * depth, 4 * y : 4 * y + 4]].all():
-            voxels = values[patch].reshape(-1, fast.count)
-            floors.append(np.median(np.linalg.eigvalsh(voxels @ voxels.T)))
-    return float(np.median(floors)) if floors else 1.0
+def measure_noise(
+    columns: Columns, mean: Array, mask: Array, frames: Array, stated: StatedProtocol
+) -> NoiseMeasurements:
+    """`mean` and `mask` are in the file's layout."""
+    mask = columns.turned(mask)
+    spikes = find_spikes(columns, mask, frames, len(frames) - FEWEST_FRAMES_TO_ESTIMATE)
+    fast = fast_fluctuations(columns, mask, np.setdiff1d(frames, spikes.frames))
+    neighbours = measure_neighbours(fast)
+    search = search_aliases(fast, neighbours, columns.turned(mean), stated)
+    return NoiseMeasurements(columns, spikes, fast, neighbours, find_temporal_filters(fast), search)
+
+
+def along_other_axis(
+    measured: NoiseMeasurements, columns: Columns, mean: Array, stated: StatedProtocol
+) -> NoiseMeasurements:
+    """`columns` have the readout and the phase encoding exchanged."""
+    fast = replace(measured.fast, columns=columns, mask=measured.fast.mask.T)
+    neighbours = replace(measured.neighbours, kernels=measured.neighbours.kernels[::-1])
+    search = search_aliases(fast, neighbours, columns.turned(mean), stated)
+    return replace(measured, columns=columns, fast=fast, neighbours=neighbours, search=search)
+
+
+def obstacle(measured: NoiseMeasurements, is_3d: bool) -> str | None:
+    """Why the thermal noise cannot be estimated, as the middle of a sentence."""
+    fast, neighbours = measured.fast, measured.neighbours
+    if fast.length < FEWEST_FRAMES_TO_ESTIMATE:
+        return (
+            f"is too short, with {fast.length} usable frames of the {FEWEST_FRAMES_TO_ESTIMATE} "
+            "needed"
+        )
+    if measured.filters.is_low_pass:
+        return (
+            f"has lost the noise of its highest frequencies in {measured.filters.damped:.0%} of "
+            "its slices, so it has been slice-time corrected or filtered in time"
+        )
+    if measured.filters.high_pass > 1 / 16:
+        return "has lost the noise of its low frequencies, so it has been filtered in time"
+    if (blur := max(neighbours.fwhm(axis) for axis in range(3))) > _WIDEST_BLUR:
+        return f"is smoothed to a FWHM of {blur:.1f} voxels, beyond the limit of {_WIDEST_BLUR}"
+    if noise_floor(fast, neighbours) < _LOWEST_FLOOR:
+        return "seems to be denoised: nearby voxels share a few patterns, and hold little else"
+    # The partitions of 3D EPI may share noise as they are.
+    if neighbours.is_blurred_across_slices and not is_3d and not measured.search.aliases:
+        return (
+            "has been resampled or smoothed across slices, and shows no aliases, which "
+            "resampling may have moved off their offsets"
+        )
+    return None
+
+
+def estimate_noise(measured: NoiseMeasurements, series: SpooledSeries) -> NoiseEstimate:
+    fast, neighbours = measured.fast, measured.neighbours
+    maps = estimate_maps(fast, neighbours, measured.search.fit.seen)
+    variance, correlations = maps.variance, maps.correlations
+    physiology = local_doubt(maps.powers, variance, fast.mask, neighbours)
+    factor = _from_empty_frames(series, measured, variance)
+    if factor is not None:
+        # The covariances stay as they were measured.
+        variance = variance * factor
+        usual = np.float32(np.median(factor[fast.mask]))
+        correlations = {key: each / usual for key, each in correlations.items()}
+    halves = change_between_halves(fast, neighbours)
+    # Each half lies about as far from a run like this one as from the other half, over √2.
+    doubt = math.hypot(_KERNEL_DOUBT, halves / math.sqrt(2))
+    model = EstimatedNoise(
+        order=measured.columns.order,
+        std=np.sqrt(variance),
+        kernels=list(neighbours.kernels),
+        offsets=list(correlations),
+        maps=list(correlations.values()),
+        frames=fast.length,
+        window=maps.window,
+        dilution=maps.dilution,
+        doubt=doubt,
+        local_doubt=physiology,
+    )
+    error = math.hypot(doubt, float(np.median(physiology[fast.mask])))
+    return NoiseEstimate(model, factor is not None, halves, error)
 
 
 def _from_empty_frames(
-    series: SpooledSeries, fast: FastFluctuations, variance: Array
+    series: SpooledSeries, measured: NoiseMeasurements, variance: Array
 ) -> Array | None:
     """A smooth factor that takes out white physiology too, which no spectrum can show.
 
@@ -98,10 +145,11 @@ def _from_empty_frames(
     """
     if not series.empty:
         return None
-    frames = np.stack([fast.columns.turned(series.read(at, 1)[0]) for at in series.empty])
+    mask = measured.fast.mask
+    frames = np.stack([measured.columns.turned(series.read(at, 1)[0]) for at in series.empty])
     scaled = divide_or_zero(frames, np.sqrt(variance))
-    inside = scaled[:, fast.mask]
-    if not abs(divide_or_zero(inside.mean() ** 2, np.mean(inside**2)) - math.pi / 4) < 0.04:
+    inside = scaled[:, mask]
+    shape = divide_or_zero(inside.mean() ** 2, np.mean(inside**2))
+    if not abs(shape - math.pi / 4) < _RAYLEIGH_PLAY:
         return None
-    factor = smoothed(np.mean(scaled**2, axis=0) / 2, fast.mask, 6)
-    return np.where(fast.mask, factor, 1)
+    return np.where(mask, smoothed(np.mean(scaled**2, axis=0) / 2, mask, _EMPTY_FRAMES_WIDTH), 1)

@@ -1,29 +1,40 @@
-"""The search of every offset, along phase encoding and across slices, for aliased noise."""
+"""The search for aliased noise along one axis: from the profile to the protocol and its aliases."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import special
 
-from ammust.arrays import Array, divide_or_zero
-from ammust.threads import parallel_map
+from ammust.arrays import Array
+from analysis.noise.estimation.ghost import ghost_correlation
+from analysis.noise.estimation.lattices import (
+    ROUNDING_ROWS,
+    Stated,
+    StatedProtocol,
+    band_lags,
+    stated_gaps,
+)
 from analysis.noise.estimation.neighbours import Neighbours
-from analysis.noise.estimation.spectra import FastFluctuations, unit_length
+from analysis.noise.estimation.peaks import Peaks, measure_peaks
+from analysis.noise.estimation.profile import measure_profile
+from analysis.noise.estimation.protocol_fit import (
+    FALSE_ALARM_RATE,
+    ProtocolFit,
+    fit_protocol,
+    single_p,
+)
+from analysis.noise.estimation.spectra import FastFluctuations
 
-LEVEL = 0.01
-# A weaker alias is not worth the error that estimating its map adds.
-_WEAKEST_RMS = 0.04
-# Pulsation gives up to 0.06 straight above a voxel, in the slice that is acquired next.
-_WEAKEST_ABOVE = 0.08
-_SAMPLED_PAIRS, _MOST_COEFFICIENTS, _FEWEST_PAIRS = 40_000_000, 192, 60
+# Without a stated acceleration, the bound on an unseen alias covers these.
+_COMMON_ACCELERATIONS = (2, 3, 4)
 
 
 class Alias(NamedTuple):
-    """Voxels correlate with those `slices` later and `rows` further, around the field of view.
+    """Voxels correlate with those `slices` later and `rows` further, not wrapped around the image.
 
-    `rms` is that of the correlation, beyond its neighbours', and `p` allows for the search.
+    `rms` is that of the correlation, beyond its neighbours', and `p` that of this offset alone.
     """
 
     rows: int
@@ -34,79 +45,110 @@ class Alias(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """`squares` is the mean squared correlation at each (slices, rows), and `chance` its value
-    for independent voxels. `p` is that of the best offset, or None if none could be tested."""
+    """What one axis shows, as that of the phase encoding.
+
+    `squares` is the mean squared correlation by (slices, rows), with rows from 1 − n to n − 1, and
+    `chance` its value for independent voxels. `p` is that of there being no alias, or None if none
+    could be tested. `unseen_below` bounds the RMS of the aliases that were looked for and not seen.
+    `ghost` is a peak that a ghost explains. `preferred` is what would be fitted but for an option.
+    """
 
     aliases: tuple[Alias, ...]
     squares: Array
     chance: float
     p: float | None
+    fit: ProtocolFit
+    unseen_below: float | None
+    ghost: Alias | None
+    preferred: ProtocolFit | None
+
+    @property
+    def shows_axis(self) -> bool:
+        """An alias straight across the slices is the same along either axis."""
+        return any(abs(rows) > 2 for _, rows in self.fit.seen)
 
 
-def search_aliases(fast: FastFluctuations, neighbours: Neighbours, tries: int = 1) -> Search:
-    """`tries` counts the axes that are searched."""
-    _, slices, rows = fast.mask.shape
-    chosen = fast.spread_columns(max(4, int(2 * _SAMPLED_PAIRS // (slices * rows) ** 2)))
-    used = min(fast.count, _MOST_COEFFICIENTS)
-
-    def of_column(index: int) -> Array:
-        inside = fast.mask[index].astype(np.float32)
-        values = unit_length(fast.column(index)[..., -used:]) * inside[..., None]
-        totals = np.zeros((2, slices, rows, rows), np.float32)
-        held = np.flatnonzero(inside.any(axis=1))
-        values, inside = (each[held[0] : held[-1] + 1] for each in (values, inside))
-        for lag in range(len(inside)):
-            products = values[: len(inside) - lag] @ values[lag:].mT
-            totals[0, lag] = np.einsum("zab,zab->ab", products, products)
-            totals[1, lag] = inside[: len(inside) - lag].T @ inside[lag:]
-        ahead = (np.arange(rows)[:, None] + np.arange(rows)) % rows
-        return totals[:, :, np.arange(rows)[:, None], ahead].sum(axis=2, dtype=float)
-
-    squares, pairs = np.sum(parallel_map(of_column, chosen), axis=0)
-    squares = np.where(pairs >= _FEWEST_PAIRS, divide_or_zero(squares, pairs), np.nan)
-    chance = 1 / float(fast.worth[-used:].sum())
-    return _peaks(squares, pairs, chance, neighbours, tries)
-
-
-def _peaks(
-    squares: Array, pairs: Array, chance: float, neighbours: Neighbours, tries: int
+def search_aliases(
+    fast: FastFluctuations, neighbours: Neighbours, mean: Array, stated: StatedProtocol
 ) -> Search:
-    rows = squares.shape[1]
-    signed, reach = (
-        (np.arange(rows) + (rows - 1) // 2) % rows - (rows - 1) // 2,
-        neighbours.reach(2),
+    """`mean` is the mean image, as (readout, slice, phase)."""
+    favoured = {lag for gap in stated_gaps(stated) for _, lag in band_lags(gap, stated.slices)}
+    profile = measure_profile(fast, favoured)
+    peaks = measure_peaks(profile, neighbours)
+
+    def fitted(given: StatedProtocol) -> tuple[ProtocolFit, Alias | None]:
+        fit = fit_protocol(peaks, given)
+        ghost = _ghost(peaks, fit, mean, fast.mask, given)
+        return (fit_protocol(_without_rows(peaks), given) if ghost else fit), ghost
+
+    fit, ghost = fitted(stated)
+    preferred = None
+    if (hinted := _options_as_hints(stated)) != stated:
+        other, _ = fitted(hinted)
+        if not set(_aliases(peaks, other)) <= set(_aliases(peaks, fit)):
+            preferred = other
+    return Search(
+        _aliases(peaks, fit),
+        profile.squares,
+        profile.chance,
+        fit.p if np.isfinite(peaks.scores).any() else None,
+        fit,
+        _unseen_below(peaks, fit, stated),
+        ghost,
+        preferred,
     )
-    tested = np.isfinite(squares)
-    if not tested.any():
-        return Search((), squares, chance, None)
-    filled = np.where(tested, squares, np.nanmedian(squares))
-    own = neighbours.kernels[2][1 : rows // 2]
-    filled[0, 1 : len(own) + 1] = (filled[0, 1 : len(own) + 1] - own**2 * (own < 0.12)).clip(chance)
-    baseline = ndimage.median_filter(filled, (1, min(7 + 4 * reach, rows // 2 | 1)), mode="wrap")
-    # Vessels, tissue and smoothing correlate a voxel with those above it, less with each slice.
-    is_near = np.abs(signed) <= reach + 3
-    baseline[1:, is_near] = np.maximum(baseline[1:], filled[:-1])[:, is_near]
-    tested[0] &= signed > min(reach + 3, max(reach + 1, rows // 8))
-    if neighbours.reach(1):
-        padded = np.pad(filled, [(1, 1), (0, 0)])
-        tested &= filled >= np.maximum(padded[:-2], padded[2:])
-    if not tested.any():
-        return Search((), squares, chance, None)
-    excess = filled - baseline
-    # Each pair of a slice half a field of view apart is counted from both ends.
-    pairs[0, rows // 2] /= 2 - rows % 2
-    scores = excess * np.sqrt(pairs) / (math.sqrt(2) * baseline)
-    # Pairs are not independent. Blur gives a floor for that, and the other offsets the rest.
-    blur = math.prod(math.sqrt(2 * (each**4).sum() - 1) for each in neighbours.kernels[1:])
-    spread = max(
-        1.1 * blur * math.sqrt(2 * (neighbours.kernels[0] ** 4).sum() - 1),
-        1.6 * float(np.median(np.abs(scores[tested]))),
+
+
+def _options_as_hints(stated: StatedProtocol) -> StatedProtocol:
+    acceleration, gap = (
+        each and Stated(each.value, "sidecar") for each in (stated.acceleration, stated.gap)
     )
-    # Student's tails allow for the error of that spread and of the baseline.
-    p = (special.stdtr(30, -scores / spread) * tested.sum() * tries).clip(0, 1)
-    p[~tested | (excess < np.where(is_near, _WEAKEST_ABOVE, _WEAKEST_RMS) ** 2)] = 1
-    found = [
-        Alias(int(signed[row]), int(lag), round(math.sqrt(excess[lag, row]), 4), float(p[lag, row]))
-        for lag, row in np.argwhere(p < LEVEL)
-    ]
-    return Search(tuple(sorted(found, key=lambda each: -each.rms)), squares, chance, float(p.min()))
+    return replace(stated, acceleration=acceleration, gap=gap, shift=None)
+
+
+def _aliases(peaks: Peaks, fit: ProtocolFit) -> tuple[Alias, ...]:
+    """The strongest first. One that lies between two rows is listed at both."""
+    found = set()
+    for lag, position in fit.seen:
+        rows = round(position) + np.arange(-1, 2)
+        excess = np.nan_to_num(peaks.at(peaks.excess, lag, rows)).clip(0)
+        p = single_p(peaks.at(peaks.excess / peaks.error, lag, rows))
+        for at in np.argsort(-excess)[:2]:
+            is_second = excess[at] > excess.max() / 4 and p[at] < FALSE_ALARM_RATE
+            if at == excess.argmax() or is_second:
+                found.add(Alias(int(rows[at]), lag, round(math.sqrt(excess[at]), 4), float(p[at])))
+    return tuple(sorted(found, key=lambda each: (-each.rms, each)))
+
+
+def _ghost(
+    peaks: Peaks, fit: ProtocolFit, mean: Array, mask: Array, stated: StatedProtocol
+) -> Alias | None:
+    within = [each for each in _aliases(peaks, fit) if not each.slices]
+    if not within or fit.is_period_stated:
+        return None
+    strongest = within[0]
+    is_half_way = abs(strongest.rows - stated.encoded_rows / 2) <= ROUNDING_ROWS
+    limit = ghost_correlation(mean, mask, strongest.rows, is_half_way)
+    return strongest if strongest.rms <= limit else None
+
+
+def _without_rows(peaks: Peaks) -> Peaks:
+    """With no evidence for an alias within slices."""
+    scores = peaks.scores.copy()
+    scores[0] = scores[0].clip(max=0)
+    return replace(peaks, scores=scores)
+
+
+def _unseen_below(peaks: Peaks, fit: ProtocolFit, stated: StatedProtocol) -> float | None:
+    limits = peaks.excess.clip(0) - special.ndtri(FALSE_ALARM_RATE) * peaks.error
+    sought = []
+    if not any(lag == 0 for lag, _ in fit.seen):
+        periods = stated.encoded_rows / np.array(_COMMON_ACCELERATIONS)
+        if stated.is_accelerated:
+            periods = np.array([stated.period])
+        sought += peaks.at(limits, 0, periods[:, None] + [-0.5, 0, 0.5]).ravel().tolist()
+    if stated.gap and stated.is_multiband and not fit.shows_gap:
+        shifts = np.arange(-stated.rows, stated.rows + 1) / 2
+        sought += peaks.at(limits, int(stated.gap.value), shifts).tolist()
+    known = [each for each in sought if math.isfinite(each)]
+    return round(math.sqrt(max(known)), 3) if known else None

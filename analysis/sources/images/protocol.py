@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ammust import InputError
+from analysis.noise.estimation.lattices import Origin, Stated, StatedProtocol
 from analysis.timeseries.image_file import ImageFile
 
 AXES = "ijk"
@@ -28,7 +29,11 @@ class Offset(NamedTuple):
 
 @dataclass(frozen=True)
 class ImageProtocol:
-    """Axes count the file's i, j and k. `acceleration` and `caipi_shift` are None if unknown."""
+    """Axes count the file's i, j and k. `acceleration` and `caipi_shift` are None if unknown.
+
+    `options` names the figures that the user gave. `stated_across_slices` is the multiband factor,
+    or the acceleration across the partitions of 3D EPI, and None if nothing states one.
+    """
 
     phase_axis: int
     slice_axis: int
@@ -43,6 +48,28 @@ class ImageProtocol:
     assumptions: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     is_phase_stated: bool = True
+    options: frozenset[str] = frozenset()
+    stated_across_slices: float | None = None
+    is_3d: bool = False
+    oversampling: float = 0.0
+
+    def for_fit(self) -> StatedProtocol:
+        def stated(name: str, value: float | None) -> Stated | None:
+            origin: Origin = "option" if name in self.options else "sidecar"
+            return None if value is None else Stated(value, origin)
+
+        gap = None
+        if self.stated_across_slices is not None:
+            gap = self.slices / self.stated_across_slices if self.is_3d else self.band_gap
+        return StatedProtocol(
+            rows=self.rows,
+            slices=self.slices,
+            encoded_rows=self.encoded_rows,
+            acceleration=stated("acceleration", self.acceleration),
+            gap=stated("multiband", gap),
+            shift=self.caipi_shift,
+            is_3d=self.is_3d,
+        )
 
     @property
     def order(self) -> tuple[int, int, int]:
@@ -57,9 +84,8 @@ class ImageProtocol:
         """With the other axis of the slices as phase encoding, for volumes of `shape` (k, j, i)."""
         axis = 3 - self.phase_axis - self.slice_axis
         rows = shape[2 - axis]
-        return replace(
-            self, phase_axis=axis, rows=rows, encoded_rows=self.encoded_rows * rows / self.rows
-        )
+        encoded = rows * (1 + self.oversampling)
+        return replace(self, phase_axis=axis, rows=rows, encoded_rows=encoded)
 
     def in_plane(self, acceleration: float) -> tuple[Offset, ...]:
         return tuple(each for each in self._folds(0, 0.0, acceleration) if each.rows > 0)
@@ -103,14 +129,16 @@ def read_protocol(
     caipi_shift: float | str | None = None,
 ) -> ImageProtocol:
     """What is given comes before the sidecar, and the sidecar before the header."""
+    given = {"acceleration": acceleration, "phase_encoding": phase_encoding, "multiband": multiband}
     assumptions: list[str] = []
     warnings: list[str] = []
     stated_axis, slice_axis = _axes(image, phase_encoding)
     phase_axis = int(slice_axis != 1) if stated_axis is None else stated_axis
     rows, slices = (image.space.shape[2 - axis] for axis in (phase_axis, slice_axis))
+    reconstructed = _reconstructed_rows(image, rows, warnings)
     if acceleration is None:
         acceleration = image.number("ParallelReductionFactorInPlane")
-    if acceleration is not None and not 1 <= acceleration <= max(1, rows / 4):
+    if acceleration is not None and not 1 <= acceleration <= max(1, reconstructed / 4):
         raise InputError(
             f"An acceleration of {acceleration:g} does not fit {rows} phase-encoded rows. Give one "
             f"from 1 to {max(1, rows // 4)} with `accelerate`, and check `phase_encoding`."
@@ -119,38 +147,96 @@ def read_protocol(
     if oversampling > 1:
         assumptions.append(f"PhaseOversampling is {oversampling:g}, and is taken as a percentage.")
         oversampling /= 100
+
     times = _slice_times(image, slices, warnings)
-    timed_gap = _gap_between_bands(times)
     if multiband is None:
-        stated = image.number("MultibandAccelerationFactor")
-        multiband = round(stated or math.ceil(slices / (timed_gap or slices)))
-        if not stated and multiband > 1:
-            assumptions.append(f"Equal slice times show a multiband factor of {multiband}.")
+        multiband = _stated_multiband(image, times, assumptions)
+    gap = _band_gap(1 if multiband is None else multiband, slices, times, warnings)
+    if (multiband or 1) == 1 and caipi_shift is not None:
+        raise InputError("A CAIPI shift needs a multiband factor above 1. Add `multiband`.")
+    across: float | None = multiband
+    is_3d = image.sidecar.get("MRAcquisitionType") == "3D" and (multiband or 1) == 1
+    if given["multiband"] is None and (multiband or 1) == 1 and _out_of_plane(image) > 1:
+        across, is_3d = min(_out_of_plane(image), slices), True
+        warnings.append(
+            "The run is accelerated along a second phase axis, and is taken for 3D EPI. The search "
+            "for its aliases across partitions has been checked in simulation only. If the run is "
+            "multiband, add `multiband`."
+        )
+    elif is_3d:
+        across = None
+    return ImageProtocol(
+        phase_axis=phase_axis,
+        slice_axis=slice_axis,
+        rows=rows,
+        slices=slices,
+        encoded_rows=reconstructed * (1 + oversampling),
+        acceleration=acceleration,
+        multiband=multiband or 1,
+        band_gap=gap,
+        caipi_shift=_share(caipi_shift),
+        slice_times=times,
+        assumptions=tuple(assumptions),
+        warnings=tuple(warnings),
+        is_phase_stated=stated_axis is not None,
+        options=frozenset(name for name, value in given.items() if value is not None),
+        stated_across_slices=across,
+        is_3d=is_3d,
+        oversampling=oversampling,
+    )
+
+
+def _reconstructed_rows(image: ImageFile, rows: int, warnings: list[str]) -> float:
+    stated = image.number("ReconMatrixPE")
+    # For an oblong field of view, some versions of dcm2niix give the size of the other axis.
+    is_other_axis = stated in image.space.shape and image.number("PercentPhaseFOV") != 100
+    if not stated or stated == rows or is_other_axis:
+        return rows
+    change = "cropped or resampled" if stated > rows else "zero filled, padded or resampled"
+    warnings.append(
+        f"The image has {rows} phase-encoded rows, and its sidecar says {stated:g}, so it has been "
+        f"{change} since it was converted."
+    )
+    return max(stated, rows)
+
+
+def _out_of_plane(image: ImageFile) -> float:
+    # dcm2niix up to v1.0.20220720 wrote the second name.
+    factor = image.number("ParallelReductionFactorOutOfPlane")
+    return factor or image.number("ParallelReductionOutOfPlane") or 1
+
+
+def _stated_multiband(
+    image: ImageFile, times: tuple[float, ...] | None, assumptions: list[str]
+) -> int | None:
+    if factor := image.number("MultibandAccelerationFactor"):
+        return round(factor)
+    # Philips states its multiband factor as this reduction.
+    if image.sidecar.get("MRAcquisitionType") == "2D" and _out_of_plane(image) > 1:
+        return round(_out_of_plane(image))
+    if times is None or (gap := _gap_between_bands(times)) is None:
+        return None
+    if (bands := math.ceil(len(times) / gap)) > 1:
+        assumptions.append(f"Equal slice times show a multiband factor of {bands}.")
+    return bands
+
+
+def _band_gap(
+    multiband: int, slices: int, times: tuple[float, ...] | None, warnings: list[str]
+) -> int:
     if not 1 <= multiband <= slices:
         raise InputError(
             f"A multiband factor of {multiband} does not fit {slices} slices. Correct `multiband`."
         )
-    gap = math.ceil(slices / multiband)
-    if timed_gap and math.ceil(slices / timed_gap) == multiband:
-        gap = timed_gap
-    elif times:
+    timed = _gap_between_bands(times)
+    if timed and math.ceil(slices / timed) == multiband:
+        return timed
+    if times:
         warnings.append(
             f"SliceTiming does not show evenly spaced groups of {multiband} slices. The audit goes "
             "by the multiband factor; check it."
         )
-    if multiband == 1 and caipi_shift is not None:
-        raise InputError("A CAIPI shift needs a multiband factor above 1. Add `multiband`.")
-    # dcm2niix up to v1.0.20220720 wrote the second name.
-    out_of_plane = image.number("ParallelReductionFactorOutOfPlane") or image.number(
-        "ParallelReductionOutOfPlane"
-    )
-    if multiband == 1 and (out_of_plane or 1) > 1:
-        warnings.append("The run is accelerated along a second phase axis, which is not tested.")
-    return ImageProtocol(
-        phase_axis, slice_axis, rows, slices, rows * (1 + oversampling), acceleration, multiband,
-        gap, _share(caipi_shift), times, tuple(assumptions), tuple(warnings),
-        stated_axis is not None,
-    )  # fmt: skip
+    return math.ceil(slices / multiband)
 
 
 def _axes(image: ImageFile, given: str | None) -> tuple[int | None, int]:

@@ -1,55 +1,240 @@
 """An estimate from the images, in words."""
 
+import math
+from collections.abc import Iterator
 from typing import Any
 
-from analysis.noise.estimation.estimate import Survey
-from analysis.sources.images.suggestion import Suggestion
+from analysis.audits.headline import counted
+from analysis.files.tables import listed
+from analysis.noise.estimation.estimate import NoiseEstimate, NoiseMeasurements
+from analysis.noise.estimation.lattices import ROUNDING_ROWS, SILENT_OVERSAMPLING
+from analysis.noise.estimation.protocol_fit import FALSE_ALARM_RATE
+from analysis.noise.estimation.search import Search
+from analysis.sources.images.acquisition import Acquisition, Figure, Folding, folding_of
+from analysis.sources.images.protocol import ImageProtocol
+from analysis.sources.images.trust import Concern
 
-UNTESTED = (
+UNTESTED = Concern(
+    "poor",
     "Aliasing could not be tested: the object or the matrix is too small, or smoothing reaches as "
-    "far as the aliases. Give the unsmoothed series."
+    "far as the aliases. Give the unsmoothed series.",
 )
+_ORIGINS = {"option": "given by the user", "sidecar": "stated in the sidecar"}
 
 
-def finding(survey: Survey, suggestion: Suggestion) -> str:
-    search = survey.search
+def _across(protocol: ImageProtocol) -> str:
+    return "acceleration across partitions" if protocol.is_3d else "multiband (SMS) factor"
+
+
+def _implied(folding: Folding, protocol: ImageProtocol) -> str:
+    """The protocol that the aliases alone suggest."""
+    parts = []
+    if folding.acceleration is None and folding.least_acceleration:
+        parts.append(f"an in-plane acceleration of at least {folding.least_acceleration:.2g}")
+    elif folding.acceleration and folding.acceleration > 1:
+        parts.append(f"an in-plane acceleration of {folding.acceleration:g}")
+    if folding.multiband:
+        parts.append(f"{_across(protocol)} {folding.multiband}")
+    elif folding.gap:
+        parts.append(f"aliases every {folding.gap:g} slices")
+    return " and ".join(parts)
+
+
+def description(acquisition: Acquisition, protocol: ImageProtocol) -> str:
+    """Says which figures were stated and which estimated."""
+    folding = acquisition.folding
+
+    def clause(name: str, figure: Figure, vague: str | None) -> str:
+        if figure.source == "unknown":
+            return f"the {name} was not stated, and the data do not show it"
+        value = f"{figure.value:g}" if isinstance(figure.value, int | float) else figure.value
+        if figure.source == "estimated":
+            against = ", against the sidecar" if figure.stated is not None else ""
+            return f"the {name} ({value or vague}) was estimated from the data{against}"
+        verdicts = {True: " and confirmed by the data", False: " but contradicted by the data"}
+        verdict = "" if figure.confirmed is None else verdicts[figure.confirmed]
+        return f"the {name} ({value}) was {_ORIGINS[figure.source]}{verdict}"
+
+    clauses = [
+        clause("phase-encoding axis", acquisition.phase_axis, None),
+        clause(
+            "in-plane acceleration",
+            acquisition.acceleration,
+            f"at least {folding.least_acceleration or 1:.2g}",
+        ),
+        clause(_across(protocol), acquisition.multiband, f"every {folding.gap or 0:g} slices"),
+    ]
+    return f"T{'; '.join(clauses)[1:]}."
+
+
+def finding(
+    search: Search, acquisition: Acquisition, protocol: ImageProtocol, could_hide: bool
+) -> str:
+    start = "Estimated from the images alone:"
     if search.p is None:
-        return "Estimated from the images alone: aliasing could not be tested."
+        return f"{start} aliasing could not be tested."
     if not search.aliases:
-        doubt = " This series could hide it." * bool(survey.obstacle())
-        return f"Estimated from the images alone: no sign of aliasing at any offset.{doubt}"
+        return f"{start} no sign of aliasing{_unseen(search, acquisition, could_hide)}"
     best = search.aliases[0]
-    where = " and ".join(
-        [f"{abs(best.rows)} rows"] * bool(best.rows) + [f"{best.slices} slices"] * bool(best.slices)
-    )
+    distances = [counted(abs(best.rows), "row")] if best.rows else []
+    if best.slices:
+        distances.append(counted(best.slices, "slice"))
     # Further out, the test's distribution is too rough a guide to quote.
     chance = "p < 0.0001" if search.p < 1e-4 else f"p = {search.p:.2g}"
+    figures = acquisition.acceleration, acquisition.multiband
+    verdict = "That agrees with the stated protocol."
+    if any(each.source == "estimated" and each.value != 1 for each in figures):
+        verdict = f"That suggests {_implied(acquisition.folding, protocol)}."
+    elif any(each.confirmed is False for each in figures):
+        verdict = "Other aliases contradict the options given."
     return (
-        f"Estimated from the images alone: aliased voxels are correlated ({chance}), most of all "
-        f"{where} apart (root mean square {best.rms:.2f}). That suggests {suggestion}."
+        f"{start} aliased voxels are correlated ({chance}), most of all {' and '.join(distances)} "
+        f"apart (root mean square {best.rms:.2f}). {verdict}"
     )
 
 
-def estimate_assumptions(survey: Survey, has_noise_frames: bool) -> list[str]:
-    neighbours = survey.neighbours
+def _unseen(search: Search, acquisition: Acquisition, could_hide: bool) -> str:
+    figures = acquisition.phase_axis, acquisition.acceleration, acquisition.multiband
+    if any(each.confirmed is False for each in figures):
+        return " where the options put it, but the data show it elsewhere."
+    if could_hide:
+        return ". This series could hide it."
+    if search.ghost:
+        return f" that a ghost could not explain. A weak one may lie {search.ghost.rows} rows away."
+    if search.unseen_below is None:
+        return "."
+    is_stated = any(isinstance(each.stated, int | float) and each.stated > 1 for each in figures)
+    verdict = "That does not rule out an acceleration."
+    if is_stated:
+        verdict = "Good coils can leave those of the stated protocol that weak."
+    return (
+        f". Any alias correlates at less than {_rounded_up(search.unseen_below)} (root mean "
+        f"square). {verdict}"
+    )
+
+
+def _rounded_up(bound: float) -> str:
+    return f"{math.ceil(100 * bound) / 100:.2f}"
+
+
+def protocol_concerns(
+    search: Search, acquisition: Acquisition, stated: ImageProtocol, audited: ImageProtocol
+) -> Iterator[Concern]:
+    """Where the data contradict what was stated, or leave the protocol open."""
+    shown = _implied(folding_of(search.preferred or search.fit, audited), audited)
+    shown = shown or "no in-plane acceleration"
+    for name, setting, figure in (
+        ("in-plane acceleration", "accelerate", acquisition.acceleration),
+        (_across(audited), "multiband", acquisition.multiband),
+    ):
+        if figure.confirmed is not False:
+            continue
+        conflict = f"The {name} is stated as {figure.stated:g}, but the data suggest {shown}."
+        if figure.source != "option":
+            causes = "A crop, or oversampling that the sidecar omits, would explain it."
+            yield Concern("fair", f"{conflict} The audit goes by the data. {causes}")
+        elif (
+            search.preferred
+            and search.preferred.lattice.gap == search.fit.lattice.gap
+            and (search.fit.shows_period and setting == "accelerate")
+        ):
+            yield Concern("fair", f"{conflict} Check `{setting}`, or leave it out.")
+        else:
+            yield Concern(
+                "poor",
+                f"{conflict} The audit goes by `{setting}`, so those aliases are not corrected. "
+                "Check it, or leave it out.",
+            )
+    if search.preferred and stated.caipi_shift is not None and search.preferred.is_gap_stated:
+        yield Concern(
+            "poor",
+            "The aliases across slices do not lie where `caipi_shift` puts them, and are not "
+            "corrected. Check it, or leave it out.",
+        )
+    yield from _axis_concerns(acquisition.phase_axis, stated)
+    yield from _period_concerns(search, acquisition, audited)
+
+
+def _axis_concerns(axis: Figure, stated: ImageProtocol) -> Iterator[Concern]:
+    if axis.confirmed is not False:
+        return
+    conflict = (
+        f"The phase encoding is stated to run along {axis.stated}, but the aliases lie along "
+        f"{'ijk'[3 - stated.phase_axis - stated.slice_axis]}."
+    )
+    if axis.source == "option":
+        yield Concern(
+            "poor",
+            f"{conflict} The audit goes by `phase_encoding`, so they are not corrected. Check it, "
+            "or leave it out.",
+        )
+    else:
+        yield Concern("fair", f"{conflict} The audit goes by the data.")
+
+
+def _period_concerns(
+    search: Search, acquisition: Acquisition, protocol: ImageProtocol
+) -> Iterator[Concern]:
+    period, figure = acquisition.folding.period, acquisition.acceleration
+    if ghost := search.ghost:
+        yield Concern(
+            "fair",
+            f"Voxels {ghost.rows} rows apart correlate weakly (root mean square {ghost.rms:.2f}). "
+            "EPI's ghost could do that as well as an alias, so it is not corrected. If the run "
+            "was accelerated, say so with `accelerate`.",
+        )
+    if period is None:
+        return
+    if figure.source == "estimated" and figure.value is None and figure.stated is None:
+        whole = math.ceil(protocol.encoded_rows / period)
+        yield Concern(
+            "good",
+            f"The aliases repeat every {period:g} of the image's {protocol.rows} rows, so the data "
+            f"cannot tell the acceleration. It is {whole} if phase oversampling or a crop has "
+            f"taken away {whole * period - protocol.rows:.0f} rows. The correction does not depend "
+            "on it.",
+        )
+    elif figure.source == "option" and figure.confirmed and protocol.acceleration:
+        nominal = protocol.encoded_rows / protocol.acceleration
+        if period > SILENT_OVERSAMPLING * nominal + ROUNDING_ROWS:
+            yield Concern(
+                "fair",
+                f"`accelerate` puts the aliases {nominal:.0f} rows apart, and they lie {period:g} "
+                "apart. That takes phase oversampling or a crop; otherwise check it.",
+            )
+
+
+def estimate_assumptions(measured: NoiseMeasurements, estimate: NoiseEstimate) -> list[str]:
     notes = [
         "The series lies on the grid on which it was reconstructed. Motion and distortion "
         "correction move voxels off their aliases' offsets, and weaken the estimate.",
-        "Thermal noise is the part of the series that is white in time, once "
-        f"{survey.fast.components} components that many voxels share are taken out. Fast "
-        "physiology, such as pulsation, counts as noise. The method's own error in a region's "
-        f"thermal variance is taken as {neighbours.doubt:.0%}.",
+        "Thermal noise is the part of the series that is white in time and whose level is smooth "
+        f"in space, once {measured.fast.components} components that many voxels share are taken "
+        "out. Some fast physiology, such as pulsation, counts as noise. The error of the typical "
+        f"region's thermal variance is taken as {estimate.error:.0%}.",
     ]
-    if neighbours.reach(1):
-        notes.append("Adjacent slices share noise, so the series has been smoothed or resampled.")
-    return notes + ["The frames without signal set the level of the noise."] * has_noise_frames
+    if frames := measured.spikes.frames:
+        notes.append(
+            "The noise estimate leaves out the frames in which a slice jumps, from a spike or a "
+            f"jerk of the head: {listed([str(each) for each in frames])}, counted from 0."
+        )
+    if estimate.has_noise_frames:
+        notes.append("The frames without signal set the level of the noise.")
+    return notes
 
 
-def methods_paragraph(summary: dict[str, Any], suggestion: Suggestion) -> str:
-    aliases = f"at the offsets of {suggestion}" if summary["alias_offsets"] else "at no offset"
+def methods_paragraph(summary: dict[str, Any]) -> str:
+    acquisition = summary["acquisition"]
+    outcome = "Aliased noise was found at the offsets of that protocol."
+    if not summary["alias_offsets"]:
+        outcome = "No aliased noise was modelled."
+        if (bound := acquisition["unseen_alias_rms_below"]) is not None:
+            outcome = (
+                f"No aliased noise was seen (root mean square correlation < {_rounded_up(bound)})."
+            )
     return (
         "The covariance of thermal noise was estimated from the magnitude series with AMMUST "
-        f"{summary['ammust_version']}, from its temporally white part. A search of all offsets "
-        "along the phase encoding and across slices (Bonferroni-corrected p < 0.01) found aliased "
-        f"noise {aliases}. {(summary['connectivity'] or {}).get('method', '')}"
-    ).strip()
+        f"{summary['ammust_version']}, from its temporally white part. Acquisition protocols were "
+        "compared by the correlation at their aliases' offsets, at a false alarm rate of "
+        f"{FALSE_ALARM_RATE:.0%}. {acquisition['description']} {outcome}"
+    )
