@@ -8,23 +8,37 @@ from importlib.metadata import version as version_of
 from analysis.cli.listing import COMMANDS
 from analysis.settings.groups import AUDIT
 
-project, release = "AMMUST", version_of("ammust")
+project = "AMMUST"
+release = version_of("ammust")
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-html_theme, html_title, html_show_copyright = "furo", "AMMUST", False
+default_role = "code"
+toc_object_entries_show_parents = "hide"
+# They would turn the two hyphens of a flag into a dash, which cannot be pasted.
+smartquotes = False
+
+html_theme = "furo"
+html_title = "AMMUST"
+html_show_copyright = False
 # The search's excerpts would need a server.
 html_show_search_summary = False
-html_static_path, html_css_files = ["static"], ["tables.css"]
-myst_heading_anchors, myst_enable_extensions = 3, ["deflist"]
-napoleon_use_param, napoleon_use_rtype = False, False
-default_role, napoleon_use_ivar, toc_object_entries_show_parents = "code", True, "hide"
-autodoc_typehints, autodoc_member_order = "none", "bysource"
+html_static_path = ["static"]
+html_css_files = ["tables.css"]
+
+myst_heading_anchors = 3
+myst_enable_extensions = ["deflist"]
+napoleon_use_param = False
+napoleon_use_rtype = False
+napoleon_use_ivar = True
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
 
 # Classes whose base is not public, and so not listed.
 HIDDEN_BASES = {"Propagation"}
 
 
 def commands() -> str:
-    lines, shared = [], {str(each.__doc__) for each in AUDIT}
+    lines = []
+    shared = {str(each.__doc__) for each in AUDIT}
     for command in COMMANDS:
         examples = [f"ammust {command.name} {each}" for each in command.examples]
         lines += [f"## ammust {command.name}", command.about, "```bash", *examples, "```"]
@@ -35,7 +49,8 @@ def commands() -> str:
                 lines += [
                     f"`{each.usage}`\n: {each.help.replace('*', '&ast;')}\n" for each in settings
                 ]
-        lines += ["It also takes every option of [`ammust audit`](#ammust-audit).\n"] * repeats
+        if repeats:
+            lines.append("It also takes every option of [`ammust audit`](#ammust-audit).\n")
     return "\n".join(lines)
 
 
@@ -48,16 +63,28 @@ def api() -> str:
             if inspect.isfunction(value := getattr(package, each)):
                 lines += [f".. autofunction:: {each}", ""]
             elif inspect.isclass(value):
-                inherited = ["   :inherited-members:"] * (each in HIDDEN_BASES)
-                # The constructors of results are not for users.
-                signature = "()" * ("Made by `" in value.__doc__)
-                lines += [f".. autoclass:: {each}{signature}", "   :members:", *inherited, ""]
+                lines += [f".. autoclass:: {each}", "   :members:"]
+                if each in HIDDEN_BASES:
+                    lines.append("   :inherited-members:")
+                lines.append("")
         lines.append("```")
     return "\n".join(lines)
 
 
+def with_indexed_terms(glossary: str) -> str:
+    """The search puts an index's entries first, and opens the page at them."""
+
+    def entry(match: re.Match[str]) -> str:
+        terms = "\n".join(match[1].split(", "))
+        return f"```{{glossary}}\n{terms}\n  {match[2]}\n```"
+
+    return re.sub(r"^(.+)\n: (.+)$", entry, glossary, flags=re.MULTILINE)
+
+
 def fill_in(app, page, source):
     source[0] = re.sub(r"<!-- generated: (\w+) -->", lambda m: globals()[m[1]](), source[0])
+    if page == "glossary":
+        source[0] = with_indexed_terms(source[0])
 
 
 def keep_formulas(app, what, name, value, options, lines):

@@ -36,9 +36,8 @@ def public():
 def faults(value):
     if not (text := inspect.cleandoc(value.__doc__ or "")):
         return ["no docstring"]
-    # Users get results from functions, and never call their constructors.
     is_error = inspect.isclass(value) and issubclass(value, Exception)
-    if not callable(value) or "Made by `" in text or is_error:
+    if not callable(value) or is_error:
         return []
     parts, signature = NumpyDocString(text), inspect.signature(value)
     described = {

@@ -30,6 +30,13 @@ def test_every_flag_exists(page):
     )
 
 
+def test_the_readme_links_every_page():
+    readme = (ROOT / "README.md").read_text("utf-8")
+    generated = {"index.md", "api.md", "commands.md"}
+    pages = {page.name for page in (ROOT / "docs").glob("*.md")} - generated
+    assert {page for page in pages if f"(docs/{page}" not in readme} == set()
+
+
 def test_the_glossary_has_the_fields_terms():
     glossary = (ROOT / "docs/glossary.md").read_text("utf-8").lower()
     for term in "ROI", "BOLD", "time series", "tSNR", "SMS", "ACS", "false positive":
@@ -39,7 +46,11 @@ def test_the_glossary_has_the_fields_terms():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if {"sh", "python"} & dict(blocks_of(page)).keys()],
+    [
+        page
+        for page in [ROOT / "README.md", *PAGES]
+        if {"sh", "python"} & dict(blocks_of(page)).keys()
+    ],
     ids=lambda page: page.stem,
 )
 def test_the_examples_run(page, tmp_path):

@@ -41,6 +41,17 @@ class Propagation(Moments, Noise):
     """The mean and covariance at the end of a chain. Made by `propagate`.
 
     It can be the noise of a further chain, and adds and scales as a covariance does.
+
+    Parameters
+    ----------
+    operator : Operator
+        The chain.
+    noise : Covariance
+        The noise at its input.
+    output_mean : ndarray or None
+        The mean at its end, in the shape of its output space. Magnitudes and phases need it.
+    probes : int
+        The number of random draws, where a variance must be sampled.
     """
 
     def __init__(

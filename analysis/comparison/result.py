@@ -43,6 +43,15 @@ class Comparison:
     """Made by `compare`. `table` runs over the dimension `protocol`, labelled by what differs.
 
     The figures of a protocol that cannot run are NaN, and its `note` has the reason.
+
+    Parameters
+    ----------
+    rows : sequence of dict
+        Each protocol's settings and figures, by the names of the table's columns.
+    settings : dict
+        What the protocols share, as plain values.
+    assumptions, warnings : list of str
+        What the figures rest on, and why they may mislead.
     """
 
     def __init__(
