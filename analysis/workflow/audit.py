@@ -11,6 +11,7 @@ from analysis.audits.region_pairs import judge_regions
 from analysis.audits.regional import measure_regions
 from analysis.audits.significance import LEVEL
 from analysis.audits.slice_signal import SliceSignal
+from analysis.audits.thermal_bound import check_thermal_bound
 from analysis.preprocessing.checking import check_steps
 from analysis.preprocessing.grids import Grid, TargetMap, map_target, own_grid, target_grid
 from analysis.preprocessing.region_check import check_regions
@@ -50,6 +51,8 @@ def run_audit(source: Source, plan: Plan, progress: Progress | None = None) -> R
     regional = [
         RegionalResult(on_regions_grid, measure_regions(on_regions_grid, r)) for r in placed
     ]
+    if noisy.is_estimated and noisy.has_noise:
+        checks += tuple(check_thermal_bound(each.series) for each in regional)
     results = Results(plan, run, motion, voxels, target, checks, regional=tuple(regional))
     if plan.design and plan.design.contrasts:
         sets = [(each.cleaned, each.series) for each in regional]

@@ -11,6 +11,7 @@ from analysis.audits.attenuation import attenuation_figures
 from analysis.audits.headline import opening
 from analysis.files.tables import listed
 from analysis.sources.images.source import ImageRun
+from analysis.sources.images.trust import with_checks
 from analysis.task.summary import with_task_entries
 from analysis.timeseries.spectra import gap_warnings
 from analysis.workflow.results import RegionalResult, Results
@@ -25,6 +26,7 @@ def summarise(results: Results) -> dict[str, Any]:
     if isinstance(results.run, ImageRun):
         first = results.regional[0].series if results.regional else None
         summary |= aliasing_entries(results.run, first)
+        summary["trust"] = with_checks(summary["trust"], results.checks)
     summary |= {
         "slice_signal": results.slice_signal,
         "effect_size": None,
