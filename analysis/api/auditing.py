@@ -301,7 +301,8 @@ def audit(
     model : Model
         A fitted method, such as `recon.Sense().fit(scan)`.
     atlas : str, Path or nibabel image, optional
-        A label image. Each label but 0 is a region.
+        A label image, in which each label but 0 is a region, or 4D maps. A list or a mapping of
+        them gives several sets of regions.
     atlas_names : str or Path, optional
         A table of the labels' names.
     spheres : str, Path, mapping or array_like of shape (region, 3), optional

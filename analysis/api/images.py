@@ -173,7 +173,8 @@ def audit_image(
 ) -> ImageAudit:
     """Audit a NIfTI series on the scanner's grid, with its noise estimated from the images.
 
-    The aliases are found from the data. The protocol, given here or in the BIDS sidecar, is a hint.
+    What is given here of the protocol is kept even against the data, with a warning. The BIDS
+    sidecar is overruled where the data clearly prefer another protocol.
 
     Parameters
     ----------
@@ -190,7 +191,8 @@ def audit_image(
     repetition_time : float, optional
         Seconds between frames.
     atlas : str, Path or nibabel image, optional
-        A label image. Each label but 0 is a region.
+        A label image, in which each label but 0 is a region, or 4D maps. A list or a mapping of
+        them gives several sets of regions.
     atlas_names : str or Path, optional
         A table of the labels' names.
     spheres : str, Path, mapping or array_like of shape (region, 3), optional

@@ -50,8 +50,8 @@ class ProtocolSettings:
     accelerate: float = setting(
         1,
         "R",
-        "Raw data: keep every R-th line of full sampling. NIfTI: the in-plane acceleration, as a "
-        "hint.",
+        "Raw data: keep every R-th line of full sampling. NIfTI: the in-plane acceleration, if "
+        "above 1. The audit goes by it, and warns if the data disagree.",
     )
     tr: float | None = setting(None, "SECONDS", "Time between frames.")
     multiband: int | None = setting(None, "N", "Slices excited together.")

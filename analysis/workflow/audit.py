@@ -12,13 +12,16 @@ from analysis.audits.regional import measure_regions
 from analysis.audits.significance import LEVEL
 from analysis.audits.slice_signal import SliceSignal
 from analysis.audits.thermal_bound import check_thermal_bound
+from analysis.noise.noisy_series import NoisySeries
 from analysis.preprocessing.checking import check_steps
 from analysis.preprocessing.grids import Grid, TargetMap, map_target, own_grid, target_grid
+from analysis.preprocessing.motion import Motion
 from analysis.preprocessing.region_check import check_regions
 from analysis.preprocessing.steps import affine_of
 from analysis.regions.placement import Regions, check_overlap, covered, with_coverage
 from analysis.sources.source import Run, Source
 from analysis.task.activation import fit_task
+from analysis.timeseries.cleaning import Cleaning
 from analysis.timeseries.reconstruction import Progress
 from analysis.workflow.plan import Plan, fit_cleaning
 from analysis.workflow.results import RegionalResult, Results
@@ -31,33 +34,44 @@ def run_audit(source: Source, plan: Plan, progress: Progress | None = None) -> R
 
     checked = check_steps(plan.spatial, run.series, run.noisy.geometry)
     plan = replace(plan, spatial=checked.spatial)
-    motion = checked.motion
-    cleaning = fit_cleaning(plan, run.series.empty, motion.table)
+    cleaning = fit_cleaning(plan, run.series.empty, checked.motion.table)
     run = source.estimate_noise(run, cleaning.used)
-    noisy = run.noisy
 
-    # Voxels are tested on the run's own grid, and regions on the grid where they are defined.
-    target = map_target(plan.spatial.target, noisy) if plan.spatial.target else None
-    weights = [each.weights for each in plan.region_sets]
-    grid = own_grid(plan.spatial, noisy, motion.matrices, cleaning, () if target else weights)
-    voxels = on_regions_grid = clean(noisy, grid, cleaning)
-    if target and weights:
-        grid = target_grid(plan.spatial, target, noisy, motion.matrices, cleaning, weights)
-        on_regions_grid = clean(noisy, grid, cleaning)
+    target = map_target(plan.spatial.target, run.noisy) if plan.spatial.target else None
+    voxels, for_regions = _resample_and_clean(plan, run.noisy, checked.motion, target, cleaning)
+    checks = checked.checks
+    checks += check_regions(plan.spatial, for_regions.grid, run.noisy, plan.region_sets)
 
-    checks = checked.checks + check_regions(plan.spatial, grid, noisy, plan.region_sets)
-    within_mask = cleaning.filter_style == "xcp-d"
-    placed = [_place(regions, run, grid, target, within_mask) for regions in plan.region_sets]
-    regional = [
-        RegionalResult(on_regions_grid, measure_regions(on_regions_grid, r)) for r in placed
-    ]
-    if noisy.is_estimated and noisy.has_noise:
+    regional = tuple(_measure(each, run, for_regions, target) for each in plan.region_sets)
+    if run.noisy.is_estimated:
         checks += tuple(check_thermal_bound(each.series) for each in regional)
-    results = Results(plan, run, motion, voxels, target, checks, regional=tuple(regional))
+
+    results = Results(plan, run, checked.motion, voxels, target, checks, regional=regional)
     if plan.design and plan.design.contrasts:
         sets = [(each.cleaned, each.series) for each in regional]
         results = replace(results, task=fit_task(plan.design, voxels, sets, results.is_corrected))
     return _test(results, voxels) if results.is_corrected else results
+
+
+def _resample_and_clean(
+    plan: Plan, noisy: NoisySeries, motion: Motion, target: TargetMap | None, cleaning: Cleaning
+) -> tuple[CleanedRun, CleanedRun]:
+    """Voxels are tested on the run's own grid, and regions on the grid where they are defined."""
+    weights = [each.weights for each in plan.region_sets]
+    grid = own_grid(plan.spatial, noisy, motion.matrices, cleaning, () if target else weights)
+    voxels = clean(noisy, grid, cleaning)
+    if target is None or not weights:
+        return voxels, voxels
+    grid = target_grid(plan.spatial, target, noisy, motion.matrices, cleaning, weights)
+    return voxels, clean(noisy, grid, cleaning)
+
+
+def _measure(
+    regions: Regions, run: Run, cleaned: CleanedRun, target: TargetMap | None
+) -> RegionalResult:
+    within_mask = cleaned.cleaning.filter_style == "xcp-d"
+    placed = _place(regions, run, cleaned.grid, target, within_mask)
+    return RegionalResult(cleaned, measure_regions(cleaned, placed))
 
 
 def _place(
