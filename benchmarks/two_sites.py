@@ -1,6 +1,6 @@
 """Two sites that differ only in acceleration: the share of connections that differ at p < 0.05.
 
-    python -m benchmarks.two_sites [--subjects 20] [--amplitude 0.006] [--seed 0]
+    python -m benchmarks.two_sites [--subjects 20] [--amplitude 0.015] [--seed 0]
 
 Each subject has their own variant of one connectome. The raw runs are audited, and then the
 NIfTI series that those audits wrote. The signal's amplitude is a share of the intensity.
@@ -93,7 +93,7 @@ def compare(folder, kind, inputs, sites):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--subjects", type=int, default=20, help="at each site")
-    parser.add_argument("--amplitude", type=float, default=0.006)
+    parser.add_argument("--amplitude", type=float, default=0.015)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 from urllib.parse import quote
 
@@ -87,10 +88,12 @@ def difference_details(difference: Difference) -> Facts:
     # Those that remain without the noise come first.
     order = np.lexsort([columns["p_uncorrected"][differing], ~(columns["q"][differing] < LEVEL)])
     titles = {"observed": "observed difference", "without_noise": "without thermal noise"}
+    known = np.where(columns["is_disattenuated"], columns["without_noise"], np.nan)
+    shown = replace(difference.table, columns=columns | {"without_noise": known})
     return {
         "differing": len(differing),
         "rows": difference.table.rows(differing[order[:_MOST_LISTED]]),
-        "picture": _matrix_picture(difference.table, titles) if len(difference.table) else None,
+        "picture": _matrix_picture(shown, titles) if len(shown) else None,
     }
 
 

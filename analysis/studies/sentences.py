@@ -63,11 +63,11 @@ def of_difference(facts: Facts, all_differences: Sequence[Facts] = ()) -> str:
 
 
 def scope(facts: Facts, among: Sequence[Facts]) -> str:
-    """The task and the atlas in brackets, as far as they tell it from the others."""
+    """The protocol, task and atlas in brackets, as far as they tell it from the others."""
     parts = [
         f"{key} {facts[key]}"
-        for key in ("task", "atlas")
-        if facts[key] and len({each[key] for each in among}) > 1
+        for key in ("protocol", "task", "atlas")
+        if facts.get(key) and len({each[key] for each in among}) > 1
     ]
     return f" ({', '.join(parts)})" if parts else ""
 
