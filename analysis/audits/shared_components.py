@@ -24,6 +24,9 @@ _QUANTILES = (np.arange(32) + 0.5) / 32
 # The prior probability that a region holds no signal at all. Otherwise its share is uniform.
 _PRIOR_OF_NO_SIGNAL = 0.1
 _AMPLITUDES = (np.arange(40) + 0.5) / 40
+# Noise alone gives eigenvalues up to Marchenko and Pastur's edge, and a little beyond it in a short
+# or filtered run.
+_EDGE_MARGIN = 1.2
 _TINY = 1e-9
 
 
@@ -42,10 +45,14 @@ class SharedComponents:
 
 @dataclass(frozen=True, eq=False)
 class _Measured:
-    """Loadings as the frames give them, (region, component), with the variance of each."""
+    """Loadings as the frames give them, (region, component), with the variance of each.
+
+    A component `is_clear` if it is stronger than any that noise alone would give.
+    """
 
     loadings: Array
     errors: Array
+    is_clear: Array
     signal: Array
 
 
@@ -94,6 +101,7 @@ def _measure(covariances: RegionalCovariances) -> _Measured:
     return _Measured(
         loadings=vectors * np.sqrt(sizes - 1),
         errors=np.outer(unshared / degrees, sizes / (sizes - 1)),
+        is_clear=sizes > _EDGE_MARGIN * (1 + np.sqrt(excess)) ** 2,
         signal=shared + own,
     )
 
@@ -142,7 +150,7 @@ def _probability_of_signal(
     def log_likelihood(amplitude: float) -> Array:
         variance = amplitude**2 * spread + measured.errors
         misfit = (measured.loadings - amplitude * mean) ** 2 / variance + np.log(variance)
-        return -(misfit.sum(axis=1) + ((spare - amplitude**2) / spare_error) ** 2) / 2
+        return -(misfit @ measured.is_clear + ((spare - amplitude**2) / spare_error) ** 2) / 2
 
     widths = 2 * _AMPLITUDES[:, None] * step
     with_signal = special.logsumexp(list(map(log_likelihood, _AMPLITUDES)), axis=0, b=widths)
