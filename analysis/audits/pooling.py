@@ -21,13 +21,14 @@ def pooled(runs: Sequence[RegionalCovariances]) -> RegionalCovariances:
     names = tuple(name for name in all_names if name in present)
 
     count = len(names)
-    variance = np.zeros(count)
+    variance, largest_mode = np.zeros((2, count))
     total, observed, thermal, overlap, deviation, offset = np.zeros((6, count, count))
     for run in runs:
         places = places_in(names, run.names)
         pairs = np.ix_(places, places)
         weights = np.minimum.outer(run.degrees, run.degrees)
         variance[places] += run.degrees * run.variance
+        largest_mode[places] = np.maximum(largest_mode[places], run.degrees * run.largest_mode)
         total[pairs] += weights
         observed[pairs] += weights * run.observed
         thermal[pairs] += weights * run.thermal
@@ -48,6 +49,7 @@ def pooled(runs: Sequence[RegionalCovariances]) -> RegionalCovariances:
         thermal_error=(deviation**2 + offset) * scale**2,
         overlap=overlap * scale**2,
         degrees=degrees,
+        largest_mode=largest_mode / degrees,
     )
 
 

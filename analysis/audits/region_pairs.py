@@ -19,6 +19,7 @@ __all__ = ["PAIR", "covariances_of", "judge_regions"]
 
 # A region cannot hold more of the slices' signal than it has variance to spare.
 _MOST_OF_THE_SPARE = 0.95
+_POWER_STEPS = 12
 
 
 def judge_regions(
@@ -80,7 +81,19 @@ def covariances_of(
         thermal_error=error,
         overlap=spectra.scatter(series.shapes, series.shapes, np.zeros(())),
         degrees=np.full(len(variance), series.degrees),
+        largest_mode=np.full(len(variance), _largest_mode(spectra)),
     )
+
+
+def _largest_mode(spectra: Spectra) -> float:
+    """By power iteration from the run's two ends, where a filter rings."""
+    cleaning = spectra.cleaning.operator
+    modes = np.zeros((2, spectra.cleaning.kept))
+    modes[0, 0] = modes[1, -1] = 1
+    for _ in range(_POWER_STEPS):
+        images = cleaning.T.apply(cleaning.apply(modes)).real
+        _, gains, modes = np.linalg.svd(images, full_matrices=False)
+    return max(float(gains[0]) / spectra.gain, 1 / spectra.degrees)
 
 
 def _of_slices(slices: SliceSignal, series: RegionalSeries, signal: Array) -> Array:

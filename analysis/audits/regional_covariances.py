@@ -19,7 +19,9 @@ class RegionalCovariances:
     So `observed` is Pearson's matrix, and the diagonal of `thermal` is the thermal share.
     `thermal_error` is the variance of `thermal`, and `overlap` that of the correlation of
     independent time series with these regions' spectra. `degrees` holds each region's degrees of
-    freedom for white noise. `all_names` has every region of the atlas, in its order.
+    freedom for white noise, and `largest_mode` the share of white noise's variance in the strongest
+    pattern over time: 1 / degrees, or more where a filter rings. `all_names` has every region of
+    the atlas, in its order.
 
     A pair that no run holds together is NaN in `observed`.
     """
@@ -32,6 +34,7 @@ class RegionalCovariances:
     thermal_error: Array
     overlap: Array
     degrees: Array
+    largest_mode: Array
 
     @classmethod
     def of(
@@ -61,6 +64,7 @@ class RegionalCovariances:
             ),
             overlap=np.broadcast_to(1 / degrees, scale.shape) if overlap is None else overlap,
             degrees=np.full(len(variance), float(degrees)),
+            largest_mode=np.full(len(variance), 1 / degrees),
         )
 
     @property

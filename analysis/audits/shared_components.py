@@ -24,9 +24,8 @@ _QUANTILES = (np.arange(32) + 0.5) / 32
 # The prior probability that a region holds no signal at all. Otherwise its share is uniform.
 _PRIOR_OF_NO_SIGNAL = 0.1
 _AMPLITUDES = (np.arange(40) + 0.5) / 40
-# Noise alone gives eigenvalues up to Marchenko and Pastur's edge, and a little beyond it in a short
-# or filtered run.
-_EDGE_MARGIN = 1.2
+# Noise alone gives eigenvalues up to Marchenko and Pastur's edge, and a little beyond it by chance.
+_EDGE_MARGIN = 1.1
 _TINY = 1e-9
 
 
@@ -101,7 +100,7 @@ def _measure(covariances: RegionalCovariances) -> _Measured:
     return _Measured(
         loadings=vectors * np.sqrt(sizes - 1),
         errors=np.outer(unshared / degrees, sizes / (sizes - 1)),
-        is_clear=sizes > _EDGE_MARGIN * (1 + np.sqrt(excess)) ** 2,
+        is_clear=sizes > _EDGE_MARGIN * (1 + np.sqrt(covariances.largest_mode.sum())) ** 2,
         signal=shared + own,
     )
 

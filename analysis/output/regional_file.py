@@ -19,6 +19,7 @@ from analysis.audits.regional_covariances import RegionalCovariances, places_in
 from recon.files.detection import reading
 
 FORMAT_VERSION = 1
+_OF_EACH_REGION = ("variance", "degrees", "largest_mode")
 _COVARIANCES = ("observed", "thermal", "thermal_error", "overlap")
 _MEASURES = ("induced", "corrected", "leakage", "disattenuated", "disattenuated_pairwise")
 
@@ -32,8 +33,7 @@ def write_regional(path: Path, covariances: RegionalCovariances, tests: xr.Datas
         "format_version": FORMAT_VERSION,
         "names": covariances.names,
         "all_names": covariances.all_names,
-        "variance": covariances.variance,
-        "degrees": covariances.degrees,
+        **{name: getattr(covariances, name) for name in _OF_EACH_REGION},
         **{name: each[upper].astype(np.float32) for name, each in matrices.items()},
     }
     np.savez(path, **members)
@@ -45,8 +45,7 @@ def read_regional(path: Path) -> RegionalCovariances:
         return RegionalCovariances(
             names=names,
             all_names=all_names,
-            variance=stored["variance"],
-            degrees=stored["degrees"],
+            **{name: stored[name] for name in _OF_EACH_REGION},
             **{name: _square(stored[name], len(names)) for name in _COVARIANCES},
         )
 

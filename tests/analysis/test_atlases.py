@@ -9,6 +9,7 @@ import analysis
 import recon
 from ammust import InputError, Space
 from analysis.audits import significance
+from analysis.audits.attenuation import attenuation_figures
 from analysis.audits.noise_free import noise_free_connectome
 from analysis.files.tables import read_table
 from analysis.output.regional_file import read_regional
@@ -128,6 +129,19 @@ def test_the_thermal_covariance_of_maps_is_that_of_noise_alone(tmp_path, global_
     assert np.abs(tests.leakage).max() < 0.02
 
 
+def test_the_ringing_of_a_filter_is_not_taken_for_signal(tmp_path):
+    settings = recon.Simulation(matrix=(24, 24), frames=200, networks=0, physiology=0, coils=6)
+    truth = np.load(recon.simulate(tmp_path / "run.h5", settings))
+    magnitude = np.abs(truth["object"]).T
+    labels = np.zeros(magnitude.shape, np.int16)
+    is_inside = magnitude > 0.1 * magnitude.max()
+    labels[is_inside] = 1 + np.arange(is_inside.sum())
+    atlas = nib.Nifti1Image(labels, truth["affine"])
+    audit = analysis.audit_run(tmp_path / "run.h5", atlas=atlas, high_pass=0.01, low_pass=0.2)
+    assert audit.connectivity.mostly_noise.mean() > 0.9
+    assert audit.summary["attenuation"]["advice"] == "too_noisy"
+
+
 def test_a_time_series_is_not_taken_for_maps(folder):
     with pytest.raises(InputError, match="as those of a time series"):
         from_atlas(folder / "bold.nii", None, SPACE, GEOMETRY)
@@ -198,3 +212,10 @@ def test_newtons_root_is_that_of_the_bisection():
         significance._bisected_variance(observed, expected),
         rtol=1e-12,
     )
+
+
+@pytest.mark.parametrize(("share", "advice"), [(0.1, "pearson"), (0.36, "disattenuated")])
+def test_the_advice_follows_the_thermal_share(both, share, advice):
+    tests = both.atlases["Fine"]
+    figures = attenuation_figures(tests.assign(thermal_share=tests.thermal_share * 0 + share))
+    assert (figures["advice"], figures["typical_factor"]) == (advice, pytest.approx(1 - share))
