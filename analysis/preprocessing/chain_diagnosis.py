@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from ammust.arrays import Array
-from analysis.preprocessing.chain_proof import MOST_MISFIT, Evidence, Trial, places_in, trimmed_size
+from analysis.preprocessing.chain_proof import Evidence, Trial, places_in, trimmed_size
 from analysis.preprocessing.rigid import rigid_move
 
 # A rigid move explains the misfit if it leaves less than this share of it.
@@ -20,14 +20,14 @@ def likely_fault(trial: Trial, evidence: Evidence, phase_axis: int | None, moves
     chain = trial.chain
     if not moves_well:
         return f"The likely fault is {chain.motion.name}, which does not realign this run."
-    if trial.misfit <= MOST_MISFIT:
+    if trial.misfit <= evidence.most_misfit:
         return (
             f"The images agree but not their changes over time, so either {chain.motion.name} is "
             "of another run, or one of the two series is, or has been denoised or resampled."
         )
     ours, theirs = (each[:, trial.inside].mean(axis=0) for each in (trial.ours, evidence.theirs))
     scale = (ours @ theirs) / (ours @ ours) if ours.any() else 1.0
-    if trimmed_size(scale * ours - theirs) <= MOST_MISFIT * evidence.slope:
+    if trimmed_size(scale * ours - theirs) <= evidence.most_misfit * evidence.slope:
         return f"One of the two has been rescaled: the series is {scale:.3g} times the run."
     if _misfit_after_a_rigid_move(trial, evidence) < _EXPLAINED * trial.misfit:
         suspects = [each.name for each in chain.route] or [chain.motion.name]

@@ -19,6 +19,8 @@ from analysis.preprocessing.transform_files import PointMap, through
 
 # The most by which images may differ, as the shift in voxels that would change them as much.
 MOST_MISFIT = 0.1
+# On real images a Lanczos kernel alone differs from a cubic spline by up to 0.09.
+MOST_MISFIT_OF_LANCZOS = 0.2
 # The most by which their changes over time may differ, as a share of those changes.
 MOST_CHANGE_MISFIT = 0.5
 # No other chain is tried after one that fits as well as this.
@@ -47,7 +49,8 @@ class Windows:
 class Evidence:
     """The two series. `theirs` is (window, voxel), at the `voxels` (voxel, 3) of the preprocessed
     series' (i, j, k). `frames` are the run's, as (window, frame, slice, y, x). `slope` is the
-    typical change of the head's image from one of its voxels to the next."""
+    typical change of the head's image from one of its voxels to the next. A chain may misfit by
+    `most_misfit`."""
 
     windows: Windows
     frames: Array
@@ -56,24 +59,21 @@ class Evidence:
     voxels: Array
     target_affine: Array
     theirs: Array
+    most_misfit: float
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
     """One chain's result. `ours` is (window, voxel), and counts where `inside` the field of view.
-    `points` (voxel, 3) are the reference's, in RAS mm, and `sampling` takes frames to `ours`."""
+    `sampling` takes the windows' frames to those voxels."""
 
     chain: Chain
-    points: Array
     sampling: Resampling
     inside: Array
     ours: Array
     misfit: float
     change_misfit: float
-
-    @property
-    def reproduces(self) -> bool:
-        return self.misfit <= MOST_MISFIT and self.change_misfit <= MOST_CHANGE_MISFIT
+    reproduces: bool
 
     @property
     def cost(self) -> float:
@@ -115,6 +115,7 @@ def gather_evidence(
     run_affine: Array,
     means: Array,
     target_affine: Array,
+    most_misfit: float,
 ) -> Evidence:
     """`read_frames(start, count)` gives the run's, and `means` are the preprocessed series' as
     (window, slice, y, x)."""
@@ -129,7 +130,7 @@ def gather_evidence(
     chosen = some_of(np.flatnonzero(usable), _VOXELS)
     voxels = np.array(np.unravel_index(chosen, usable.shape)[::-1]).T
     theirs = means.reshape(len(means), -1)[:, chosen]
-    return Evidence(windows, frames, run_affine, slope, voxels, target_affine, theirs)
+    return Evidence(windows, frames, run_affine, slope, voxels, target_affine, theirs, most_misfit)
 
 
 def _bright(image: Array) -> Array:
@@ -179,7 +180,8 @@ def try_chain(chain: Chain, evidence: Evidence, maps: Sequence[PointMap], motion
         np.array(trimmed_size(changes)),
     )
     misfit = trimmed_size(differences.mean(axis=0)) / evidence.slope
-    return Trial(chain, points, sampling, inside, ours, misfit, float(change_misfit))
+    reproduces = bool(misfit <= evidence.most_misfit and change_misfit <= MOST_CHANGE_MISFIT)
+    return Trial(chain, sampling, inside, ours, misfit, float(change_misfit), reproduces)
 
 
 def _followed(

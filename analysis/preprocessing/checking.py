@@ -65,8 +65,9 @@ def _compared(
     jerks = displacement(np.diff(poses, axis=0, prepend=poses[:1]))
     windows = chain_proof.quiet_windows(jerks, series.empty)
     means = chain_proof.window_means(image.blocks(), windows)
+    limit = chain_proof.MOST_MISFIT_OF_LANCZOS if comparison.is_lanczos else chain_proof.MOST_MISFIT
     evidence = chain_proof.gather_evidence(
-        windows, series.read, affine, means, affine_of(image.geometry)
+        windows, series.read, affine, means, affine_of(image.geometry), limit
     )
     read_motion = cache(partial(read_run_motion, series=series, affine=affine))
     trial, tried = chain_proof.best_trial(

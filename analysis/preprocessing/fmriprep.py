@@ -112,8 +112,12 @@ class Derivatives:
         return InputError(f"{path} is missing. Run fMRIPrep 22.1 or later on this run.")
 
     @cached_property
+    def _log(self) -> Path | None:
+        return last_log(self._subject, self._folder.parent)
+
+    @cached_property
     def flags(self) -> Flags:
-        return flags_of(self.root, self._subject)
+        return flags_of(self.root, self._log)
 
     @cached_property
     def recorded(self) -> list[Path]:
@@ -307,8 +311,8 @@ class Derivatives:
         paths += [each for found in self._to_templates.values() for each in found]
         paths += [each for level in _SHARED for each in self._from_shared(level)]
         paths += self._of_subject("fmap", r"_fieldmap\.(nii|nii\.gz|json)$")
-        if log := last_log(self._subject):
-            paths.append(log)
+        if self._log:
+            paths.append(self._log)
         return sorted({each for each in paths if each.is_file()})
 
 

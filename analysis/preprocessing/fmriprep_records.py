@@ -38,13 +38,16 @@ def sidecar_of(image: Path) -> Path:
     return image.with_name(re.sub(r"\.nii(\.gz)?$", ".json", image.name))
 
 
-def last_log(subject: Path) -> Path | None:
-    """The folders of fMRIPrep's calls are named by their time."""
-    return max(subject.glob("log/*/fmriprep.toml"), default=None)
+def last_log(subject: Path, session: Path) -> Path | None:
+    """The folders of fMRIPrep's calls are named by their time. From version 25.2 they may lie
+    under the run's `session`, or under a folder that is named for several sessions."""
+    pattern = "log/*/fmriprep.toml"
+    several = [each for each in subject.glob("ses-*") if not (each / "func").exists()]
+    logs = [log for folder in (subject, session, *several) for log in folder.glob(pattern)]
+    return max(logs, key=lambda each: each.parent.name, default=None)
 
 
-def flags_of(root: Path, subject: Path) -> Flags:
-    log = last_log(subject)
+def flags_of(root: Path, log: Path | None) -> Flags:
     configuration = fields_of(log) if log else {}
     workflow = _section(configuration.get("workflow"))
     makers = fields_of(root / "dataset_description.json").get("GeneratedBy")

@@ -90,21 +90,24 @@ class Cleaning:
         if kept != whole:
             steps.append(am.Sampling(whole, "time", self.window))
         if self.delays is not None:
-            empty = np.flatnonzero(np.isin(self.window, self.empty))
-            if len(empty):
-                # Slice timing would spread an empty frame over its neighbours.
-                steps.append(am.FrameInterpolation(kept, empty))
-            steps.append(am.SliceTiming(kept, self.delays))
+            steps += self._timing_steps(kept, np.array(self.delays))
         return steps
+
+    def slice_timing(self, slices: Array) -> Operator:
+        """On (slice, time) over the window, for time series that were acquired in `slices`."""
+        space = Space(slice=len(slices), time=self.kept)
+        return am.Composition(self._timing_steps(space, np.take(self.delays or (), slices)))
+
+    def _timing_steps(self, space: Space, delays: Array) -> list[Operator]:
+        timing = am.SliceTiming(space, delays)
+        empty = np.flatnonzero(np.isin(self.window, self.empty))
+        # Slice timing would spread an empty frame over its neighbours.
+        return [am.FrameInterpolation(space, empty), timing] if len(empty) else [timing]
 
     def aligned(self, time_series: Array, slices: Array) -> Array:
         """`aligning` for (series, frame), where `slices` says where each was acquired."""
         kept = np.asarray(time_series[:, self.window[0] : self.window[-1] + 1], float)
-        if self.delays is None:
-            return kept
-        each_its_slice = replace(self, delays=tuple(np.take(self.delays, slices)))
-        steps = each_its_slice.aligning(Space(slice=len(slices)))
-        return am.Composition(steps).apply(np.asarray(time_series.T, float)).real.T
+        return kept if self.delays is None else self.slice_timing(slices).apply(kept).real
 
     def cleaned(self, aligned: Array) -> Array:
         return apply_to_real(self.operator, aligned)
@@ -151,9 +154,9 @@ class Cleaning:
         """A regressor for each gap makes it zero, and fits the others to the frames that count."""
         return (self.gaps[:, None] == np.arange(self.kept)).astype(float)
 
-    def on(self, space: Space) -> Operator:
-        """T along the time dimension of any space."""
-        if self._is_projection:
+    def on(self, space: Space, filtered: bool = True) -> Operator:
+        """T along the time dimension of any space, or else `unfiltered`."""
+        if self._is_projection or not filtered:
             return self._projection(space)
         # The confounds pass through the same filters, so that they bring no frequency back.
         passed = self._passed(self._filtering(Space(time=self.kept)))
