@@ -120,6 +120,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         simulated(Path(folder, "run.h5"))
         bart(Path(folder, "usual.h5"), snr=40, weight=0.01)
-        bart(Path(folder, "noisy.h5"), snr=8, weight=0.5)
+        # Regular lines give BART no scale, so its weight is in the units of the data.
+        bart(Path(folder, "noisy.h5"), snr=8, weight=30)
     for data in sys.argv[1:]:
         real(Path(data, "brain_16ch.mat"))
