@@ -1,7 +1,6 @@
 """A few poses of a moving head that stand in for all of its frames."""
 
 import numpy as np
-from scipy.cluster.vq import kmeans2
 
 from ammust import Resampling
 from ammust.arrays import Array
@@ -36,6 +35,9 @@ def representative_poses(resampling: Resampling, frame_weights: Array) -> dict[i
 
 
 def _clusters(places: Array, tolerated_square: float) -> Array:
+    # Imported here because only a moving head needs it.
+    from scipy.cluster.vq import kmeans2
+
     centres = places.mean(axis=0, keepdims=True)
     labels = np.zeros(len(places), int)
     while len(centres) < _MOST_POSES:

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.interpolate import BarycentricInterpolator
 
 from ammust import Composition, Operator, SliceTiming, Space
 from ammust.arrays import Array
@@ -23,6 +22,9 @@ def slice_overlap(steps: Sequence[Operator]) -> Array:
     nodes = delays[:1]
     between = np.ones((1, 1))
     if np.ptp(delays) > 0:
+        # Imported here because it takes a fifth of a second.
+        from scipy.interpolate import BarycentricInterpolator
+
         angles = np.linspace(0, np.pi, _DELAY_NODES)
         nodes = delays.min() + np.ptp(delays) * (1 + np.cos(angles)) / 2
         between = BarycentricInterpolator(nodes, np.eye(len(nodes)))(delays)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import h5netcdf
 import numpy as np
 import xarray as xr
 
@@ -86,13 +87,14 @@ def write_model(
         # What cannot be stored here would change later seeds, so it is an error and no omission.
         content["steps"] = to_record(_plain_steps(steps), arrays)
     record = json.dumps({"mapping": content})
-    variables = {f"array_{index}": _variable(index, array) for index, array in enumerate(arrays)}
-    attrs = {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
-        "ammust_version": ammust.__version__,
-    }
-    xr.Dataset(variables, attrs=attrs | {"record": record}).to_netcdf(path, engine="h5netcdf")
+    # Xarray's own writer would load all of Dask, where that is installed.
+    with h5netcdf.File(path, "w") as file:
+        file.attrs["format"] = FORMAT
+        file.attrs["format_version"] = FORMAT_VERSION
+        file.attrs["ammust_version"] = ammust.__version__
+        file.attrs["record"] = record
+        for index, array in enumerate(arrays):
+            _write_array(file, f"array_{index}", array)
 
 
 def _plain_steps(steps: StoredSteps) -> dict[str, Any]:
@@ -112,12 +114,21 @@ def _restored_steps(plain: dict[str, Any]) -> StoredSteps:
     return StoredSteps(plain["own_grid"], plain["chains"], target, plain["stated"])
 
 
-def _variable(index: int, array: Array) -> xr.Variable:
-    dims = [f"array_{index}_axis_{axis}" for axis in range(array.ndim)]
+def _write_array(file: h5netcdf.File, name: str, array: Array) -> None:
+    """netCDF has neither a complex type nor a Boolean one. Xarray's convention marks the latter."""
+    dims = [f"{name}_axis_{axis}" for axis in range(array.ndim)]
+    is_boolean = array.dtype == bool
+    if is_boolean:
+        array = array.astype(np.int8)
     if np.iscomplexobj(array):
-        # netCDF has no complex type.
-        return xr.Variable([*dims, "part"], array[..., np.newaxis].view(array.real.dtype))
-    return xr.Variable(dims, array)
+        dims.append("part")
+        array = array[..., np.newaxis].view(array.real.dtype)
+    for dim, size in zip(dims, array.shape, strict=True):
+        if dim not in file.dimensions:
+            file.dimensions[dim] = size
+    variable = file.create_variable(name, tuple(dims), array.dtype, array)
+    if is_boolean:
+        variable.attrs["dtype"] = "bool"
 
 
 def _array(variable: xr.DataArray) -> Array:
