@@ -30,10 +30,11 @@ def opening(summary: Summary, is_withheld: bool) -> Summary:
         stated = headline[:1]
     elif summary["connectivity"]:
         false_correlation, shrinkage, advice = region_sentences(summary)
-        if not summary["connectivity"]["noticeable_pairs"]:
-            false_correlation += f" {_beside_negligible(summary)}"
         headline = [false_correlation, shrinkage, advice + _about_slices(summary)]
-        stated = headline[:2]
+        stated = [false_correlation, shrinkage]
+        if _most_regions_are_spared(summary):
+            headline.append(_beside_negligible(summary))
+            stated.append(headline[-1])
         details = [verdict(summary["connectivity"]), *_smaller_regions(summary), of_source]
     else:
         headline = _of_voxels(summary)
@@ -170,10 +171,16 @@ def _false_correlation(of_regions: Summary) -> str:
     if affected == 1:
         among = "" if tested["pairs"] == 1 else f" It is negligible in the {_other_pairs(tested)}."
         return f"Shared thermal noise adds a false correlation of {value} between {pair}.{among}"
-    return (
-        f"Shared thermal noise adds a false correlation of {NEGLIGIBLE} or more to {affected:,} of "
-        f"{tested['pairs']:,} pairs of regions. The largest is {value}, between {pair}."
-    )
+    which = f"{affected:,} of {tested['pairs']:,} pairs of regions"
+    extent = f"Shared thermal noise adds a false correlation of {NEGLIGIBLE} or more to {which}."
+    if _most_regions_are_spared(of_regions):
+        extent = f"False correlation is negligible (below {NEGLIGIBLE}) in all but {which}."
+    return f"{extent} The largest is {value}, between {pair}."
+
+
+def _most_regions_are_spared(of_regions: Summary) -> bool:
+    worst_of_median_region: float = of_regions["effect_size"]["induced"]
+    return worst_of_median_region < NEGLIGIBLE or not of_regions["connectivity"]["noticeable_pairs"]
 
 
 def _other_pairs(tested: Summary) -> str:
@@ -193,9 +200,9 @@ def _shrinkage(of_regions: Summary) -> str:
     if shrinkage := tested["shrinkage"]:
         subject = "Among the others, it" if noisy else "Thermal noise"
         least, median, largest = (percent(shrinkage[key]) for key in ("least", "median", "largest"))
-        size = least if least == largest else f"between {least} and {largest}"
-        if median not in (least, largest):
-            size += f" (median {median})"
+        size = median if least == largest else f"{median} in the median pair"
+        if median != largest:
+            size += f", and by {largest} in the worst"
         sentences.append(f"{subject} shrinks correlations by {size}.")
     return " ".join(sentences)
 

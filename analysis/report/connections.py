@@ -3,6 +3,7 @@
 scripts/pairs.js reads them. Pairs are in the order of the upper triangle, row by row.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from analysis.audits.effect_size import NEGLIGIBLE
 from analysis.audits.significance import LEVEL
 from analysis.report.packing import packed, packed_codes, quantised
 
-# A pair takes about 12 bytes of the page with three decimals, and 5 with two.
+# A pair takes about 8 bytes of the page with three decimals, and 5 with two.
 MOST_FINE_PAIRS = 600_000
 MOST_PAIRS = 5_000_000
 # Each column with an earlier one that it resembles: the page holds only their difference.
@@ -40,13 +41,14 @@ def pack_pairs(tests: xr.Dataset, pairs_in_page: int) -> dict[str, Any]:
     upper = ~np.tri(tests.sizes["region_a"], dtype=bool)
 
     def column(name: str) -> Array:
-        return tests[name].values[upper]
+        return np.asarray(tests[name].values[upper])
 
-    correlations = {name: column(name) for name in _CORRELATIONS}
-    columns = _packed_as_differences(correlations, _CORRELATIONS, 10.0**-decimals)
+    def logarithm(name: str) -> Array:
+        return np.log10(column(name).clip(_LEAST_Q))
+
+    columns = _packed_as_differences(column, _CORRELATIONS, 10.0**-decimals)
     # Rounding in the logarithm moves q by 0.3%, or by 6% where it is shown to one digit.
-    logarithms = {name: np.log10(column(name).clip(_LEAST_Q)) for name in _Q_VALUES}
-    columns |= _packed_as_differences(logarithms, _Q_VALUES, 0.0025 if is_fine else 0.05)
+    columns |= _packed_as_differences(logarithm, _Q_VALUES, 0.0025 if is_fine else 0.05)
     for name in _EXPLANATIONS:
         if name in tests and np.isfinite(values := column(name)).any():
             columns[name] = packed(values, 10.0 ** -(decimals + 1))
@@ -60,14 +62,14 @@ def pack_pairs(tests: xr.Dataset, pairs_in_page: int) -> dict[str, Any]:
         "columns": columns,
         "flagNames": list(flags),
         "flags": packed(sum(each * np.int16(2**bit) for bit, each in enumerate(flags.values())), 1),
-        "limit": _colour_limit(correlations, tests.sizes["region_a"]),
+        "limit": _colour_limit(column, tests.sizes["region_a"]),
     }
 
 
 def _packed_as_differences(
-    columns: dict[str, Array], resembled: dict[str, str | None], step: float
+    column: Callable[[str], Array], resembled: dict[str, str | None], step: float
 ) -> dict[str, Any]:
-    codes = {name: quantised(values, step) for name, values in columns.items()}
+    codes = {name: quantised(column(name), step) for name in resembled}
     records = {}
     for name, base in resembled.items():
         stored = codes[name] if base is None else codes[name] - codes[base]
@@ -75,8 +77,10 @@ def _packed_as_differences(
     return records
 
 
-def _colour_limit(correlations: dict[str, Array], regions: int) -> float:
+def _colour_limit(column: Callable[[str], Array], regions: int) -> float:
     percentile = 100 if regions <= _FEW_REGIONS else 99.9
-    sizes = [np.abs(np.nan_to_num(correlations[name])) for name in ("observed", "disattenuated")]
-    most = max(np.percentile(each, percentile) for each in sizes)
+    most = max(
+        np.percentile(np.abs(np.nan_to_num(column(name))), percentile)
+        for name in ("observed", "disattenuated")
+    )
     return float(np.clip(np.ceil(10 * most) / 10, 0.1, 1))

@@ -34,4 +34,5 @@ def _png_url(png: bytes) -> str:
 
 def _prose(sentence: str) -> Markup:
     """With its flags set as code, so that no line breaks within one."""
-    return Markup(re.sub(r"(?<![\w-])--[a-z][a-z-]*", r"<code>\g<0></code>", escape(sentence)))
+    escaped = str(escape(sentence))
+    return Markup(re.sub(r"(?<![\w-])--[a-z][a-z\d-]*", r"<code>\g<0></code>", escaped))

@@ -21,7 +21,6 @@ SLIPS = (
     r"[+−-]0\.00\b",
     r"[a-z]\.[A-Z]|  |\.\.|\( ",
     r"\b(?:None|nan|inf)\b|`",
-    r"between (\S+) and \1\b",
 )
 
 
@@ -52,7 +51,7 @@ def test_each_number_of_the_regions_stands_in_the_tables(run):
     audit, file = saved(folder, path, **regions, detrend=True)
     pairs = columns_of(file("connectivity.tsv"))
     own = columns_of(file("regions.tsv"))
-    false_correlation, shrinkage, _ = audit.summary["headline"]
+    false_correlation, shrinkage = audit.summary["headline"][:2]
 
     sizes = np.abs(pairs["induced"])
     most = sizes.argmax()
@@ -63,7 +62,7 @@ def test_each_number_of_the_regions_stands_in_the_tables(run):
     is_noise = own["mostly_noise"] == 1
     signal = 1 - own["thermal_share"][~is_noise].clip(0, 1)
     lost = sorted(100 - 100 * np.sqrt(a * b) for a, b in itertools.combinations(signal, 2))
-    expected = [is_noise.sum(), len(is_noise), lost[0], lost[-1], lost[len(lost) // 2]]
+    expected = [is_noise.sum(), len(is_noise), lost[len(lost) // 2], lost[-1]]
     assert numbers_in(shrinkage) == pytest.approx(expected, abs=0.51)
 
     before = pairs["q_uncorrected"] < 0.05
@@ -113,9 +112,9 @@ def test_spared_regions_are_no_all_clear_for_voxels(run, tmp_path, options):
     audit = analysis.audit_run(path, atlas=tmp_path / "sides.nii", **options)
     assert abs(audit.connectivity.induced.values[0, 1]) < 0.02
     assert np.median(audit.strongest.values[audit.mask.values]) > 0.1
-    first = audit.summary["headline"][0]
-    assert "is negligible" in first
-    assert "Single voxels are affected" in first
+    headline = audit.summary["headline"]
+    assert "is negligible" in headline[0]
+    assert headline[3].startswith("Single voxels are affected")
 
 
 def drawn_summary(random):
@@ -166,7 +165,11 @@ def drawn_summary(random):
             "mostly_noise": noisy,
             "advice": pick("pearson", "disattenuated", "too_noisy"),
         },
-        "effect_size": {"region_voxels": pick(1, 1200), "matters_up_to_voxels": pick(0, 1, 4)},
+        "effect_size": {
+            "induced": pick(0.0, 0.1),
+            "region_voxels": pick(1, 1200),
+            "matters_up_to_voxels": pick(0, 1, 4),
+        },
         "trust": pick(None, {"grade": "poor", "reasons": ["The halves differ."]}),
     }
 

@@ -79,6 +79,10 @@ def test_names_stay_text_and_the_verdict_comes_first(saved, multiband):
         assert page.index('class="finding"') < page.index("<h2")
 
 
+def test_flags_are_set_as_code(multiband):
+    assert "<code>--atlas</code> or <code>--spheres</code>" in report_of(multiband)
+
+
 def test_the_page_links_every_file_of_the_run_and_no_other(saved):
     _, path = saved
     addresses = re.findall(r'href="\./([^"]*)"', path.read_text("utf-8"))

@@ -56,7 +56,7 @@ class Chart {
     width = Math.min(width, canvas.parentElement?.clientWidth || width);
     this.left = (y.label ? 24 : 4) + (y.room ?? 28);
     this.top = title ? 24 : 8;
-    const right = bar ? 74 : 10;
+    const right = bar ? 74 : 16;
     const bottom = (x.label ? 24 : 4) + (x.room ?? 16);
     const ratio = (aspect * y.cells) / x.cells;
     this.width = Math.floor((width - this.left - right) / Math.max(1, ratio / 1.3));
