@@ -38,13 +38,21 @@ def opening(summary: Summary, is_withheld: bool) -> Summary:
         details = [verdict(summary["connectivity"]), *_smaller_regions(summary), of_source]
     else:
         headline = _of_voxels(summary)
+    finding = " ".join(dict.fromkeys([*of_task, *stated, *details]))
+    details = [each for each in details if each not in headline]
     if trust := summary.get("trust"):
-        headline.append(" ".join([f"{TRUST_OPENING} {trust['grade']}.", *trust["reasons"]]))
-    return {
-        "headline": [*of_task, *headline],
-        "details": details,
-        "finding": " ".join([*of_task, *stated, *details]),
-    }
+        # Nobody should read the figures before learning that they are poor.
+        place = 0 if trust["grade"] == "poor" else len(headline)
+        headline.insert(place, _trust(trust, summary["warnings"]))
+    return {"headline": [*of_task, *headline], "details": details, "finding": finding}
+
+
+def _trust(trust: Summary, warnings: Sequence[str]) -> str:
+    sentences = [f"{TRUST_OPENING} {trust['grade']}."]
+    sentences += [each for each in trust["reasons"] if each not in warnings]
+    if trust["grade"] != "none" and any(each in warnings for each in trust["reasons"]):
+        sentences.append("See the warnings.")
+    return " ".join(sentences)
 
 
 def region_sentences(of_regions: Summary) -> list[str]:
@@ -114,18 +122,8 @@ def _unlinked_voxels(summary: Summary) -> list[str]:
     """What was not seen is no proof of absence, so each case gives its limit."""
     figures = summary["figures"]
     limit = figures["linked_above"]
-    found = summary.get("aliasing_found", True)
-    if found is None:
-        return [
-            "Aliasing could not be tested in this series.",
-            "So correlation between distant voxels is neither ruled out nor corrected.",
-        ]
-    if not found:
-        bound = (summary.get("acquisition") or {}).get("unseen_alias_rms_below")
-        size = "A weak alias could go unseen."
-        if bound is not None:
-            size = f"Any alias is weaker than a correlation of {bound:.2g} (root mean square)."
-        return ["No aliasing shows in this series.", size]
+    if not summary.get("aliasing_found", True):
+        return [summary["finding"]]
     if limit > NOTABLE:
         return [
             "These sampled maps show no strong correlation between distant voxels.",

@@ -41,7 +41,7 @@ def saved(folder, path, **options):
 def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("headline")
     path, regions = simulated_with_atlas(
-        folder, physiology=0.008, network_amplitude=0.1, frames=300
+        folder, matrix=(16, 36), acceleration=3, physiology=0.008, network_amplitude=0.1, frames=300
     )
     return folder, path, regions
 
@@ -154,7 +154,7 @@ def drawn_summary(random):
         "finding": "The source's own sentence.",
         "obtained": pick("estimated", {"strongest": "exact"}, {"strongest": "sampled"}),
         "aliasing_found": pick(True, False, None),
-        "acquisition": {"unseen_alias_rms_below": pick(None, 0.03)},
+        "warnings": pick([], ["The halves differ."]),
         "figures": {
             "magnitude_correlation_median": pick(0.0, 0.04, 0.5),
             "share_linked": pick(0.0, 0.004, 0.3, 1.0),
@@ -184,7 +184,10 @@ def test_the_sentences_are_sound_english_over_many_figures():
             assert re.fullmatch(r"[A-Z\d].*\.", sentence)
             assert not re.search("|".join(SLIPS), sentence), sentence
         headline = " ".join(said["headline"])
-        assert ("No corrected figures" in said["headline"][0]) == is_withheld
-        assert ("estimate: poor. The halves differ." in headline) == bool(summary["trust"])
+        assert ("No corrected figures" in headline) == is_withheld
+        assert said["finding"].count(summary["finding"]) == 1
+        if summary["trust"]:
+            reason = "See the warnings." if summary["warnings"] else "The halves differ."
+            assert said["headline"][0].endswith(f"estimate: poor. {reason}")
         if summary["figures"]["share_linked"] >= 0.3:
-            assert not re.search("Few voxels|No aliasing|no strong", headline)
+            assert not re.search("Few voxels|no strong", headline)
