@@ -66,6 +66,13 @@ class Comparison:
     regions: RegionSet
     groups: dict[str, RegionSet]
 
+    def obstacles(self, other: "Comparison") -> list[str]:
+        """Why its runs are not compared with those of `other`."""
+        reasons = contrasted([self.analysis], [other.analysis])
+        if self.regions is not other.regions:
+            reasons.append(f"the regions ({self.regions.title} against {other.regions.title})")
+        return reasons
+
 
 def comparisons(sets: Sequence[RegionSet], grouping: Grouping) -> list[Comparison]:
     """Each with its groups in order. Some may have one group only, and nothing to compare."""
@@ -119,6 +126,7 @@ class Difference:
             "task": self.comparison.analysis.get(TASK),
             "atlas": self.comparison.regions.title,
             "differ_in": contrasted(*([each.series.protocol for each in side] for side in sides)),
+            "is_comparable": True,
         }
 
     def _mean_square(self, column: str) -> float:
@@ -140,6 +148,29 @@ def differences(comparison: Comparison, subjects: Subjects) -> Iterator[Differen
         if label != reference:
             table, errors = _compared(names, _sums(groups[label], names, subjects), other)
             yield Difference(comparison, label, reference, table, errors)
+
+
+def incomparable(found: Sequence[Comparison]) -> Iterator[dict[str, Any]]:
+    """An entry like `Difference.summary` for each group that no other can be compared with."""
+    first: dict[str, Comparison] = {}
+    for comparison in found:
+        first = dict.fromkeys(comparison.groups, comparison) | first
+    compared = {label for each in found if len(each.groups) > 1 for label in each.groups}
+    reference = min(compared or first, default="")
+    for label in sorted(first.keys() - compared - {reference}):
+        own = first[label]
+        other = first[reference]
+        counts = ("pairs", "pairs_disattenuated", "significant_uncorrected", "significant")
+        yield {
+            "group": label,
+            "reference": reference,
+            **dict.fromkeys((*counts, "rms_observed", "rms_without_noise", "subjects_in_both"), 0),
+            **dict.fromkeys(("share_explained", "task", "atlas")),
+            "subjects": len(own.groups[label].by_subject()),
+            "reference_subjects": len(other.groups[reference].by_subject()),
+            "differ_in": own.obstacles(other),
+            "is_comparable": False,
+        }
 
 
 def _sums(group: RegionSet, names: tuple[str, ...], subjects: Subjects) -> dict[str, RunningSums]:

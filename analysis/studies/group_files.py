@@ -19,7 +19,13 @@ from analysis.output.staging import earlier_results, staged
 from analysis.settings.messages import as_flags
 from analysis.studies import activation, page, sentences
 from analysis.studies.connections import THROUGH_FISHER, Group, group_of
-from analysis.studies.differences import Comparison, Grouping, comparisons, differences
+from analysis.studies.differences import (
+    Comparison,
+    Grouping,
+    comparisons,
+    differences,
+    incomparable,
+)
 from analysis.studies.listing import Listing
 from analysis.studies.overview import FIGURES, Audited, by_protocol, standing_out
 from analysis.studies.protocols import TASK, contrasted
@@ -151,6 +157,9 @@ def _write_differences(folder: Path, found: Sequence[Comparison], subjects: Subj
         )
         written.facts.append(facts)
         written.details.append(page.difference_details(difference))
+    for facts in incomparable(found):
+        written.facts.append(facts)
+        written.details.append({"rows": []})
     return written
 
 

@@ -9,7 +9,7 @@ from analysis.files.tables import listed
 from analysis.studies.differences import Comparison
 from analysis.studies.inference import FEWEST_SUBJECTS
 from analysis.studies.overview import FEWEST_TO_COMPARE, Audited
-from analysis.studies.protocols import contrasted, differing, values_in_words
+from analysis.studies.protocols import differing, values_in_words
 
 Facts = Mapping[str, Any]
 _MOST_SPELLED_OUT = 4
@@ -39,6 +39,8 @@ def headline(summary: Facts) -> Iterator[str]:
 
 def of_difference(facts: Facts, all_differences: Sequence[Facts] = ()) -> str:
     names = f"{facts['group']} and {facts['reference']}{scope(facts, all_differences)}"
+    if not facts["is_comparable"]:
+        return f"{names} are not compared, since their task, cleaning or regions differ."
     if not facts["pairs"]:
         return f"To compare {names} takes {FEWEST_SUBJECTS} subjects in each."
     before = facts["significant_uncorrected"]
@@ -67,7 +69,8 @@ def scope(facts: Facts, among: Sequence[Facts]) -> str:
     parts = [
         f"{key} {facts[key]}"
         for key in ("protocol", "task", "atlas")
-        if facts.get(key) and len({each[key] for each in among}) > 1
+        if facts.get(key)
+        and len({each[key] for each in among if each.get("is_comparable", True)}) > 1
     ]
     return f" ({', '.join(parts)})" if parts else ""
 
@@ -144,9 +147,7 @@ def comparison_warnings(found: Sequence[Comparison], differences: Sequence[Facts
         if len(own.groups) > 1 or other is None:
             continue
         [(label, runs)] = own.groups.items()
-        how = contrasted([own.analysis], [other.analysis])
-        if own.regions is not other.regions:
-            how.append(f"the regions ({own.regions.title} against {other.regions.title})")
+        how = own.obstacles(other)
         yield (
             f"Group {label} has {counted(len(runs.members), 'run')} that no other group can be "
             f"compared with, since they differ in {listed(how, 6)}. That would pass for a "

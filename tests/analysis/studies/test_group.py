@@ -149,7 +149,9 @@ def test_runs_pool_only_if_they_agree_in_all_that_is_stated(
     assert said in summary["warnings"][0] if said else not summary["warnings"]
     # Sites are compared across acquisitions, and across nothing else.
     is_compared = sizes == [6] or "summary" in other
-    assert len(summary["differences"]) == is_compared
+    [difference] = summary["differences"]
+    assert difference["pairs"] == (6 if is_compared else 0)
+    assert ("B and A are not compared" in summary["finding"]) != is_compared
     assert any("no other group can be compared" in each for each in summary["warnings"]) != (
         is_compared
     )
