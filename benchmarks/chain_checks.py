@@ -2,6 +2,7 @@
 
 Usage: python -m benchmarks.chain_checks simulated [SUBJECTS]
        python -m benchmarks.chain_checks real FOLDER_OF_REAL_SERIES WORK_FOLDER [ANTSPYX_PYTHON]
+       python -m benchmarks.chain_checks misplaced WORK_FOLDER [MNI_ATLAS ...]
 """
 
 import json
@@ -9,13 +10,15 @@ import shutil
 import sys
 import tempfile
 import time
-from collections import Counter
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
+from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from unittest.mock import patch
 
 import nibabel as nib
 import numpy as np
+from nibabel.affines import apply_affine
 from typer.testing import CliRunner
 
 import analysis
@@ -23,58 +26,57 @@ import analysis.api.saving
 import recon
 from ammust import InputError
 from analysis.cli import app
+from analysis.noise.checks import Check
 from analysis.preprocessing import checking, motion
+from analysis.preprocessing.atlas_fit import POINTS, fit_atlas, head_of
+from analysis.preprocessing.motion_check import MotionCheck
+from analysis.preprocessing.rigid import some_of
+from analysis.preprocessing.transform_files import read_transform, through
 from analysis.studies.simulated_bids import simulate_bids
 from analysis.workflow import audit
 
-CHECKS = (
-    (checking, "_compared"),
-    (motion, "check_motion"),
-    (audit, "check_regions"),
-    (analysis.api.saving, "outline_section"),
+# What stands for each check when the audit is timed without them.
+NO_CHECKS = (
+    (checking, "_compared", lambda spatial, *_: (replace(spatial, kept=None), Check("none", {}))),
+    (motion, "check_motion", lambda *_: MotionCheck(0, 0, 0, 0)),
+    (audit, "check_regions", lambda *_: ()),
+    (analysis.api.saving, "outline_section", lambda *_: []),
 )
 
 
-@contextmanager
-def timed_checks():
-    """Yields the CPU seconds of each check, and then of the whole."""
-    seconds = Counter()
+def cpu_seconds(bold, options):
+    """Of an audit that is saved, with the checks and without. A first one loads the code."""
 
-    def timed(name, function):
-        def run(*arguments):
+    def timed(stand_ins):
+        with ExitStack() as stack:
+            for each in stand_ins:
+                stack.enter_context(patch.object(*each))
             start = time.process_time()
-            result = function(*arguments)
-            seconds[name] += time.process_time() - start
-            return result
+            analysis.audit_run(bold, **options).save(
+                stack.enter_context(tempfile.TemporaryDirectory())
+            )
+            return time.process_time() - start
 
-        return run
-
-    with ExitStack() as stack:
-        for module, name in CHECKS:
-            stack.enter_context(patch.object(module, name, timed(name, getattr(module, name))))
-        start = time.process_time()
-        yield seconds
-        seconds["whole"] = time.process_time() - start
+    timed(())
+    return np.array([timed(()), timed(NO_CHECKS)])
 
 
 def print_cost(seconds):
-    whole = seconds.pop("whole")
-    parts = ", ".join(f"{name} {each:.2f} s" for name, each in seconds.items())
-    added = seconds.total() / (whole - seconds.total())
-    print(f"The checks add {added:.1%} to {whole - seconds.total():.1f} s of CPU time: {parts}")
+    print(f"The checks add {seconds[0] / seconds[1] - 1:.1%} to {seconds[1]:.1f} s of CPU time.")
 
 
 def objections(result):
     """The names of the checks that warn."""
     results = result._results
-    names = [each.name for each in results.checks if each.warnings]
+    ours = ("preprocessed_series", "registration")
+    names = [each.name for each in results.checks if each.warnings and each.name in ours]
     return names + (["motion"] if results.motion.warnings else [])
 
 
 def simulated(subjects="50"):
-    """Slabs and volumes, still and moving, at two levels of noise. One of each kind is saved."""
+    """Slabs and volumes, still and moving, at two levels of noise. One of each kind is timed."""
     kinds = [(1, 0.0), (1, 1.0), (4, 0.3), (10, 0.1), (10, 1.0)]
-    warned, seconds = 0, Counter()
+    warned, seconds = 0, np.zeros(2)
     with tempfile.TemporaryDirectory() as folder:
         for number, (slices, moves) in enumerate(kinds):
             settings = recon.Simulation(
@@ -91,12 +93,9 @@ def simulated(subjects="50"):
             atlas = simulate_bids(root, settings, int(subjects) // len(kinds), False)
             options = {"fmriprep": root / "derivatives/fmriprep", "atlas": atlas}
             for at, bold in enumerate(sorted(root.glob("sub-*/func/*_bold.nii.gz"))):
-                with timed_checks() as own:
-                    result = analysis.audit_run(bold, **options)
-                    if at == 1:
-                        result.save(root / "out")
-                if at == 1:
-                    seconds += own
+                result = analysis.audit_run(bold, **options)
+                if at == 0:
+                    seconds += cpu_seconds(bold, options)
                 if names := objections(result):
                     warned += 1
                     print(bold.name, settings, names, result.summary["checks"])
@@ -116,11 +115,8 @@ def real(data, work, ants_python=sys.executable):
     for path in sorted(root.glob("results/sub-*/func/*_bold_summary.json")):
         print(path.name, json.dumps(json.loads(path.read_text())["checks"], indent=1))
     own, other = (built.files_of(root, each) for each in built.RUNS)
-    with timed_checks() as seconds, tempfile.TemporaryDirectory() as folder:
-        analysis.audit_run(own["bold"], fmriprep=root / "fmriprep", atlas=root / built.ATLAS).save(
-            folder
-        )
-    print_cost(seconds)
+    usual = {"fmriprep": root / "fmriprep", "atlas": root / built.ATLAS}
+    print_cost(cpu_seconds(own["bold"], usual) + cpu_seconds(other["bold"], usual))
     for right, wrong in (own, other), (other, own):
         swaps(root, right, wrong)
 
@@ -157,5 +153,27 @@ def swaps(root, right, wrong):
         report("an atlas that lies 14 mm and 10° away", Path(folder, built.ATLAS))
 
 
+def misplaced(work, *atlases):
+    """The share of moves of 5 to 20 mm in six directions that the head's outline shows."""
+    from benchmarks import real_derivatives as built
+
+    for subject, path in product(built.RUNS, atlases or [Path(work, built.ATLAS)]):
+        files = built.files_of(Path(work), subject)
+        run, atlas = nib.load(files["bold"]), nib.load(path)
+        head = head_of(run.get_fdata(dtype=np.float32).mean(axis=-1).T)
+        voxels = np.argwhere(np.asarray(atlas.dataobj))
+        points = apply_affine(atlas.affine, voxels[some_of(np.arange(len(voxels)), POINTS)])
+        maps = [read_transform(files[each]) for each in ("coregistration", "template")]
+        caught = {}
+        for millimetres in 0, 5, 10, 20:
+            shifts = millimetres * np.vstack([np.eye(3), -np.eye(3)])
+            places = apply_affine(
+                np.linalg.inv(run.affine), [through(maps, points + each) for each in shifts]
+            )
+            fits = [fit_atlas(each[:, ::-1], head, run.affine) for each in places]
+            caught[millimetres] = sum(each.fault is not None for each in fits)
+        print(subject, Path(path).name, "caught of 6, by mm:", caught)
+
+
 if __name__ == "__main__":
-    {"simulated": simulated, "real": real}[sys.argv[1]](*sys.argv[2:])
+    {"simulated": simulated, "real": real, "misplaced": misplaced}[sys.argv[1]](*sys.argv[2:])

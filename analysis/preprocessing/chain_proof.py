@@ -103,7 +103,7 @@ def window_means(blocks: Iterable[Array], windows: Windows) -> Array:
     """(window, ...), from all of a series' frames, which come a few at a time."""
     means: list[Array] = [np.zeros((), np.float32)] * len(windows.frames)
     frames = (frame for block in blocks for frame in block)
-    for number, frame in zip(range(windows.frames.max() + 1), frames, strict=False):
+    for number, frame in enumerate(frames):
         for window, place in np.argwhere(windows.frames == number):
             means[window] = means[window] + np.float32(windows.weights[place]) * frame
     return np.nan_to_num(means)

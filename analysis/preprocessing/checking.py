@@ -1,10 +1,12 @@
 """The spatial steps, set against the run's own frames and against what fMRIPrep made of them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from analysis.noise.checks import Check
 from analysis.noise.maps import object_mask
@@ -12,9 +14,11 @@ from analysis.preprocessing import chain_proof
 from analysis.preprocessing.chain_diagnosis import likely_fault
 from analysis.preprocessing.chains import Chain
 from analysis.preprocessing.fmriprep_run import Comparison, FmriprepRun
+from analysis.preprocessing.grids import needed_on_target
 from analysis.preprocessing.motion import Motion, find_motion, read_run_motion
 from analysis.preprocessing.realignment import displacement, parameters
 from analysis.preprocessing.steps import SpatialSteps, affine_of
+from analysis.timeseries.kept_voxels import KeptVoxels
 from analysis.timeseries.series import SpooledSeries
 from recon.data.geometry import Geometry
 
@@ -31,7 +35,16 @@ class CheckedSteps:
     checks: tuple[Check, ...]
 
 
-def check_steps(spatial: SpatialSteps, series: SpooledSeries, geometry: Geometry) -> CheckedSteps:
+def check_steps(
+    spatial: SpatialSteps,
+    series: SpooledSeries,
+    geometry: Geometry,
+    weights: Sequence[sparse.csr_array] = (),
+) -> CheckedSteps:
+    """The voxels of the regions' `weights` are kept as the preprocessed series is read."""
+    if spatial.preprocessed and weights:
+        kept = KeptVoxels(spatial.preprocessed, needed_on_target(spatial, weights))
+        spatial = replace(spatial, kept=kept)
     motion = find_motion(spatial, series, geometry)
     checks = []
     run = spatial.fmriprep
@@ -64,7 +77,7 @@ def _compared(
     poses = parameters(motion.matrices, centre)
     jerks = displacement(np.diff(poses, axis=0, prepend=poses[:1]))
     windows = chain_proof.quiet_windows(jerks, series.empty)
-    means = chain_proof.window_means(image.blocks(), windows)
+    means = chain_proof.window_means((spatial.kept or image).blocks(), windows)
     limit = chain_proof.MOST_MISFIT_OF_LANCZOS if comparison.is_lanczos else chain_proof.MOST_MISFIT
     evidence = chain_proof.gather_evidence(
         windows, series.read, affine, means, affine_of(image.geometry), limit

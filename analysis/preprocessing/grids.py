@@ -3,7 +3,7 @@
 Slice timing comes first, as in fMRIPrep. Then comes one interpolation, and then smoothing.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +15,7 @@ from ammust.arrays import Array
 from analysis.noise.noisy_series import NoisySeries
 from analysis.preprocessing.steps import ORDERS, SpatialSteps, Target, affine_of
 from analysis.timeseries.cleaning import Cleaning
+from analysis.timeseries.kept_voxels import KeptVoxels
 from analysis.timeseries.series import Series
 from recon.data.geometry import Geometry
 
@@ -116,23 +117,26 @@ def target_grid(
     if cleaning.global_signal:
         support |= mask
     widths = _smoothing_widths(spatial, space, target.geometry)
+    needed = _widened(support, widths)
     steps = (
         *cleaning.aligning(noisy.space),
-        _resampling(spatial, noisy, motion, cleaning, target.points, _widened(support, widths)),
+        _resampling(spatial, noisy, motion, cleaning, target.points, needed),
         *_smoothing(space, cleaning, widths, support),
     )
-    resampled = None if spatial.preprocessed is None else _Finite(spatial.preprocessed)
+    resampled = spatial.kept
+    if spatial.preprocessed and (resampled is None or (needed & ~resampled.support).any()):
+        resampled = KeptVoxels(spatial.preprocessed, needed)
     return Grid(steps, mask, target.geometry, resampled)
 
 
-class _Finite:
-    def __init__(self, series: Series) -> None:
-        self._series = series
-        self.frames = series.frames
-
-    def blocks(self) -> Iterator[Array]:
-        for block in self._series.blocks():
-            yield block if np.isfinite(block).all() else np.nan_to_num(block)
+def needed_on_target(spatial: SpatialSteps, weights: Sequence[sparse.csr_array]) -> Array:
+    """The voxels that `target_grid` will compute, as far as that is known before it."""
+    assert spatial.target is not None
+    space = spatial.target.space
+    support = _held(weights, space)
+    if spatial.settings.global_signal and spatial.mask is not None:
+        support |= spatial.mask
+    return _widened(support, _smoothing_widths(spatial, space, spatial.target.geometry))
 
 
 def _resampling(

@@ -24,6 +24,7 @@ from analysis.preprocessing.unwarping import Unwarping
 from analysis.regions.choices import first_atlas_extent
 from analysis.settings.audit import Settings
 from analysis.timeseries.image_file import ImageFile
+from analysis.timeseries.kept_voxels import KeptVoxels
 from recon.data.geometry import Geometry
 
 ORDERS = {"nearest": 0, "linear": 1, "cubic": 3}
@@ -52,7 +53,8 @@ class Target:
 class SpatialSteps:
     """`motion_file` is read again once the frames are known, which MCFLIRT's parameters need.
 
-    `preprocessed` and `mask` are fMRIPrep's series and brain mask on the target's grid.
+    `preprocessed` and `mask` are fMRIPrep's series and brain mask on the target's grid. `kept` is
+    that series once it has been read.
     """
 
     settings: Settings = field(default_factory=Settings)
@@ -61,6 +63,7 @@ class SpatialSteps:
     unwarping: Unwarping | None = None
     mask: Array | None = None
     fmriprep: FmriprepRun | None = None
+    kept: KeptVoxels | None = None
 
     @property
     def moves(self) -> bool:
