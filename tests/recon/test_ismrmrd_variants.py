@@ -102,7 +102,7 @@ def test_a_frame_that_lacks_many_lines_is_reported(read):
     lines = [
         line for n, rows in counts for line in mrd.lines(KSPACE, range(rows), idx={"repetition": n})
     ]
-    assert "1 frames, the first being 1, lack many lines" in read(HEADER, lines).warnings[0]
+    assert "missing in 1 of the frames, first in frame 1" in read(HEADER, lines).warnings[0]
 
 
 def test_multiband_by_the_schema_alone(read):

@@ -292,10 +292,10 @@ def test_missing_and_repeated_lines_are_reported(read):
     scan = read((PLAIN, lines[:37] + lines[38:] + again)).raw
     assert len(set(scan.patterns)) == 1
     assert (
-        "1 lines are missing from 1 frames, the first being row 5 of slice 0 in frame 1"
+        "1 line is missing from 1 of the frames, first in row 5 of slice 0 in frame 1"
         in scan.warnings[0]
     )
-    assert "1 lines are repeated, the first being row 4 of frame 2" in scan.warnings[1]
+    assert "1 line is repeated, first in row 4 of frame 2" in scan.warnings[1]
     assert not scan.frame(1)[:, :, 5].any()
     assert_close(scan.frame(2)[0, :, 4], 7 * KSPACE[:, 4], 1e-6)
 

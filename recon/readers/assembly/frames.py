@@ -51,10 +51,11 @@ def _expected_lines(name: str, held: Array, warnings: list[str]) -> Array:
     if lost.any():
         frame, place = np.argwhere(lost)[0]
         row = np.argmax(expected[frame] & ~held[frame, place])
+        missing = "1 line is" if lost.sum() == 1 else f"{lost.sum()} lines are"
         warnings.append(
-            f"{lost.sum()} lines are missing from {lost.any(axis=1).sum()} frames, the first being "
-            f"row {row} of slice {place} in frame {frame}. They are taken as zero, which the noise "
-            "statistics do not allow for."
+            f"{missing} missing from {lost.any(axis=1).sum()} of the frames, first in row {row} of "
+            f"slice {place} in frame {frame}. Zeros are used instead, which the noise statistics "
+            "do not allow for."
         )
     return expected
 
@@ -101,8 +102,8 @@ def with_frames(
     usual = set(Counter(patterns).most_common(1)[0][0].lines)
     if short := [at for at, each in enumerate(patterns) if set(each.lines) < usual]:
         warnings.append(
-            f"{len(short)} frames, the first being {short[0]}, lack many lines that the others "
-            "have, and are reconstructed from the rest."
+            f"Many lines that the others have are missing in {len(short)} of the frames, first in "
+            f"frame {short[0]}. The reconstruction uses the rest."
         )
     if irregular := sum(not pattern.is_regular for pattern in patterns):
         warnings.append(

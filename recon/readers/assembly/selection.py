@@ -123,8 +123,9 @@ def line_table(
         )
     if len(repeated):
         frame, _, row = (each[repeated[0]] for each in places)
+        repeats = "1 line is" if len(repeated) == 1 else f"{len(repeated)} lines are"
         file.warnings.append(
-            f"{len(repeated)} lines are repeated, the first being row {row} of frame {frame}. The "
-            "last acquisition of each is used."
+            f"{repeats} repeated, first in row {row} of frame {frame}. The last acquisition is "
+            "used."
         )
     return numbers
