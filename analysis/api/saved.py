@@ -69,6 +69,11 @@ class SavedAudit:
         )
 
     @property
+    def warnings(self) -> list[str]:
+        """Where its seeds and null series fall short of the audit's own."""
+        return list(self._steps.warnings) if self._steps else []
+
+    @property
     def chain(self) -> Operator | None:
         """The audit's steps from the magnitudes to the regions' time series, if it stored them."""
         return self._steps.chains[0] if self._steps and self._steps.chains else None

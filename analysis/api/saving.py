@@ -46,7 +46,7 @@ def write_audit(
     stem = _stem(results)
     if run.noisy.has_noise:
         # Matplotlib is not safe in several threads, so the first task draws every picture.
-        page, viewer, maps = side_by_side(
+        page, viewer, (maps, of_storing) = side_by_side(
             lambda: _write_source(folder, results, summary) | _write_seeds(folder, results, seeds),
             lambda: make_viewer(run.noisy, [each.voxel for each in seeds]),
             lambda: _write_numbers(folder, results, seed_tests),
@@ -55,6 +55,7 @@ def write_audit(
             for number, seed in enumerate(seeds, 1):
                 maps |= seed_maps_for_target(number, seed)
             write_in_target(folder, stem, maps, results.target)
+        summary["warnings"] = [*summary["warnings"], *of_storing]
         summary["seeds"] = page["seeds"]
         page["viewer"] = viewer
     else:
@@ -135,8 +136,8 @@ def _write_task(folder: Path, results: Results) -> dict[str, Any]:
 
 def _write_numbers(
     folder: Path, results: Results, seed_tests: SeedTests | None
-) -> dict[str, xr.DataArray]:
-    """Returns the maps, by their files' endings."""
+) -> tuple[dict[str, xr.DataArray], list[str]]:
+    """Returns the maps by their files' endings, and the warnings of what could not be stored."""
     run = results.run
     stem = _stem(results)
     maps = _maps(results, seed_tests)
@@ -147,13 +148,13 @@ def _write_numbers(
         stated=results.plan.header.stated,
     )
     model = folder / outputs.MODEL.name(stem)
-    write_model(model, run.noisy, run.sampled_noise, run.series_path, steps)
+    warnings = write_model(model, run.noisy, run.sampled_noise, run.series_path, steps)
     if seed_tests is not None:
         write_pipeline(folder / outputs.PIPELINE.name(stem), results)
     for output, result in maps.items():
         write_result(folder / output.name(stem), result, "standard_error", run.noisy.geometry)
     _write_tables(folder, results)
-    return {output.ending(): result for output, result in maps.items()}
+    return {output.ending(): result for output, result in maps.items()}, warnings
 
 
 def _write_tables(folder: Path, results: Results) -> None:

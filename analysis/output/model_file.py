@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +40,7 @@ class StoredSteps:
     chains: Sequence[Operator] = ()
     target: TargetMap | None = None
     stated: Mapping[str, Any] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
 
 
 def write_model(
@@ -48,8 +49,9 @@ def write_model(
     replicas: Callable[[], NoiseModel | None],
     series: Path | None = None,
     steps: StoredSteps | None = None,
-) -> None:
-    """Where a chain cannot be stored, replicas stand in for it, and leakage is left out.
+) -> list[str]:
+    """Where a chain cannot be stored, replicas stand in for it, and leakage is left out. Returns
+    the warnings of what later seeds will lack.
 
     `series` is the audited file, where the folder holds no copy of it.
     """
@@ -76,16 +78,22 @@ def write_model(
         }
     )
     stored = storable(noisy.noise.record() or {})
+    warnings = []
     if not stored and (sampled := replicas()):
         stored = storable(sampled.record() or {})
+        warnings.append(
+            f"This reconstruction could not be stored, so {sampled.draws} replicas stand in for "
+            "it. Later seeds and null series come from those, and their correlations have an error "
+            f"of about {(sampled.draws or 1) ** -0.5:.2f} each. Give seeds to the audit itself."
+        )
     if not stored:
-        return
+        return ["This noise model cannot be stored, so no seeds or null series can be added later."]
     content |= stored
     if noisy.signal_path:
         content |= storable({"signal_path": vars(noisy.signal_path)})
     if steps is not None:
         # What cannot be stored here would change later seeds, so it is an error and no omission.
-        content["steps"] = to_record(_plain_steps(steps), arrays)
+        content["steps"] = to_record(_plain_steps(replace(steps, warnings=warnings)), arrays)
     record = json.dumps({"mapping": content})
     # Xarray's own writer would load all of Dask, where that is installed.
     with h5netcdf.File(path, "w") as file:
@@ -95,6 +103,7 @@ def write_model(
         file.attrs["record"] = record
         for index, array in enumerate(arrays):
             _write_array(file, f"array_{index}", array)
+    return warnings
 
 
 def _plain_steps(steps: StoredSteps) -> dict[str, Any]:
@@ -111,7 +120,9 @@ def _restored_steps(plain: dict[str, Any]) -> StoredSteps:
         x, y, z = np.linalg.norm(affine[:3, :3], axis=0).tolist()
         geometry = Geometry((x, y, z), affine)
         target = TargetMap(stored["name"], geometry, stored["points"], tuple(stored["run_shape"]))
-    return StoredSteps(plain["own_grid"], plain["chains"], target, plain["stated"])
+    return StoredSteps(
+        plain["own_grid"], plain["chains"], target, plain["stated"], plain["warnings"]
+    )
 
 
 def _write_array(file: h5netcdf.File, name: str, array: Array) -> None:

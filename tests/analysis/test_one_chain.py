@@ -14,6 +14,7 @@ from scipy import ndimage, sparse
 
 import ammust as am
 import analysis
+import recon
 from analysis.audits.cleaned_run import clean
 from analysis.audits.region_pairs import judge_regions
 from analysis.audits.regional import measure_regions
@@ -276,3 +277,17 @@ def test_a_later_seed_has_every_file_of_the_first_and_all_are_declared(subject, 
 def test_the_manual_lists_the_declared_outputs():
     page = Path(__file__).parents[2] / "docs" / "outputs.md"
     assert outputs.as_markdown() in page.read_text("utf-8"), "Run `python -m docs.list_outputs`."
+
+
+def test_a_saved_audit_warns_where_replicas_stand_in_for_its_chain(tmp_path):
+    def doubled(space):
+        return am.as_operator(lambda image: 2 * image, lambda image: 2 * image, space)
+
+    recon.simulate(tmp_path / "run.h5", recon.Simulation(matrix=(24, 24), coils=4, frames=4))
+    for after, count in (None, 0), (doubled, 1):
+        audit = analysis.audit_run(tmp_path / "run.h5", after=after, replicas=25)
+        audit.save(tmp_path / "out", overwrite=True)
+        warnings = analysis.load(tmp_path / "out").warnings
+        assert len(warnings) == count and all("error of about 0.20" in each for each in warnings)
+        summary = json.loads((tmp_path / "out/run_summary.json").read_text())
+        assert set(warnings) <= set(summary["warnings"])
