@@ -14,8 +14,10 @@ from scipy import ndimage
 from ammust.arrays import Array
 from analysis.preprocessing.rigid import rigid_move, some_of
 
+# Of a whole brain's, so that a single slice still holds a thousand or more.
+POINTS = 100_000
 # Enough to know a share to 0.01.
-POINTS = 3000
+_POINTS_IN_VIEW = 3000
 # Of the head's median brightness. Most of the scalp is darker in EPI.
 _HEAD_LEVEL = 0.4
 # Signal dropout and distortion leave up to a tenth of a well-registered atlas outside the head,
@@ -92,7 +94,7 @@ def fit_atlas(places: Array, head: Array, affine: Array) -> AtlasFit:
     in_view = _depth_in_view(places, head.shape) > 0.5
     if not in_view.any():
         return AtlasFit(0.0, 1.0, 1.0, 0.0, False, bool(is_whole_brain))
-    places = places[in_view]
+    places = places[some_of(np.flatnonzero(in_view), _POINTS_IN_VIEW)]
     inside = _values(head, places, 0)
     spans_head = _spread(places, head) >= _LEAST_SPREAD
     moved = places
@@ -119,7 +121,9 @@ def _covariance(points: Array) -> Array:
 def _spread(places: Array, head: Array) -> float:
     """The ratio of the volumes of two ellipsoids: that of the points, and that of the head."""
     axes = slice(1, None) if len(head) < _FEWEST_SLICES else slice(None)
-    voxels = np.array(np.unravel_index(some_of(np.flatnonzero(head), POINTS), head.shape)).T
+    voxels = np.array(
+        np.unravel_index(some_of(np.flatnonzero(head), _POINTS_IN_VIEW), head.shape)
+    ).T
     own, whole = (np.linalg.det(_covariance(each[:, axes])) for each in (places, voxels))
     return float(np.sqrt(max(own, 0) / whole)) if whole > 0 else 0.0
 

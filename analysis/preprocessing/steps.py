@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nibabel.affines import from_matvec, voxel_sizes
+from nibabel.affines import apply_affine, from_matvec, voxel_sizes
 
 from ammust import InputError, Space
 from ammust.arrays import Array
@@ -21,7 +21,7 @@ from analysis.preprocessing.transform_files import (
     through,
 )
 from analysis.preprocessing.unwarping import Unwarping
-from analysis.regions.choices import first_atlas_extent
+from analysis.regions.choices import atlases_of, first_atlas_extent
 from analysis.settings.audit import Settings
 from analysis.timeseries.image_file import ImageFile
 from analysis.timeseries.kept_voxels import KeptVoxels
@@ -32,6 +32,8 @@ ORDERS = {"nearest": 0, "linear": 1, "cubic": 3}
 _MOST_VOXELS = 500_000
 # A file of motion may lack the frames without signal, which are not known yet.
 _MOST_EMPTY_FRAMES = 10
+# The grid that is made for spheres holds a head whose centre is this near the origin.
+_NEAR_ORIGIN_MM = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +128,9 @@ def spatial_steps(
         motion_file = Path(settings.motion) if settings.motion else None
         target = _given_target(list(map(Path, settings.transform)), settings, affine)
         steps = SpatialSteps(settings, motion_file, target)
+    if steps.target and not (atlases_of(settings) or steps.preprocessed or steps.mask is not None):
+        centre = apply_affine(affine, np.divide(shape, 2))
+        steps = replace(steps, target=_around(steps.target, centre))
     if steps.motion_file:
         count = len(read_motion(steps.motion_file, affine, shape, lambda: np.zeros(3)))
         if not frames - _MOST_EMPTY_FRAMES <= count <= frames:
@@ -190,9 +195,21 @@ def _grid_of(shape: tuple[int, ...], affine: Array) -> tuple[Space, Geometry]:
 
 def _own_grid(settings: Settings) -> tuple[Space, Geometry]:
     if (extent := first_atlas_extent(settings)) is None:
-        # Wider than any template, since an anatomical space may lie off the origin.
+        # Wider than any template.
         return _grid_of((101, 121, 111), from_matvec(2 * np.eye(3), (-100, -130, -110)))
     image, labelled = extent
     step = int(np.ceil((np.count_nonzero(labelled) / _MOST_VOXELS) ** (1 / 3))) or 1
     affine = image.affine @ np.diag([step, step, step, 1])
     return _grid_of(labelled[::step, ::step, ::step].shape, affine)
+
+
+def _around(target: Target, run_centre: Array) -> Target:
+    """With its grid moved by whole voxels to the head: an anatomy may lie far off the origin."""
+    origin, *ends = target.to_run(np.vstack([np.zeros(3), _NEAR_ORIGIN_MM * np.eye(3)]))
+    slopes = (np.array(ends) - origin).T / _NEAR_ORIGIN_MM
+    centre = np.linalg.lstsq(slopes, run_centre - origin)[0]
+    if np.linalg.norm(centre) < _NEAR_ORIGIN_MM:
+        return target
+    affine = affine_of(target.geometry)
+    moved = affine @ from_matvec(np.eye(3), np.round(centre / voxel_sizes(affine)))
+    return replace(target, geometry=replace(target.geometry, affine=moved))

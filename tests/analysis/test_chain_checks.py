@@ -250,6 +250,14 @@ def test_an_atlas_without_a_space_in_its_name(subject):
         planned(subject, atlas=[subject.atlas, subject.folder / "labels.nii"])
 
 
+def test_spheres_in_an_anatomy_far_from_the_origin(subject):
+    far = np.array([290, -460, -120])
+    write_itk(subject.coreg, rigid((0, 0, 0), -far))
+    target = planned(subject, atlas=None, spheres=[far], space="T1w").target
+    middle = apply_affine(target.geometry.affine, np.divide(target.space.shape[::-1], 2))
+    assert np.linalg.norm(middle - far) < 20
+
+
 def _as_afni(path, matrices, affine, cardinal):
     turn = small.LPS @ cardinal @ np.linalg.inv(affine)
     np.savetxt(path, (turn @ matrices @ np.linalg.inv(turn))[:, :3].reshape(-1, 12))
