@@ -100,7 +100,9 @@ def region_warnings(noisy: NoisySeries, series: RegionalSeries, tests: xr.Datase
     # Pure noise passes this limit in any of the regions once in a hundred runs.
     degrees = series.degrees
     limit = degrees / special.chdtri(degrees, 1 - min(0.01 / len(names), 0.001))
-    if (quiet := tests.thermal_share.values > max(limit, 1.2)).any():
+    quiet = tests.thermal_share.values > max(limit, 1.2)
+    # An estimate is held to this bound by a check of its own.
+    if quiet.any() and not noisy.is_estimated:
         warnings.append(
             f"The variance is less than the predicted thermal noise in {_named(names[quiet])}. "
             "There the noise model is wrong, and the correction too large."

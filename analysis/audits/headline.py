@@ -127,7 +127,7 @@ def _unlinked_voxels(summary: Summary) -> list[str]:
     if limit > NOTABLE:
         return [
             "These sampled maps show no strong correlation between distant voxels.",
-            f"They cannot tell one below {limit} from chance, and more `replicas` would.",
+            f"They cannot tell one below {limit} from chance. More `replicas` lower that limit.",
         ]
     return [
         "Few voxels have a notable correlation with a distant one.",
@@ -166,6 +166,8 @@ def _false_correlation(of_regions: Summary) -> str:
             most = f"at most {abs(largest['induced']):.3f}"
         return f"False correlation between these regions (median {size}) is negligible: {most}."
     value = f"{largest['induced']:+.2f}".replace("-", "−")
+    if abs(largest["induced"]) > 1:
+        pair += " (over 1, because they vary less than their predicted noise)"
     if affected == 1:
         among = "" if tested["pairs"] == 1 else f" It is negligible in the {_other_pairs(tested)}."
         return f"Shared thermal noise adds a false correlation of {value} between {pair}.{among}"

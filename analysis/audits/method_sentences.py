@@ -21,8 +21,11 @@ def preprocessing_method(spatial: SpatialSteps, run: CleanedRun) -> str:
     sentences = []
     if steps := _spatial_steps(spatial):
         sentences.append(f"The magnitude series was {joined(steps)}.")
+    if spatial.preprocessed is not None:
+        sentences.append("The observed values were taken from fMRIPrep's preprocessed series.")
     if steps := _cleaning_steps(run.cleaning, spatial.settings.strategy):
-        sentences.append(f"Time series were cleaned by {joined(steps)}.")
+        style = ", as XCP-D does it," if run.cleaning.filter_style == "xcp-d" else ""
+        sentences.append(f"Time series were cleaned{style} by {joined(steps)}.")
     if sentences:
         sentences.append("The thermal noise covariance was carried through the same operations.")
     return " ".join(sentences)
@@ -31,8 +34,12 @@ def preprocessing_method(spatial: SpatialSteps, run: CleanedRun) -> str:
 def region_method(sets: Sequence[RegionalSeries], removes_slice_signal: bool) -> str:
     sizes = []
     for each in sets:
-        regions = counted(len(each.regions.names), "region")
-        sizes.append(f"{regions} of {each.regions.label}" if each.regions.label else regions)
+        regions = each.regions
+        size = counted(len(regions.names), "map" if regions.are_maps else "region")
+        if regions.label:
+            size += f" of {regions.label}"
+        how = "fitted by least squares" if regions.are_maps else "averaged over their voxels"
+        sizes.append(f"{size} ({how})")
     removed = "The covariance that thermal noise induces between regions was"
     if removes_slice_signal:
         removed = (
@@ -78,7 +85,8 @@ def _cleaning_steps(cleaning: Cleaning, strategy: str | None) -> list[str]:
     if cleaning.delays is not None:
         steps.append("slice-timing correction by Fourier interpolation")
     if cleaning.censored:
-        steps.append(f"censoring {counted(len(cleaning.censored), 'frame')}")
+        bridged = f" (bridged by {cleaning.fill_gaps} interpolation)" if _band(cleaning) else ""
+        steps.append(f"censoring {counted(len(cleaning.censored), 'frame')}{bridged}")
     if cleaning.detrend:
         steps.append("linear detrending")
     if band := _band(cleaning):

@@ -176,7 +176,7 @@ def _seeds(summary: dict[str, Any]) -> str:
         return ""
     subject = f"The correlation of {counted(len(seeds), 'seed voxel')} with every other voxel was"
     if summary["connectivity"]:
-        return f"{subject} corrected for the induced covariance and tested in the same way."
+        return f"{subject} corrected and tested as the regions' connections were."
     return f"{subject} corrected for the covariance that thermal noise induces. {TEST}"
 
 

@@ -25,6 +25,7 @@ def render_template(name: str, values: Mapping[str, Any], package: str = "analys
         trim_blocks=True,
     )
     environment.filters.update(png_url=_png_url, flags=as_flags, prose=_prose, counted=counted)
+    environment.filters["fine_percent"] = _fine_percent
     return environment.get_template(name).render(with_flags(values))
 
 
@@ -33,6 +34,11 @@ def _png_url(png: bytes) -> str:
 
 
 def _prose(sentence: str) -> Markup:
-    """With its flags set as code, so that no line breaks within one."""
+    """With its flags and its words in backticks set as code, so that no line breaks within one."""
+    code = re.compile(r"`([^`]{1,30})`|(?<![\w-])--[a-z][a-z\d-]*")
     escaped = str(escape(sentence))
-    return Markup(re.sub(r"(?<![\w-])--[a-z][a-z\d-]*", r"<code>\g<0></code>", escaped))
+    return Markup(code.sub(lambda found: f"<code>{found[1] or found[0]}</code>", escaped))
+
+
+def _fine_percent(share: float) -> str:
+    return "less than 0.1%" if abs(share) < 0.001 else f"{share:.1%}"

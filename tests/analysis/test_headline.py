@@ -142,7 +142,7 @@ def drawn_summary(random):
         "noticeable_pairs": noticeable,
         "most_induced": {
             "regions": ["V1", "M1"],
-            "induced": pick(-0.44, 0.02) if noticeable else pick(0.0, -0.0004, 0.019),
+            "induced": pick(-1.6, -0.44, 0.02) if noticeable else pick(0.0, -0.0004, 0.019),
         },
         "shrinkage": {"least": least, "median": median, "largest": largest},
         "has_slice_signal": has_slice_signal,

@@ -1,5 +1,6 @@
 import html
 import re
+from dataclasses import replace
 from urllib.parse import unquote
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 import analysis
 import recon
 from analysis.audits.method_sentences import region_method
+from analysis.noise.checks import Check
 from analysis.report import connections, plots, stored_rows
 from analysis.report.methods_paragraph import reconstruction_methods
 from analysis.report.viewer import make_viewer
@@ -58,7 +60,7 @@ def test_what_does_not_fit_is_left_out_and_said_so(monkeypatch):
 
 
 @pytest.fixture(scope="module")
-def saved(tmp_path_factory, no_pictures):
+def saved(tmp_path_factory):
     folder = tmp_path_factory.mktemp("report")
     path, regions = simulated_with_atlas(folder, frames=40, slices=2, multiband=2)
     audit = analysis.audit_run(
@@ -118,6 +120,17 @@ def test_the_methods_paragraph_names_the_corrections(multiband):
     assert "ramp samples, Nyquist ghost correction from navigators and homodyne" in text
     assert "drift" not in text
     assert "included" not in reconstruction_methods(run, multiband.summary)
+
+
+def test_a_check_that_withholds_the_figures_opens_the_page(saved):
+    results = saved[0]._results
+    failed = Check("chain", {}, ("The transforms do not fit.",), withholds=True)
+    untested = tuple(replace(each, tests=None) for each in results.regional)
+    audit = analysis.Audit._of(replace(results, checks=(failed,), regional=untested))
+    report = report_of(audit)
+    assert '<div class="finding"><p>No corrected figures are given' in report
+    assert "The transforms do not fit." in report
+    assert not re.search("corrected matrix|Benjamini|Look up a pair", report)
 
 
 def test_an_atlas_too_large_for_the_page_is_left_to_its_files(saved, monkeypatch):
