@@ -1,7 +1,7 @@
 """The audit of a NIfTI series, against the exact audit and on real scans.
 
 Usage: python benchmarks/estimated_noise.py exact|coverage
-       python benchmarks/estimated_noise.py halves|added FOLDER_OF_REAL_SERIES
+       python benchmarks/estimated_noise.py added FOLDER_OF_REAL_SERIES
 """
 
 import sys
@@ -174,14 +174,13 @@ def parcels(series, count=400):
     return labels
 
 
-def excess_removed(series, folder):
-    """Maps from the first half, set against the voxel correlations of the second.
+def excess_removed(audit, second):
+    """The maps of an audit, set against the voxel correlations in `second`, other frames.
 
-    Those lose their trend and 8 principal components. Excess is over five rows further.
+    Those lose their trend and 8 principal components. Excess is over five rows further. Offsets
+    wrap around the image, and the phase encoding runs along j.
     """
-    first, second = np.array_split(series, 2)
-    audit = of_array(first, folder)
-    noise, mask = audit._noisy.noise, audit.mask
+    noise, mask = audit._noisy.noise, audit.mask.values
     values = signal.detrend(second[:, mask], axis=0)
     scaled = values / np.linalg.norm(values, axis=0).clip(1e-9)
     shared = np.linalg.eigh(scaled @ scaled.T)[1][:, -8:]
@@ -200,22 +199,17 @@ def excess_removed(series, folder):
         both = mask[:end] & np.roll(mask[lag:], -rows, 1)
         return (unit[:, :end] * np.roll(unit[:, lag:], -rows, 2)).sum(axis=0)[both], both
 
+    size = mask.shape[1]
+    listed = {(each["slices"], each["rows"] % size) for each in audit.summary["alias_offsets"]}
     before = after = 0
-    for each in audit.summary["alias_offsets"]:
-        found, both = correlations(each["slices"], each["rows"])
-        floor = np.mean(correlations(each["slices"], each["rows"] + 5)[0] ** 2)
-        scale = share[: len(both)] * np.roll(share[each["slices"] :], -each["rows"], 1)
-        left = found - (scale * maps[each["slices"], each["rows"] % mask.shape[1]])[both]
+    for lag, rows in {(lag, rows if lag else min(rows, size - rows)) for lag, rows in listed}:
+        found, both = correlations(lag, rows)
+        floor = np.mean(correlations(lag, rows + 5)[0] ** 2)
+        scale = share[: len(both)] * np.roll(share[lag:], -rows, 1)
+        left = found - (scale * maps[lag, rows])[both]
         before += np.sum(found**2 - floor)
         after += np.sum(left**2 - floor)
     return 1 - np.sqrt(max(after, 0) / before)
-
-
-def halves(folder, data):
-    for name in "siemens_grappa3", "philips_multiband4", "phantom_one_slice":
-        series = real(data, name)
-        both = (excess_removed(each, folder) for each in (series, series[::-1]))
-        print(f"| {name} | " + " | ".join(f"{each:.0%}" for each in both))
 
 
 def added(folder, data):
@@ -239,5 +233,5 @@ def added(folder, data):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        parts = {"exact": exact, "coverage": coverage, "halves": halves, "added": added}
+        parts = {"exact": exact, "coverage": coverage, "added": added}
         parts[sys.argv[1]](Path(scratch), *map(Path, sys.argv[2:]))

@@ -7,6 +7,7 @@ may vary less than its thermal noise, by more than chance and the model's own er
 import math
 
 import numpy as np
+from scipy import special
 
 from ammust.arrays import Array, divide_or_zero
 from analysis.audits.regional import RegionalSeries
@@ -44,20 +45,25 @@ def check_thermal_bound(series: RegionalSeries) -> Check:
         "grade": "good",
     }
     warnings = []
-    if (is_glaring := shares > _GLARING_SHARE).any():
-        record["grade"] = "fair"
-        names = np.array(series.regions.names)[is_glaring].tolist()
+    # Pure noise passes this limit in any of the regions once in a hundred runs.
+    by_chance = series.degrees / special.chdtri(series.degrees, 1 - 0.01 / len(shares))
+    is_refuted = shares > by_chance * (1 + 2 * errors)
+    if (is_quiet := is_refuted | (shares > _GLARING_SHARE)).any():
+        record["grade"] = "poor" if is_refuted.any() else "fair"
+        cause = f"With {series.degrees:.0f} degrees of freedom left, that can be chance"
+        if is_refuted.any():
+            cause = "That is beyond chance, so the noise model is wrong there"
         warnings.append(
-            f"These regions vary less than their estimated thermal noise, which is up to "
-            f"{shares.max():.1f} times their variance: {listed(names)}. With "
-            f"{series.degrees:.0f} degrees of freedom left after cleaning, that can be chance in a "
-            "region that holds little else. Do not use their corrected values."
+            "These regions vary less than their estimated thermal noise, which is up to "
+            f"{shares.max():.1f} times their variance: "
+            f"{listed(np.array(series.regions.names)[is_quiet].tolist())}. {cause}. Do not use "
+            "their corrected values."
         )
     if least < allowed:
         record["grade"] = "poor"
         warnings.append(
             f"The data refute the noise model: a weighted sum of regions has {least:.0%} of its "
-            f"estimated thermal variance, where chance allows {allowed:.0%}. The connections are "
+            "estimated thermal variance, less than chance allows. The connections are "
             "over-corrected. The series may have been processed before, or the confounds made "
             "from it."
         )
@@ -68,7 +74,7 @@ def check_thermal_bound(series: RegionalSeries) -> Check:
 def lowest_by_chance(regions: int, degrees: float) -> float:
     """The least eigenvalue of white noise's sample covariance, at its 0.1% quantile.
 
-    Its logarithm follows a reflected Tracy–Widom law, centred and scaled as by Ma (2012).
+    Its logarithm follows a reflected Tracy–Widom law, closely even for a few regions.
     """
     wide, narrow = math.sqrt(max(degrees, regions + 1) - 0.5), math.sqrt(regions - 0.5)
     scale = (1 / narrow - 1 / wide) ** (1 / 3) / (wide - narrow)

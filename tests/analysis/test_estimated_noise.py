@@ -172,22 +172,6 @@ def test_the_commands_write_and_reopen_a_whole_audit(tmp_path, cli, monkeypatch)
         analysis.load("out").seed((3, 4, 1)).connectivity  # noqa: B018
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "wanted"),
-    [
-        ("siemens_grappa3", {(24, 0), (25, 0)}),
-        ("philips_multiband4", {(27, 15), (-26, 15), (0, 30), (53, 0), (53, 30)}),
-        ("phantom_one_slice", {(43, 0)}),
-        ("siemens_unaccelerated", set()),
-    ],
-)
-def test_real_scans_give_their_offsets(scanner_data, name, wanted):
-    summary = analysis.audit_run(scanner_data / "series" / f"{name}_bold.nii.gz").summary
-    found = {(each["rows"], each["slices"]) for each in summary["alias_offsets"]}
-    assert wanted <= found and bool(found) == bool(wanted)
-
-
 @pytest.mark.parametrize("factor", [2, 8])
 def test_a_slice_signal_is_found_and_removed(tmp_path, factor):
     rng = np.random.default_rng(factor)

@@ -65,6 +65,11 @@ class StatedProtocol:
     def is_multiband(self) -> bool:
         return self.gap is not None and self.gap.value < self.slices
 
+    @property
+    def interleave(self) -> int:
+        """The longest step between slices acquired in turn: Philips's, the root of their number."""
+        return round(math.sqrt(self.gap.value if self.gap else self.slices))
+
 
 @dataclass(frozen=True)
 class Lattice:

@@ -1,11 +1,10 @@
 """How far the profile stands out at each offset, beyond what the rivals of an alias would give.
 
-| Rival                                   | Why it does not count                                  |
-|-----------------------------------------|--------------------------------------------------------|
-| Smooth decay, symmetry, slice-wide signal | It is as high on the flanks, a few rows to each side |
-| Ringing from zero filling               | The flanks hold its other peaks, and their top is used |
-| One pair of vessels                     | It is gone without the strongest columns               |
-| Slices that are neighbours in time      | It is as high straight above, two slices on and back   |
+- Smooth decay, left–right symmetry and a slice-wide signal are as high on the flanks.
+- Ringing from zero filling has its other peaks on the flanks, whose top is used.
+- One pair of vessels is gone without the strongest columns.
+- Slices that are neighbours in time correlate straight above, and as much a step on or back.
+- The opposite edges of a moving head lie where the pairs change quickly, which widens the error.
 """
 
 import math
@@ -46,7 +45,8 @@ class Peaks:
         return np.pad(table[lag], 1, constant_values=outside).take(places, mode="clip")
 
 
-def measure_peaks(profile: OffsetProfile, neighbours: Neighbours) -> Peaks:
+def measure_peaks(profile: OffsetProfile, neighbours: Neighbours, interleave: int) -> Peaks:
+    """`interleave` is the longest step between slices that could be acquired in turn."""
     squares, pairs = profile.squares, profile.pairs
     # An alias has the shape of the squared correlation between neighbours.
     shape = neighbours.kernels[2][1 : neighbours.reach(2) + 1] ** 2
@@ -70,7 +70,7 @@ def measure_peaks(profile: OffsetProfile, neighbours: Neighbours) -> Peaks:
     excess = height - level
     unexplained = np.minimum(height - envelope, 2 * _without_strongest(profile, on_peak, flanks))
     is_above = np.abs(positions) <= foot
-    unexplained[:, is_above] -= _in_nearby_slices(excess[:, is_above])
+    unexplained[:, is_above] -= _in_nearby_slices(excess[:, is_above], interleave)
     unexplained[0, positions < foot + 1] = np.nan
 
     # A mean of n squares of normal values with mean square m has the variance 2m²/n.
@@ -81,6 +81,10 @@ def measure_peaks(profile: OffsetProfile, neighbours: Neighbours) -> Peaks:
     error = np.maximum(level, profile.chance) * np.sqrt(variance)
     error[~np.isfinite(unexplained)] = np.nan
     error *= _dependence(excess / error, neighbours, on_peak.sum(axis=0).min())
+    # Towards the head's width, the pairs change from row to row, and with them their physiology.
+    nearer, further = (mean(pairs, flank) for flank in flanks)
+    turnover = np.abs(nearer - further) / (2 * (nearer + further))
+    error = np.hypot(error, turnover * (level - profile.chance).clip(0))
     return Peaks(np.where(np.isfinite(error), excess, np.nan), error, unexplained / error)
 
 
@@ -107,12 +111,15 @@ def _without_strongest(profile: OffsetProfile, on_peak: Array, flanks: list[Arra
     return divide_or_zero((added * is_kept).sum(axis=0), (weights * is_kept).sum(axis=0))
 
 
-def _in_nearby_slices(excess: Array) -> Array:
+def _in_nearby_slices(excess: Array, interleave: int) -> Array:
     """Vessels run through slices, and pulse alike in those that interleaving acquires in turn."""
-    padded = np.pad(excess, [(2, 2), (0, 0)], constant_values=np.nan)
     nearby = np.zeros(excess.shape)
-    for step in (1, 2):
-        before, after = (padded[2 + side : 2 + side + len(excess)] for side in (-step, step))
+    for step in range(1, max(interleave, 2) + 1):
+        padded = np.pad(excess, [(step, step), (0, 0)], constant_values=np.nan)
+        # A voxel's correlation with itself is a rival only for the nearest slices.
+        if step > 2:
+            padded[step] = np.nan
+        before, after = padded[: len(excess)], padded[2 * step :]
         nearby = np.fmax(nearby, np.where(np.isnan(after), before, (before + after) / 2))
     return nearby
 

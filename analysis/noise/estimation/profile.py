@@ -30,11 +30,13 @@ FEWEST_PAIRS = 60
 @dataclass(frozen=True, eq=False)
 class OffsetProfile:
     """Sums over pairs, as (column, distance in slices, offset in rows). The last axis runs from
-    1 − `rows` to `rows` − 1. `chance` is the mean square for independent voxels."""
+    1 − `rows` to `rows` − 1. `chance` is the mean square for independent voxels.
+    `signed` is the mean correlation itself within slices, by offset."""
 
     weighted_squares: Array
     weights: Array
     squared_weights: Array
+    signed: Array
     chance: float
 
     @property
@@ -67,7 +69,8 @@ def measure_profile(fast: FastFluctuations, favoured: Collection[int] = ()) -> O
         return _column_sums(fast.column(index)[..., -used:], fast.mask[index], lags)
 
     sums = np.stack(parallel_map(of_column, chosen), axis=1)
-    return OffsetProfile(sums[0], sums[1], sums[2], 1 / float(fast.worth[-used:].sum()))
+    signed = divide_or_zero(sums[3, :, 0].sum(axis=0), sums[1, :, 0].sum(axis=0))
+    return OffsetProfile(sums[0], sums[1], sums[2], signed, 1 / float(fast.worth[-used:].sum()))
 
 
 def _column_sums(values: Array, inside: Array, lags: Collection[int]) -> Array:
@@ -80,15 +83,18 @@ def _column_sums(values: Array, inside: Array, lags: Collection[int]) -> Array:
     weights = share[box] ** 2
     own = np.arange(weights.shape[1])
     offsets = (own - own[:, None] + rows - 1).ravel()
-    sums = np.zeros((3, slices, 2 * rows - 1))
+    sums = np.zeros((4, slices, 2 * rows - 1))
     for lag in lags:
         if (count := len(weights) - lag) <= 0:
             continue
         products = values[:count] @ values[lag:].mT
-        by_rows = (
+        by_rows = [
             np.einsum("zab,zab->ab", products, products),
             weights[:count].T @ weights[lag:],
             weights[:count].T ** 2 @ weights[lag:] ** 2,
-        )
-        sums[:, lag] = [np.bincount(offsets, each.ravel(), 2 * rows - 1) for each in by_rows]
+        ]
+        if not lag:
+            by_rows.append(np.einsum("zab,za,zb->ab", products, share[box], share[box]))
+        for at, each in enumerate(by_rows):
+            sums[at, lag] = np.bincount(offsets, each.ravel(), 2 * rows - 1)
     return sums

@@ -151,8 +151,8 @@ def _across_slices(
             count = np.searchsorted(periods, peaks.rows / max(fold, -fold - 1, 1e-9))
             offsets = first[:count] + fold * periods[:count, None]
             table[:count] += peaks.at(evidence, lag, offsets, 0)
-    # Interleaving steps by up to the root of the slices, and pulsation links those straight above.
-    if gap not in lattices.stated_gaps(stated) and gap <= math.sqrt(slices) + 1:
+    # Pulsation links the voxels straight above each other in slices that are acquired in turn.
+    if gap not in lattices.stated_gaps(stated) and gap <= stated.interleave + 1:
         shifts = periods[:, None] * np.minimum(steps, SHIFT_STEPS - steps) / SHIFT_STEPS
         table[shifts <= 2] = -np.inf
     return table

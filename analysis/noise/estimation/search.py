@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from ammust.arrays import Array
-from analysis.noise.estimation.ghost import ghost_correlation
+from analysis.noise.estimation.ghost import could_be_ghost
 from analysis.noise.estimation.lattices import (
     ROUNDING_ROWS,
     Stated,
@@ -18,7 +18,7 @@ from analysis.noise.estimation.lattices import (
 )
 from analysis.noise.estimation.neighbours import Neighbours
 from analysis.noise.estimation.peaks import Peaks, measure_peaks
-from analysis.noise.estimation.profile import measure_profile
+from analysis.noise.estimation.profile import OffsetProfile, measure_profile
 from analysis.noise.estimation.protocol_fit import (
     FALSE_ALARM_RATE,
     ProtocolFit,
@@ -74,11 +74,11 @@ def search_aliases(
     """`mean` is the mean image, as (readout, slice, phase)."""
     favoured = {lag for gap in stated_gaps(stated) for _, lag in band_lags(gap, stated.slices)}
     profile = measure_profile(fast, favoured)
-    peaks = measure_peaks(profile, neighbours)
+    peaks = measure_peaks(profile, neighbours, stated.interleave)
 
     def fitted(given: StatedProtocol) -> tuple[ProtocolFit, Alias | None]:
         fit = fit_protocol(peaks, given)
-        ghost = _ghost(peaks, fit, mean, fast.mask, given)
+        ghost = _ghost(profile, peaks, fit, mean, fast.mask, given)
         return (fit_protocol(_without_rows(peaks), given) if ghost else fit), ghost
 
     fit, ghost = fitted(stated)
@@ -121,15 +121,20 @@ def _aliases(peaks: Peaks, fit: ProtocolFit) -> tuple[Alias, ...]:
 
 
 def _ghost(
-    peaks: Peaks, fit: ProtocolFit, mean: Array, mask: Array, stated: StatedProtocol
+    profile: OffsetProfile,
+    peaks: Peaks,
+    fit: ProtocolFit,
+    mean: Array,
+    mask: Array,
+    stated: StatedProtocol,
 ) -> Alias | None:
     within = [each for each in _aliases(peaks, fit) if not each.slices]
     if not within or fit.is_period_stated:
         return None
     strongest = within[0]
-    is_half_way = abs(strongest.rows - stated.encoded_rows / 2) <= ROUNDING_ROWS
-    limit = ghost_correlation(mean, mask, strongest.rows, is_half_way)
-    return strongest if strongest.rms <= limit else None
+    is_half_way = strongest.rows >= min(stated.encoded_rows, stated.rows) / 2 - ROUNDING_ROWS
+    is_ghost = could_be_ghost(profile, mean, mask, strongest.rows, strongest.rms, is_half_way)
+    return strongest if is_ghost else None
 
 
 def _without_rows(peaks: Peaks) -> Peaks:

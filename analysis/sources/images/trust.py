@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from analysis.audits.headline import counted
 from analysis.noise.checks import Check
 from analysis.noise.estimation.estimate import NoiseEstimate, NoiseMeasurements
 from analysis.sources.images.protocol import ImageProtocol
@@ -79,9 +80,9 @@ def of_the_series(
     if spikes.left_in or count > _FEW_SPIKES * (measured.fast.length + len(spikes.frames)):
         yield Concern(
             "poor" if spikes.left_in else "fair",
-            f"In {count} frames a slice jumps, from a spike or a jerk of the head. The noise "
-            f"estimate leaves out {len(spikes.frames)} of them, but the connections keep all. "
-            "Censor them, or leave the run out.",
+            f"A slice jumps in {counted(count, 'frame')}, from a spike or a jerk of the head. The "
+            f"noise estimate leaves out {len(spikes.frames)} of them, but the connections keep "
+            "all. Censor them, or leave the run out.",
         )
 
 

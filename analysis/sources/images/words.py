@@ -205,13 +205,15 @@ def _period_concerns(
 
 
 def estimate_assumptions(measured: NoiseMeasurements, estimate: NoiseEstimate) -> list[str]:
+    without = ""
+    if count := measured.fast.components:
+        without = f", without {counted(count, 'component')} that many voxels share"
     notes = [
         "The series lies on the grid on which it was reconstructed. Motion and distortion "
         "correction move voxels off their aliases' offsets, and weaken the estimate.",
         "Thermal noise is the part of the series that is white in time and whose level is smooth "
-        f"in space, once {measured.fast.components} components that many voxels share are taken "
-        "out. Some fast physiology, such as pulsation, counts as noise. The error of the typical "
-        f"region's thermal variance is taken as {estimate.error:.0%}.",
+        f"in space{without}. Some fast physiology, such as pulsation, counts as noise. The error "
+        f"of the typical region's thermal variance is taken as {estimate.error:.0%}.",
     ]
     if frames := measured.spikes.frames:
         notes.append(
