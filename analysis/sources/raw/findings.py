@@ -7,6 +7,7 @@ import numpy as np
 from ammust.arrays import Array, divide_or_zero
 from analysis.audits.figures import LOW_SNR, map_figures, rounded
 from analysis.noise.pseudo_replicas import LinearisationCheck
+from analysis.audits.headline import percent
 from analysis.sources.raw.outside_findings import (
     leakage_record,
     outside_assumptions,
@@ -90,8 +91,8 @@ def _finding(scan: dict[str, Any], figures: dict[str, Any], floor: float) -> str
     else:
         sentences = [
             f"{setting}, this reconstruction correlates the noise of distant voxels.",
-            f"In the magnitude images, thermal noise alone would link {share:.0%} of the head's "
-            f"voxels at above {figures['linked_above']} to a distant voxel {where}.",
+            f"In the magnitude images, thermal noise alone would link {percent(share)} of the "
+            f"head's voxels at above {figures['linked_above']} to a distant voxel {where}.",
         ]
     if "gfactor_mean" in figures:
         sentences.append(f"The mean g-factor is {figures['gfactor_mean']:.2f}.")
