@@ -178,7 +178,7 @@ def _obstacle(reconstruction: Reconstruction, truth: TrueObject) -> str | None:
     accelerated = np.abs(reconstruction.images(pattern, truth.kspace(pattern)[np.newaxis])[0])
     level = divide_or_zero(np.abs(plain).sum(dtype=float), accelerated.sum(dtype=float))
     if abs(level - 1) > _SAME_LEVEL:
-        return f"gives an image {level:.2f} times as bright from fully sampled data"
+        return f"gives an image {level:.3g} times as bright from fully sampled data"
     per_acquired = np.linalg.norm((by_acquired - plain).astype(complex)) ** 2 / acquired.sum()
     per_added = np.linalg.norm((by_added - plain).astype(complex)) ** 2 / max((~acquired).sum(), 1)
     return (

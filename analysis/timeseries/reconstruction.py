@@ -104,7 +104,7 @@ class Reconstruction:
     @cached_property
     def sensitivities(self) -> Array:
         """On the scan's own grid, whichever the model was fitted on."""
-        if not self.steps.needs_new_fit:
+        if self.steps.before is None or self.steps.before.keeps_sensitivities:
             return self.model.sensitivities
         noise = estimate_noise(self.scan, self.model.method.noise)
         return prepared_sensitivities(self.scan, "espirit", noise.weighting, None)[0]
@@ -192,5 +192,10 @@ class Reconstruction:
                 *self.smoothing.assumptions(scan),
                 *self.steps.assumptions(scan),
             ],
-            "warnings": [*scan_warnings(scan), *model.warnings, *self.smoothing.warnings(scan)],
+            "warnings": [
+                *scan_warnings(scan),
+                *model.warnings,
+                *self.smoothing.warnings(scan),
+                *self.steps.warnings(scan),
+            ],
         }

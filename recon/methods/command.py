@@ -1,6 +1,7 @@
 """A program as a function of one slice's k-space, through files in BART's format."""
 
 import os
+import re
 import shlex
 import shutil
 import signal
@@ -19,6 +20,7 @@ from recon.files.detection import cfl_paths
 EXAMPLE = "bart pics -S -l1 -r 0.01 {kspace} {maps} {image}"
 _SHELL_WORDS = ("|", "||", "&", "&&", ";", ">", ">>", "<", "2>", "2>&1")
 _SHOWN_CHARACTERS = 600
+_COLOURS = re.compile(r"\x1b\[[0-9;]*m")
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,8 @@ class Command:
                 "line such as #!/bin/sh."
             ) from None
         if ended.returncode:
-            said = ended.stdout.decode(errors="replace").strip()[-_SHOWN_CHARACTERS:]
+            said = _COLOURS.sub("", ended.stdout.decode(errors="replace"))
+            said = said.strip()[-_SHOWN_CHARACTERS:]
             printed = "".join(each for each in said if each.isprintable() or each == "\n")
             raise InputError(
                 f"{self.program} {_ending(ended.returncode)}. Check `command`. "

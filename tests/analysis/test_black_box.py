@@ -150,7 +150,7 @@ def scaled_by_its_lines(kspace, maps):
 
 @pytest.mark.parametrize(
     ("function", "why"),
-    [(only_at_r3, "fails on"), (every_third_line, "ignores"), (scaled_by_its_lines, "3.00 times")],
+    [(only_at_r3, "fails on"), (every_third_line, "ignores"), (scaled_by_its_lines, "3 times")],
 )
 def test_a_method_that_cannot_take_full_sampling_refers_to_the_coils(scan, function, why):
     audit = audited(scan, recon.BlackBox(function, **GIVEN), replicas=100)

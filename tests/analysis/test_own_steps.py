@@ -9,8 +9,9 @@ import ammust as am
 import analysis
 import recon
 from ammust import InputError
+from ammust.operators.whitening import CoilMixing
 from tests.analysis.own_methods import COILS, COLUMNS, GIVEN, ROWS, SEED, hann, run_of, scores
-from tests.support import assert_close, to_images, to_kspace
+from tests.support import assert_close, magnitude_error, random_complex, to_images, to_kspace
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 PLANE = am.Space(ky=ROWS, kx=COLUMNS)
@@ -91,6 +92,7 @@ NEW_GRIDS = {
     "fewer coils": ({"before": lambda kspace: kspace[:, ::2] + kspace[:, 1::2]}, (40, 36)),
     "image cropped": ({"after": lambda image: image[:, 1:, 3:-1]}, (36, 35)),
     "flipped": ({"after": lambda image: image[:, ::-1, 1:]}, (39, 36)),
+    "flipped alone": ({"after": lambda image: image[:, ::-1]}, (40, 36)),
     "binned": ({"after": lambda image: np.abs(image).reshape(1, 18, 2, 40).mean(2)}, (40, 18)),
     "repeated": ({"after": lambda image: image.repeat(2, axis=2)}, (80, 36)),
     "interpolated": ({"after": padded}, (80, 72)),
@@ -124,6 +126,63 @@ def test_on_a_new_grid_the_head_stays_in_place_and_the_noise_is_predicted(simula
     assert figures["gfactor_mean"] == pytest.approx(
         plain.summary["figures"]["gfactor_mean"], abs=0.08
     )
+
+
+MIXING = np.linalg.qr(random_complex(np.random.default_rng(0), 8, 8))[0] * np.linspace(1, 3, 8)
+RAMP = np.exp(-2j * np.pi * 5 * (np.arange(36) - 18) / 36)[:, None]
+
+
+@pytest.mark.parametrize("method", [recon.Sense, recon.Grappa])
+@pytest.mark.parametrize(
+    ("before", "shift"),
+    [
+        (lambda space: CoilMixing(space, MIXING), 0),
+        (np.arange(8).clip(0, 1)[:, None, None], 0),
+        (RAMP, 5),
+    ],
+    ids=["mixed coils", "one coil off", "phase ramp"],
+)
+def test_a_step_that_changes_what_the_coils_see_gets_a_new_fit(simulated, method, before, shift):
+    path, plain = simulated
+    scan = recon.read(path)
+    audit = analysis.audit(scan, method().fit(scan), before=before, replicas=40)
+    # Other coils shade the image, but smoothly: what is left beside that is the artefact.
+    image = np.roll(np.abs(audit.mean.values[0]), -shift, axis=0)
+    truth = np.abs(plain.mean.values[0])
+    shading = ndimage.gaussian_filter(image, 2) / ndimage.gaussian_filter(truth, 2).clip(1e-9)
+    assert magnitude_error(image, truth * shading) < 0.04
+    shifted = [each for each in audit.summary["warnings"] if "shifts the image" in each]
+    assert ["by 5.0 voxels along y" in each for each in shifted] == ([True] if shift else [])
+
+
+def test_multiband_epi_takes_a_mixing_of_the_coils(tmp_path):
+    settings = recon.Simulation(
+        matrix=(24, 24), slices=4, multiband=2, acceleration=1, frames=4, epi=True
+    )
+    recon.simulate(tmp_path / "run.h5", settings)
+    unitary = np.linalg.qr(MIXING)[0]
+    plain, mixed = (
+        np.abs(analysis.audit_run(tmp_path / "run.h5", before=each).mean.values)
+        for each in (None, lambda space: CoilMixing(space, unitary))
+    )
+    assert magnitude_error(mixed, plain) < 1e-3
+
+
+@pytest.mark.parametrize("shift", [3, -12])
+def test_a_shift_on_the_same_grid_gets_a_warning(scan, model, shift):
+    audit = analysis.audit(scan, model, after=lambda image: np.roll(image, shift, 1), replicas=20)
+    assert any(f"{abs(shift)}.0 voxels along y" in each for each in audit.summary["warnings"])
+
+
+@pytest.mark.parametrize(
+    ("after", "message"),
+    [(lambda image: image.swapaxes(1, 2), "swaps y and x"), (np.flipud, "their order")],
+)
+def test_swapped_axes_and_slices_are_refused_on_the_same_grid(after, message):
+    kspace = random_complex(np.random.default_rng(0), 3, 2, 16, 16)
+    scan = recon.read(kspace, axes="slice,coil,y,x", domain="kspace")
+    with pytest.raises(InputError, match=message):
+        analysis.audit(scan, recon.SumOfSquares().fit(scan), after=after)
 
 
 def test_a_new_grid_is_written_and_opened_again(simulated, tmp_path):
@@ -173,6 +232,7 @@ def wrong_transpose(space):
         ({"after": lambda image: image * np.nan}, "NaN"),
         ({"after": lambda image: image.repeat(2, axis=0)}, "keep the slices"),
         ({"after": lambda image: image.swapaxes(1, 2)}, "not turn or swap"),
+        ({"before": lambda kspace: kspace[..., ::-1]}, "moves samples"),
         ({"after": wrong_transpose}, "transpose"),
     ],
 )

@@ -6,8 +6,8 @@ import numpy as np
 
 from ammust.arrays import Array, divide_or_zero
 from analysis.audits.figures import LOW_SNR, map_figures, rounded
-from analysis.noise.pseudo_replicas import LinearisationCheck
 from analysis.audits.headline import percent
+from analysis.noise.pseudo_replicas import LinearisationCheck
 from analysis.sources.raw.outside_findings import (
     leakage_record,
     outside_assumptions,

@@ -20,6 +20,10 @@ from recon.data.scan import Calibration, without_oversampling
 
 # The share of a step's output, in energy, that may land on samples that were not acquired.
 _MOST_SPILL = 1e-6
+# Coils are treated alike if their factors agree to single precision.
+_ALIKE = 1e-5
+# In voxels. Sensitivities are smooth, and hardly change over this.
+_NO_SHIFT = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +39,23 @@ class KspaceStep:
     @property
     def changes_grid(self) -> bool:
         return self.step.output_space != self.step.input_space
+
+    @cached_property
+    def needs_new_fit(self) -> bool:
+        """Only a real window that all coils share is sure to leave the calibration valid."""
+        if self.changes_grid or not isinstance(self.step, Diagonal):
+            return True
+        weights = self.step.weights
+        return weights.shape[1] > 1 or bool(weights.imag.any() or (weights.real < 0).any())
+
+    @property
+    def keeps_sensitivities(self) -> bool:
+        """Whether the maps of its output are those of its input too."""
+        if not self.needs_new_fit:
+            return True
+        if self.changes_grid or self.coil_mixing is not None:
+            return False
+        return np.allclose(self.shifts(), 0, atol=_NO_SHIFT)
 
     @cached_property
     def grid(self) -> Grid:
@@ -95,9 +116,9 @@ class KspaceStep:
 
     @cached_property
     def stepped(self) -> Scan:
-        """The scan whose frames have passed the step. On a new grid, so has its calibration."""
+        """The scan whose frames have passed the step. For a new fit, so has its calibration."""
         scan = self.scan
-        if not self.changes_grid:
+        if not self.needs_new_fit:
             return scan.changed(load=self._load)
         patterns = {each: self.pattern_after(each) for each in set(scan.patterns)}
         lines = self._moved(np.array(scan.calibration_lines, int), "ky")[1]
@@ -126,30 +147,67 @@ class KspaceStep:
         return result
 
     def _calibration(self) -> Calibration:
-        old, calibration = self.scan.grid, self.scan.calibration
-        profiles = np.zeros(self.step.input_space.shape, np.complex64)
-        in_view = central_indices(old.image_columns, old.columns)
-        profiles[:, :, calibration.lines[:, None], in_view] = centred_fft(
-            calibration.kspace, [-1], inverse=True
-        )
+        """It has each slice by itself, so a multiband scan's passes the step band by band."""
+        scan, calibration = self.scan, self.scan.calibration
         lines = self._moved(calibration.lines, "ky")[1]
-        stepped = self.step.apply(centred_fft(profiles, [-1]))[:, :, lines]
+        in_view = central_indices(scan.grid.image_columns, scan.grid.columns)
         whole_lines = replace(self.grid, first_sample=0, samples=self.grid.columns)
-        return Calibration(without_oversampling(stepped, whole_lines), lines)
+        shape = (scan.slices, self.step.output_space["coil"], len(lines), self.grid.image_columns)
+        kspace = np.empty(shape, np.complex64)
+        bands = np.transpose(scan.multiband.groups) if scan.multiband else [np.arange(scan.slices)]
+        for slices in bands:
+            profiles = np.zeros(self.step.input_space.shape, np.complex64)
+            profiles[:, :, calibration.lines[:, None], in_view] = centred_fft(
+                calibration.kspace[slices], [-1], inverse=True
+            )
+            stepped = self.step.apply(centred_fft(profiles, [-1]))[:, :, lines]
+            kspace[slices] = without_oversampling(stepped, whole_lines)
+        return Calibration(kspace, lines)
 
-    def coil_mixing(self) -> Array:
-        """What the step does to the coils at the centre of k-space, as (slice, new coil, coil)."""
-        old, new = self.step.input_space, self.step.output_space
-        columns = []
-        for coil in range(old["coil"]):
-            unit = np.zeros(old.shape, np.complex64)
-            unit[:, coil, old["ky"] // 2, old["kx"] // 2] = 1
-            columns.append(self.step.apply(unit)[:, :, new["ky"] // 2, new["kx"] // 2])
-        return np.stack(columns, axis=-1).astype(complex)
+    def _response(self, row: int, column: int, coil: int | slice = slice(None)) -> Array:
+        """To one sample, at these offsets from the centre."""
+        space = self.step.input_space
+        unit = np.zeros(space.shape, np.complex64)
+        unit[:, coil, space["ky"] // 2 + row, space["kx"] // 2 + column] = 1
+        return self.step.apply(unit)
+
+    def _at(self, response: Array, row: int, column: int) -> Array:
+        space = self.step.output_space
+        return response[:, :, space["ky"] // 2 + row, space["kx"] // 2 + column].astype(complex)
+
+    @cached_property
+    def coil_mixing(self) -> Array | None:
+        """What the step does to the coils at the centre of k-space, as (slice, new coil, coil).
+
+        None if it treats them all alike.
+        """
+        coils = self.step.input_space["coil"]
+        columns = [self._at(self._response(0, 0, coil), 0, 0) for coil in range(coils)]
+        mixing = np.stack(columns, axis=-1)
+        if mixing.shape[1] != coils:
+            return mixing
+        alike = mixing[:, :1, :1] * np.eye(coils)
+        return None if np.allclose(mixing, alike, rtol=_ALIKE, atol=0) else mixing
+
+    def shifts(self) -> list[float]:
+        """By how many voxels a phase ramp moves the image along y and x."""
+        centre = self._at(self._response(0, 0), 0, 0)
+        found = []
+        for row, column, dim in ((1, 0, "ky"), (0, 1, "kx")):
+            one, two = (
+                np.vdot(self._at(self._response(n * row, n * column), n * row, n * column), centre)
+                for n in (1, 2)
+            )
+            # A phase that alternates from line to line, as against a ghost, is no ramp.
+            is_ramp = abs(np.angle(two * one.conj() ** 2)) < abs(np.angle(one)) / 2
+            turn = np.angle(one) if is_ramp else 0.0
+            found.append(float(turn / (2 * np.pi) * self.step.output_space[dim]))
+        return found
 
     def check(self) -> None:
         if self.changes_grid:
             self._check_new_grid()
+            self._check_new_fit()
         pattern = self.scan.patterns[0]
         space = self.scan.frame_space(pattern)
         probe = self._filling(pattern).apply(complex_normal(np.random.default_rng(0), space.shape))
@@ -162,6 +220,8 @@ class KspaceStep:
                 "A step that fills in or moves samples is part of a reconstruction: give that "
                 "as `recon.BlackBox`."
             )
+        if self.needs_new_fit and not self.changes_grid:
+            self._check_new_fit()
 
     def _check_new_grid(self) -> None:
         scan, old, new = self.scan, self.step.input_space, self.step.output_space
@@ -172,19 +232,27 @@ class KspaceStep:
                 f"`before` turns {old} into {new}, but multiband shifts, homodyne and field maps "
                 "hold on the scan's own grid. Change the grid with `after`."
             )
-        unit = np.zeros(old.shape, np.complex64)
-        unit[..., old["ky"] // 2 + 1, old["kx"] // 2 + 1] = 1
-        moved = np.abs(self.step.apply(unit)).sum(axis=(0, 1))
-        peak = divmod(int(np.argmax(moved)), new["kx"])
-        if peak != (new["ky"] // 2 + 1, new["kx"] // 2 + 1):
+
+    def _check_new_fit(self) -> None:
+        old, new = self.step.input_space, self.step.output_space
+        preparation = self.scan.preparation
+        if preparation and preparation.finishing.shifts is not None:
             raise InputError(
-                f"`before` turns {old} into {new} other than by cropping or padding k-space about "
-                "its centre, which lies at index N // 2. Change the field of view with `after`."
+                "With a field map, `before` can only be a real window that all coils share. Leave "
+                "one of the two out."
+            )
+        moved = np.abs(self._response(1, 1)).sum(axis=(0, 1))
+        peak = divmod(int(np.argmax(moved)), new["kx"])
+        if (moved.any() or self.changes_grid) and peak != (new["ky"] // 2 + 1, new["kx"] // 2 + 1):
+            raise InputError(
+                f"`before` turns {old} into {new}, and moves samples other than by cropping or "
+                "padding k-space about its centre, which lies at index N // 2. Flip the image or "
+                "change its field of view with `after`."
             )
 
 
 class _StepAsCorrection:
-    """Tells a method that is fitted on the new grid what the noise is there."""
+    """Tells a method that is fitted to the step's output what the noise is there."""
 
     compression = None
 
@@ -192,12 +260,16 @@ class _StepAsCorrection:
         scan = step.scan
         self._step, self._earlier = step, scan.preparation
         self.raw = scan.raw
-        self.finishing = Finishing(scan, False, None, None)
+        self.finishing = (
+            self._earlier.finishing if self._earlier else Finishing(scan, False, None, None)
+        )
 
     @cached_property
     def noise_mixing(self) -> Array | None:
         earlier = self._earlier.noise_mixing if self._earlier else None
-        mixing = self._step.coil_mixing()
+        mixing = self._step.coil_mixing
+        if mixing is None:
+            return earlier
         return mixing if earlier is None else mixing @ earlier
 
     def operator(self, pattern: Pattern) -> Operator | None:
@@ -224,6 +296,9 @@ def kspace_step(scan: Scan, given: Any) -> KspaceStep:
     step = step_on(space, given, "before", scan.frame_space(pattern))
     if step.input_space != space:
         step = _on_whole_grid(step, scan, space)
+    elif isinstance(step, Operator) and (weights := weights_of(step)) is not None:
+        step._check_once()
+        step = Diagonal(space, weights)
     result = KspaceStep(step, scan)
     result.check()
     return result

@@ -7,12 +7,15 @@ import numpy as np
 from scipy import sparse
 
 from ammust import Matrix, Operator, Space
-from analysis.timeseries.own_steps.after import AxisPlacement, placement_of
+from analysis.timeseries.own_steps.after import AxisPlacement, placement_of, shifts_of
 from analysis.timeseries.own_steps.before import KspaceStep, kspace_step
 from analysis.timeseries.own_steps.given import FrameFunction, Step, step_on
 from recon import Scan
 from recon.data.geometry import Geometry
 from recon.data.sampling import Pattern
+
+# In voxels: from here on, most of a voxel's signal lies in another.
+_NOTABLE_SHIFT = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +28,11 @@ class OwnSteps:
 
     @property
     def needs_new_fit(self) -> bool:
-        return self.before is not None and self.before.changes_grid
+        return self.before is not None and self.before.needs_new_fit
+
+    @property
+    def _moves_voxels(self) -> bool:
+        return self.placement != (AxisPlacement(), AxisPlacement())
 
     @property
     def are_operators(self) -> bool:
@@ -36,13 +43,13 @@ class OwnSteps:
         return self.before.pattern_after(pattern) if self.before else pattern
 
     def to_fit(self, scan: Scan) -> Scan:
-        """What a method is fitted to: the scan itself, unless its grid or its coils change."""
-        return self.before.stepped if self.before and self.before.changes_grid else scan
+        """What a method is fitted to: the scan itself, unless `before` is more than a window."""
+        return self.before.stepped if self.before and self.before.needs_new_fit else scan
 
     def written(self, scan: Scan) -> Scan:
         """The scan with the image grid and geometry of the result. It is for describing only."""
         space = self.after.output_space if self.after else self.to_fit(scan).image_space
-        if space == scan.image_space:
+        if space == scan.image_space and not self._moves_voxels:
             return scan
         along_y, along_x = self.placement
         grid = replace(
@@ -61,7 +68,7 @@ class OwnSteps:
     def to_scan_grid(self, scan: Scan) -> Operator | None:
         """From a change that fills written voxels to that of the scan's, in the written units."""
         old, new = scan.image_space, self.written(scan).image_space
-        if new == old:
+        if new == old and not self._moves_voxels:
             return None
         along_y, along_x = (
             sparse.csr_array(each.overlaps(old[dim], new[dim]))
@@ -79,8 +86,8 @@ class OwnSteps:
         found = []
         if self.needs_new_fit:
             found.append(
-                "`before` changes the grid or the coils, so the method was fitted to its output, "
-                "and the calibration lines passed through it too."
+                "`before` is more than a window, so the method was fitted to its output, and the "
+                "calibration lines passed through it too."
             )
         space = self.written(scan).image_space
         if space != scan.image_space:
@@ -89,6 +96,30 @@ class OwnSteps:
                 f"The series has {space['x']} × {space['y']} voxels in the plane, each "
                 f"{abs(along_x.spacing):.3g} × {abs(along_y.spacing):.3g} times as wide as the "
                 "scan's."
+            )
+        for dim, each in zip("yx", self.placement, strict=True):
+            if each.spacing < 0:
+                found.append(f"`after` flips the image along {dim}, and so its geometry too.")
+        return found
+
+    def warnings(self, scan: Scan) -> list[str]:
+        shifts = {}
+        if self.before and self.before.needs_new_fit:
+            shifts["before"] = self.before.shifts()
+        if self.after and self.after.output_space == self.after.input_space:
+            shifts["after"] = shifts_of(self.after)
+        found = [
+            f"`{role}` shifts the image by {abs(along_y):.1f} voxels along y and "
+            f"{abs(along_x):.1f} along x. The geometry stays, as for a correction of the position. "
+            "If it is none, regions and seeds in mm are misplaced by that much. The shift counts "
+            "as leakage too."
+            for role, (along_y, along_x) in shifts.items()
+            if max(abs(along_y), abs(along_x)) > _NOTABLE_SHIFT
+        ]
+        if self.written(scan) is not scan and scan.geometry.affine is None:
+            found.append(
+                "The steps change the grid of a scan whose position is unknown, so the NIfTI files "
+                "do not overlay those of an audit without them. Draw regions on this series."
             )
         return found
 
