@@ -32,7 +32,8 @@ def run_audit(source: Source, plan: Plan, progress: Progress | None = None) -> R
     if plan.pipeline is None:
         return Results(plan, run)
 
-    checked = check_steps(plan.spatial, run.series, run.noisy.geometry)
+    weights = [each.weights for each in plan.region_sets]
+    checked = check_steps(plan.spatial, run.series, run.noisy.geometry, weights)
     plan = replace(plan, spatial=checked.spatial)
     cleaning = fit_cleaning(plan, run.series.empty, checked.motion.table)
     run = source.estimate_noise(run, cleaning.used)
