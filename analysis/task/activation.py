@@ -16,7 +16,7 @@ from analysis.task.design import Design
 from analysis.task.in_phase import in_phase
 from analysis.task.linear_model import LinearModel, linear_model
 from analysis.task.prewhitening import prewhitening_of
-from analysis.task.region_fit import fit_regions, shares_of_regions
+from analysis.task.region_fit import baselines_of_maps, fit_regions, shares_of_regions
 from analysis.task.voxel_activation import TaskVoxels, VoxelActivation, map_activation
 from analysis.timeseries.streaming import SeriesAfter
 from recon.data.geometry import Geometry
@@ -63,8 +63,10 @@ def fit_task(
         if cleaned is not run and cleaned.cleaning.global_signal:
             own = prewhitening_of(linear_model(design, cleaned.cleaning))
         thermal = np.diag(series.thermal) if knows_noise else None
-        table = fit_regions(series.uncleaned, series.regions.names, labels, thermal, own)
-        tables.append(table.assign(shares_of_regions(series.regions, activation.maps)))
+        regions = series.regions
+        baselines = baselines_of_maps(regions, cleaned, model.used) if regions.are_maps else None
+        table = fit_regions(series.uncleaned, regions.names, labels, thermal, own, baselines)
+        tables.append(table.assign(shares_of_regions(regions, activation.maps)))
     return TaskResult(
         design, model, activation, voxels.geometry, run.grid.steps, tuple(tables), folding.basis
     )

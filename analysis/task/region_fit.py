@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ammust.arrays import Array, divide_or_zero
+from analysis.audits.cleaned_run import CleanedRun
 from analysis.regions.placement import Regions
 from analysis.task.prewhitening import Estimates, Prewhitening, q_of, z_of
 
@@ -17,9 +18,13 @@ def fit_regions(
     labels: Sequence[str],
     thermal_variance: Array | None,
     prewhitening: Prewhitening,
+    baselines: Array | None = None,
 ) -> xr.Dataset:
-    """`time_series` is (region, frame) over the cleaning's window, before its steps along time."""
+    """`time_series` is (region, frame) over the cleaning's window, before its steps along time.
+    Effects are in percent of the `baselines`, which by default are its means."""
     estimates = _by_statsmodels(np.asarray(time_series, float), prewhitening)
+    if baselines is not None:
+        estimates = replace(estimates, mean=baselines)
     p = estimates.p
     columns = {
         "effect": estimates.effect * estimates.to_percent,
@@ -35,6 +40,16 @@ def fit_regions(
         columns["thermal_share"] = prewhitening.thermal_share(estimates, thermal_variance)
     variables = {name: (("contrast", "region"), values.T) for name, values in columns.items()}
     return xr.Dataset(variables, {"contrast": list(labels), "region": list(names)})
+
+
+def baselines_of_maps(regions: Regions, run: CleanedRun, used: Array) -> Array:
+    """The brightness under each map over the `used` frames, in the units of its time series.
+
+    The mean of that time series will not do. Where maps overlap or have both signs it is a
+    difference of brightnesses, and may be near zero.
+    """
+    sizes = abs(regions.weights)
+    return divide_or_zero(run.sums(sizes)[:, used].mean(axis=1), (sizes * sizes).sum(axis=1))
 
 
 def shares_of_regions(regions: Regions, maps: xr.Dataset) -> dict[str, xr.Variable]:

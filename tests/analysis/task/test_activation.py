@@ -12,6 +12,7 @@ import recon
 from analysis.files.tables import read_table
 from analysis.task.clusters import find_clusters
 from analysis.task.suspects import on_aliases
+from recon.data.haemodynamics import bold_response
 from tests.support import assert_close
 
 RUN = {"matrix": 32, "frames": 120, "snr": 250, "networks": 0, "task": True}
@@ -140,6 +141,25 @@ def test_the_command_writes_nilearns_names_and_replaces_them(run, cli, tmp_path)
     assert "no condition" in cli(*command, "--overwrite", "--contrast", "cars", status=2).stderr
     cli(*command, "--overwrite", "--regress-task")
     assert not list((tmp_path / "out").glob("*contrast*"))
+
+
+def test_the_effect_of_a_map_is_in_percent_of_the_brightness_under_it(tmp_path):
+    events = {"onset": [10, 50, 90], "duration": [15] * 3, "trial_type": ["go"] * 3}
+    response = bold_response(np.arange(60) * 2.0 + 1, *np.array([[10, 50, 90], [15] * 3, [1] * 3]))
+    maps = np.zeros((20, 20, 1, 3), np.float32)
+    maps[4:8, 4:8, 0, 0] = 3
+    maps[4:8, 12:16, 0, 0] = -3
+    maps[11:15, 5:9, 0, 1] = 0.5
+    maps[10:16, 4:10, 0, 2] = 1
+    series = np.zeros((20, 20, 1, 60))
+    series[2:18, 2:18] = 1000
+    series *= 1 + (np.sign(maps) @ [0.04, 0.02, 0])[..., None] * response
+    series = np.abs(series + np.random.default_rng(0).normal(0, 2, series.shape))
+    nib.save(nib.Nifti1Image(series, np.eye(4)), tmp_path / "bold.nii")
+    nib.save(nib.Nifti1Image(maps, np.eye(4)), tmp_path / "maps.nii")
+    options = {"events": events, "tr": 2.0, "atlas": tmp_path / "maps.nii"}
+    regions = analysis.audit_run(tmp_path / "bold.nii", **options).activation.regions
+    assert regions.effect.values[0] == pytest.approx([4, 2, 0], abs=0.1)
 
 
 def test_images_only_say_what_lies_on_an_alias(tmp_path):
