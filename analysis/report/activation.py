@@ -45,6 +45,7 @@ _LONGEST_TITLE = 70
 # Matplotlib's font has Latin, Greek and Cyrillic.
 _LAST_DRAWN_LETTER = 0x4FF
 _OUTLINED = [patheffects.withStroke(linewidth=2, foreground="black")]
+_POINTER = {"arrowstyle": "-", "color": "white", "linewidth": 0.6, "shrinkA": 0, "shrinkB": 2}
 _SIDES = {"left": (0.03, 0.5), "right": (0.97, 0.5), "bottom": (0.5, 0.03), "top": (0.5, 0.97)}
 
 
@@ -100,7 +101,7 @@ def activation_figure(task: TaskResult, label: str) -> Figure:
     if not title.isprintable() or max(map(ord, title)) > _LAST_DRAWN_LETTER:
         title = label
     figure.suptitle(textwrap.shorten(title, _LONGEST_TITLE), size=11, parse_math=False)
-    if task.basis is not None:
+    if task.basis is not None and maps.leakage_could_explain.values[slices].any():
         figure.supxlabel(f"Green outline: {_SUSPECTS_ARE[task.basis]}", size=9)
     return figure
 
@@ -146,4 +147,5 @@ def _number_peaks(axes: Axes, clusters: xr.Dataset, index: int) -> None:
             color="white",
             size=8,
             path_effects=_OUTLINED,
+            arrowprops=_POINTER,
         )

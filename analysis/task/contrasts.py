@@ -14,6 +14,9 @@ from ammust.arrays import Array
 from analysis.files.tables import listed
 
 _SIGNS_IN_WORDS = {"-": "Minus", "+": "Plus", ">": "Gt", "<": "Lt"}
+# Word processors turn a hyphen into these: the minus sign, and the en and em dashes.
+_DASHES = "\u2212\u2013\u2014"
+_AS_HYPHENS = str.maketrans(dict.fromkeys(_DASHES, "-"))
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?![\w.])"
 # File names have at most 255 bytes, and a BIDS stem may take half of them.
 _LONGEST_LABEL = 80
@@ -76,7 +79,7 @@ def _contrast(text: str, conditions: Sequence[str]) -> Contrast:
         name, expression = before.strip(), after.strip()
     weights = _weights(expression, conditions)
     is_chosen_label = name != expression and name.isalnum() and name.isascii()
-    label = name if is_chosen_label else label_of(name.replace("−", "-"))
+    label = name if is_chosen_label else label_of(name.translate(_AS_HYPHENS))
     if not 0 < len(label) <= _LONGEST_LABEL:
         raise InputError(
             f"The contrast {text[:60]!r} gives no name of 1 to {_LONGEST_LABEL} Latin "
@@ -118,8 +121,8 @@ def _tokens(expression: str, conditions: Sequence[str]) -> list[str]:
             token, length = repr(float(number[0])), number.end()
         elif condition:
             token, length = f"c{conditions.index(condition[2])}", condition.end()
-        elif rest[0] in "+-−*/()<>":
-            token, length = rest[0].replace("−", "-"), 1
+        elif rest[0] in "+-*/()<>" + _DASHES:
+            token, length = rest[0].translate(_AS_HYPHENS), 1
         else:
             raise _unknown(expression, rest, conditions)
         tokens.append(token)
@@ -135,7 +138,9 @@ def _is_factor(number: re.Match[str], condition: re.Match[str], earlier: list[st
 
 
 def _unknown(expression: str, rest: str, conditions: Sequence[str]) -> InputError:
-    word = re.split(r"[-+−*/()<>]", rest)[0].strip()
+    word = re.split(rf"[-+*/()<>{_DASHES}]", rest)[0].strip()
+    if re.match(r"(vs|versus|minus)\b", word, re.IGNORECASE):
+        return InputError(f"The contrast {expression[:60]!r} needs a sign, as in 'a - b'.")
     close = [each for each in conditions if each.casefold() == word.casefold()]
     close = close or get_close_matches(word, conditions, 1)
     hint = f"Did you mean {close[0]!r}? " if close else ""

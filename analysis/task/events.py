@@ -51,6 +51,7 @@ def read_events(source: Any, run_seconds: float) -> Events:
         *_about_coverage(events, run_seconds),
         *_about_overlap(events),
         *_about_spelling(events),
+        *_about_modulation(events),
     ]
     return replace(events, warnings=(*events.warnings, *doubts))
 
@@ -159,12 +160,23 @@ def _check_units(events: Events, run_seconds: float) -> None:
     lasting = events.durations[events.durations > 0]
     usual = np.median(lasting) if len(lasting) else 0.0
     mostly_overlap = _overlapping(events).sum() > (len(onsets) - len(events.conditions)) / 2
-    if usual > run_seconds or (usual >= _LONG_BLOCK_SECONDS and mostly_overlap):
+    is_too_long = usual > run_seconds or (usual >= _LONG_BLOCK_SECONDS and mostly_overlap)
+    if is_too_long and _look_like_ends(events):
+        raise InputError(
+            f"The durations in {events.name} grow with the onsets, so they seem to be the times at "
+            "which the events end. Give how long each lasts, in seconds."
+        )
+    if is_too_long:
         raise InputError(
             f"The events in {events.name} last about {usual:g}, which is longer than the run of "
             f"{run_seconds:g} s or the time between them. The durations seem to be in "
             "milliseconds: give them in seconds."
         )
+
+
+def _look_like_ends(events: Events) -> bool:
+    lengths = events.durations - events.onsets
+    return bool((lengths >= 0).all() and np.ptp(lengths) < np.ptp(events.onsets) / 2)
 
 
 def _overlapping(events: Events) -> Array:
@@ -212,4 +224,21 @@ def _about_spelling(events: Events) -> list[str]:
     return [
         f"The conditions {listed(alike)} of {events.name} differ only in capitals, spaces or a "
         "full stop, and are modelled apart. Spell them alike if they are one."
+    ]
+
+
+def _about_modulation(events: Events) -> list[str]:
+    """Values of one sign, such as reaction times, mostly model that the events happened."""
+    uncentred = []
+    for kind, condition in enumerate(events.conditions):
+        heights = events.heights[events.kinds == kind]
+        has_one_sign = (heights > 0).all() or (heights < 0).all()
+        if has_one_sign and (np.abs(heights) != 1).any():
+            uncentred.append(f"{condition!r} (mean {heights.mean():.3g})")
+    if not uncentred:
+        return []
+    return [
+        f"In {events.name}, the modulation is not centred for {listed(uncentred)}. Effects are for "
+        "a modulation of 1, and hold the response to the events themselves. To test what varies "
+        "with it, subtract its mean, and list the events again as another condition with 1."
     ]

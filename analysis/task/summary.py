@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from analysis.audits.headline import counted
+from analysis.audits.headline import counted, percent
 from analysis.audits.significance import LEVEL
 from analysis.task.activation import TaskResult
 from analysis.task.design import Design
@@ -102,8 +102,8 @@ def _about_suspects(figures: dict[str, Any], basis: str | None) -> str:
         return "None of the clusters lies on the alias of a stronger one."
     return (
         f"Of the clusters, {clusters:,} {'lies' if clusters == 1 else 'lie'} on the alias of a "
-        f"stronger one; {figures['share_of_head_on_aliases']:.0%} of the head lies on an alias of "
-        "some active voxel. Images cannot tell whether signal leaked."
+        f"stronger one; {percent(figures['share_of_head_on_aliases'])} of the head lies on an "
+        "alias of some active voxel. Images cannot tell whether signal leaked."
     )
 
 
@@ -113,8 +113,8 @@ def _about_thermal_noise(figures: dict[str, Any]) -> str:
         share, place = figures["thermal_share_median"], "voxel"
     advice = "would help" if share > _MOSTLY_THERMAL else "would help little"
     return (
-        f"Thermal noise makes {share:.0%} of the effect's variance in the median {place}, so "
-        f"less of it, as from less acceleration, {advice}."
+        f"Thermal noise makes {percent(share)} of the effect's variance in the median {place}, so "
+        f"less of it, as from larger voxels or less acceleration, {advice}."
     )
 
 

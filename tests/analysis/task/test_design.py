@@ -87,12 +87,25 @@ def test_doubtful_events_get_a_warning(design_of, text, warning):
         (HEAD + "0\t15000\tfaces\n50000\t15000\thouses\n", "onsets .* seem to be in milliseconds"),
         (HEAD + ROWS.replace("\t15", "\t15000"), "durations seem to be in milliseconds"),
         (HEAD + ROWS.replace("\t15", "\t150"), "durations seem to be in milliseconds"),
+        (HEAD + "".join(f"{at}\t{at + 15}\tfaces\n" for at in (10, 60, 90, 130)), "events end"),
         (HEAD + "45010\t15\tfaces\n45050\t15\thouses\n", "No event .* lies within the run"),
     ],
 )
 def test_unusable_events_are_refused(design_of, text, message):
     with pytest.raises(InputError, match=message):
         design_of(text)
+
+
+@pytest.mark.parametrize(
+    ("modulation", "warns"), [([400, 900], True), ([-250, 250], False), ([1, 1], False)]
+)
+def test_a_modulation_that_is_not_centred_gets_a_warning(modulation, warns):
+    events = {"onset": [10, 150], "duration": [5, 5], "trial_type": ["go", "go"]}
+    settings = TaskSettings(events=events | {"modulation": modulation})
+    found = read_design(settings, FRAMES, TR, None).events.warnings
+    assert ["not centred for 'go' (mean 650)" in each for each in found] == (
+        [True] if warns else []
+    )
 
 
 def test_accents_match_however_they_are_encoded():
@@ -119,6 +132,7 @@ CONDITIONS = ("1", "2", "2-back", "go", "go left", "no-go")
         ("Load = 2-back − 1", [-1, 0, 1, 0, 0, 0], "Load"),
         ("all go = (go + 'go left') / 2", [0, 0, 0, 0.5, 0.5, 0], "allGo"),
         ("2 * 1 - 2", [2, -1, 0, 0, 0, 0], "21Minus2"),
+        ("go \u2013 go left", [0, 0, 0, 1, -1, 0], "goMinusGoLeft"),
         ("-0.5*go", [0, 0, 0, -0.5, 0, 0], "Minus05Go"),
     ],
 )
@@ -131,6 +145,7 @@ def test_contrasts_are_read_as_analysts_write_them(text, weights, label):
     ("texts", "message"),
     [
         (["go - stop"], "names 'stop', which is no condition"),
+        (["go vs. no-go"], "needs a sign"),
         (["GO"], "Did you mean 'go'"),
         (["go * no-go"], "no weighted sum"),
         (["go + 3"], "no weighted sum"),
