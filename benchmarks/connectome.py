@@ -46,7 +46,10 @@ class Run:
         sidecar = self.sidecar.read_text() if self.sidecar.exists() else "{}"
         path.with_suffix(".json").write_text(sidecar)
         images = {name: nib.Nifti1Image(each, self.affine) for name, each in atlases.items()}
-        return analysis.audit_run(path, atlas=images, **self.options)
+        audit = analysis.audit_run(path, atlas=images, **self.options)
+        if audit.connectivity is None:
+            raise InputError(" ".join(audit.summary["warnings"]))
+        return audit
 
 
 def load(path, options):
@@ -63,7 +66,8 @@ def load(path, options):
 def parcels(run, count):
     """Two voxels are taken off the bright part of the head, which leaves about the brain."""
     mean = run.series.mean(axis=-1)
-    brain = ndimage.binary_erosion(mean > 0.4 * np.percentile(mean, 99), iterations=2)
+    bright = mean > 0.4 * np.percentile(mean, 99)
+    brain = ndimage.binary_erosion(bright, iterations=2, border_value=mean.shape[2] == 1)
     labels = np.zeros(mean.shape, np.int16)
     labels[brain] = 1 + kmeans2(np.argwhere(brain) * 1.0, count, 5, minit="points", seed=0)[1]
     return labels
