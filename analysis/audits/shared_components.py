@@ -22,7 +22,8 @@ _LEAST_OWN_SHARE = 0.01
 _TAIL_POWER = 4
 _QUANTILES = (np.arange(32) + 0.5) / 32
 # The prior probability that a region holds no signal at all. Otherwise its share is uniform.
-_PRIOR_OF_NO_SIGNAL = 0.1
+_LEAST_PRIOR_OF_NO_SIGNAL = 0.1
+_MIXTURE_ROUNDS = 30
 _AMPLITUDES = (np.arange(40) + 0.5) / 40
 # Noise alone gives eigenvalues up to Marchenko and Pastur's edge, and a little beyond it by chance.
 _EDGE_MARGIN = 1.1
@@ -59,6 +60,9 @@ def shared_components(covariances: RegionalCovariances) -> SharedComponents:
     measured = _measure(covariances)
     values = measured.loadings / np.sqrt(measured.signal)[:, None]
     errors = measured.errors / measured.signal[:, None]
+    # Slow time series have fewer independent frames than white noise.
+    slowness = (covariances.degrees * covariances.overlap.mean(axis=1)).clip(1)
+    errors = errors * slowness[:, None]
     # A correlation near ±1 scatters less, since the region's variance errs with it.
     errors = errors * (1 - np.mean(values**2, axis=0)).clip(_LEAST_OWN_SHARE)
     mean, spread = _prior_of(values, errors)
@@ -153,4 +157,11 @@ def _probability_of_signal(
 
     widths = 2 * _AMPLITUDES[:, None] * step
     with_signal = special.logsumexp(list(map(log_likelihood, _AMPLITUDES)), axis=0, b=widths)
-    return special.expit(with_signal - log_likelihood(0) - special.logit(_PRIOR_OF_NO_SIGNAL))
+    evidence = with_signal - log_likelihood(0)
+    # Where many regions hold no signal, as in a phantom, it takes more to believe in one.
+    prior = 1 - _LEAST_PRIOR_OF_NO_SIGNAL
+    for _ in range(_MIXTURE_ROUNDS):
+        probability = special.expit(evidence + special.logit(prior))
+        # One more region, which has a signal, keeps a small set from deciding too much.
+        prior = min((probability.sum() + 1) / (len(evidence) + 1), 1 - _LEAST_PRIOR_OF_NO_SIGNAL)
+    return probability

@@ -139,6 +139,7 @@ def test_the_ringing_of_a_filter_is_not_taken_for_signal(tmp_path):
     atlas = nib.Nifti1Image(labels, truth["affine"])
     audit = analysis.audit_run(tmp_path / "run.h5", atlas=atlas, high_pass=0.01, low_pass=0.2)
     assert audit.connectivity.mostly_noise.mean() > 0.9
+    assert np.abs(np.triu(audit.connectivity.disattenuated, 1)).mean() < 0.005
     assert audit.summary["attenuation"]["advice"] == "too_noisy"
 
 
