@@ -16,6 +16,8 @@ TRUST_OPENING = "Trust in this run's noise estimate:"
 # Of a single voxel's correlation. A region of a few voxels has it below NEGLIGIBLE.
 _FAINT = 0.05
 _SMALL_SHARE_OF_HEAD = 0.05
+# More would push the advice off the first screen.
+_MOST_CONTRASTS = 2
 
 
 def opening(summary: Summary, is_withheld: bool) -> Summary:
@@ -30,6 +32,8 @@ def opening(summary: Summary, is_withheld: bool) -> Summary:
         stated = headline[:1]
     elif summary["connectivity"]:
         false_correlation, shrinkage, advice = region_sentences(summary)
+        if atlases := list(summary.get("atlases", ())):
+            false_correlation = f"For the atlas “{atlases[0]}”: {false_correlation}"
         headline = [false_correlation, shrinkage, advice + _about_slices(summary)]
         stated = [false_correlation, shrinkage]
         if _most_regions_are_spared(summary):
@@ -39,19 +43,23 @@ def opening(summary: Summary, is_withheld: bool) -> Summary:
     else:
         headline = _of_voxels(summary)
     finding = " ".join(dict.fromkeys([*of_task, *stated, *details]))
-    details = [each for each in details if each not in headline]
+    headline = [*of_task[:_MOST_CONTRASTS], *headline]
+    details = [each for each in (*of_task, *details) if each not in headline]
     if trust := summary.get("trust"):
         # Nobody should read the figures before learning that they are poor.
         place = 0 if trust["grade"] == "poor" else len(headline)
         headline.insert(place, _trust(trust, summary["warnings"]))
-    return {"headline": [*of_task, *headline], "details": details, "finding": finding}
+    return {"headline": headline, "details": details, "finding": finding}
 
 
 def _trust(trust: Summary, warnings: Sequence[str]) -> str:
     sentences = [f"{TRUST_OPENING} {trust['grade']}."]
-    sentences += [each for each in trust["reasons"] if each not in warnings]
-    if trust["grade"] != "none" and any(each in warnings for each in trust["reasons"]):
-        sentences.append("See the warnings.")
+    warned = [each for each in trust["reasons"] if each in warnings]
+    # The first sentence of a warning names the fault, and the rest its remedy.
+    sentences += [each.partition(". ")[0].removesuffix(".") + "." for each in warned]
+    sentences += [each for each in trust["reasons"] if each not in warned]
+    if warned and trust["grade"] != "none":
+        sentences.append("The warnings say more.")
     return " ".join(sentences)
 
 

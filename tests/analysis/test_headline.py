@@ -154,7 +154,7 @@ def drawn_summary(random):
         "finding": "The source's own sentence.",
         "obtained": pick("estimated", {"strongest": "exact"}, {"strongest": "sampled"}),
         "aliasing_found": pick(True, False, None),
-        "warnings": pick([], ["The halves differ."]),
+        "warnings": pick([], ["The halves differ. Look at it."]),
         "figures": {
             "magnitude_correlation_median": pick(0.0, 0.04, 0.5),
             "share_linked": pick(0.0, 0.004, 0.3, 1.0),
@@ -170,7 +170,7 @@ def drawn_summary(random):
             "region_voxels": pick(1, 1200),
             "matters_up_to_voxels": pick(0, 1, 4),
         },
-        "trust": pick(None, {"grade": "poor", "reasons": ["The halves differ."]}),
+        "trust": pick(None, {"grade": "poor", "reasons": ["The halves differ. Look at it."]}),
     }
 
 
@@ -187,7 +187,7 @@ def test_the_sentences_are_sound_english_over_many_figures():
         assert ("No corrected figures" in headline) == is_withheld
         assert said["finding"].count(summary["finding"]) == 1
         if summary["trust"]:
-            reason = "See the warnings." if summary["warnings"] else "The halves differ."
-            assert said["headline"][0].endswith(f"estimate: poor. {reason}")
+            more = "The warnings say more." if summary["warnings"] else "Look at it."
+            assert said["headline"][0].endswith(f"estimate: poor. The halves differ. {more}")
         if summary["figures"]["share_linked"] >= 0.3:
             assert not re.search("Few voxels|no strong", headline)
