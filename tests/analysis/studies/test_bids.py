@@ -51,7 +51,7 @@ def test_runs_are_chosen_by_label_and_filter_and_raw_files_come_first(tmp_path):
 
 
 @pytest.mark.slow
-def test_both_levels_give_a_valid_derivative(tmp_path, cli, monkeypatch):
+def test_both_levels_give_a_valid_derivative(tmp_path, cli, monkeypatch, audited, no_pictures):
     monkeypatch.chdir(tmp_path)
     cli(
         "simulate",
