@@ -8,10 +8,10 @@ from typing import Any
 
 from ammust import InputError
 from analysis.files.bids import entities_of
-from analysis.files.inheritance import inherited_files
 from analysis.files.tables import listed, read_table, read_text
 from analysis.output.names import stem_of
 from analysis.sources.applicable import kind_of
+from analysis.studies.bids_events import with_events
 from analysis.studies.listing import Listing, Run, unsuited_warnings
 from analysis.studies.values import Values, absolute, suited
 from recon.readers.registry import raw_endings
@@ -30,7 +30,6 @@ _OF_EVERY_RUN = ("datatype", "suffix", "extension")
 _ABSENT = (None, "<Query.NONE: 1>")
 _PRESENT = ("*", "<Query.ANY: 2>", "<Query.REQUIRED: 2>")
 _EITHER = "<Query.OPTIONAL: 3>"
-_NEED_EVENTS = ("contrast", "regress_task")
 
 
 @dataclass(frozen=True)
@@ -81,33 +80,16 @@ class Selection:
     def listing(self, values: Values) -> Listing:
         participants = self._participants()
         runs = []
-        without_events = []
-        for image in self.images():
+        by_image, warnings = with_events(self.images(), values)
+        for image, own in by_image.items():
             folder = image.parent.relative_to(self.root).as_posix()
             stem = stem_of(image.name)
             subject = folder.split("/")[0]
             source = self._raw_file(folder, stem) or image
-            settings = suited(values, source)
-            if "events" not in settings and any(name in settings for name in _NEED_EVENTS):
-                if events := inherited_files(image, "events", ".tsv"):
-                    settings["events"] = str(absolute(events[-1]))
-                else:
-                    settings = {k: v for k, v in settings.items() if k not in _NEED_EVENTS}
-                    without_events.append(stem)
+            settings = suited(own, source)
             facts = participants.get(subject, {})
             runs.append(Run(stem, absolute(source), subject, settings, folder, f"{stem}_", facts))
-        warnings = unsuited_warnings(values, runs)
-        if len(without_events) == len(runs):
-            raise InputError(
-                f"No chosen run of {self.root} has an events file, such as "
-                f"{without_events[0].removesuffix('bold')}events.tsv. Add those, or give `events`."
-            )
-        if without_events:
-            warnings.append(
-                "These runs have no events file, and are audited without a task model: "
-                f"{listed(without_events, 5)}."
-            )
-        return Listing(runs, warnings=warnings)
+        return Listing(runs, warnings=[*unsuited_warnings(values, runs), *warnings])
 
     def _raw_file(self, folder: str, stem: str) -> Path | None:
         places = (

@@ -12,6 +12,7 @@ def run(options: Options) -> None:
     if not (seeds := seeds_of(settings_of(options))):
         raise InputError("No seed was given. Add --seed-voxel I,J,K or --seed-mm X,Y,Z.")
     saved = load(options.folder)
+    warn(saved.warnings)
     maps = [saved.seed(**each) for each in seeds]
     if maps[0].leakage is None and "rr" in maps[0].induced:
         warn(["This model gives no leakage maps. For those, give the seeds to `ammust audit`."])

@@ -85,6 +85,17 @@ def test_a_contrast_finds_each_runs_events_by_inheritance(given, cli, dataset):
     assert given("data out participant")[0]["2x"] == {}
 
 
+def test_a_run_that_lacks_a_condition_keeps_its_other_contrasts(given, dataset):
+    for name, kinds in ("", "a b c"), ("sub-2/sub-2_", "a b"), ("sub-3/sub-3_", "d"):
+        rows = "".join(f"{20 * at}\t10\t{kind}\n" for at, kind in enumerate(kinds.split(), 1))
+        (dataset / f"{name}task-a_events.tsv").write_text(f"onset\tduration\ttrial_type\n{rows}")
+    settings, said = given("data out participant --contrast a-b --contrast c")
+    assert [settings[each]["contrast"] for each in ("1y", "2y")] == [["a-b", "c"], ["a-b"]]
+    assert settings["3y"] == {}
+    assert "'c' is left out where the events lack a condition: sub-2_ses-x" in said
+    assert given("data out participant --contrast typo")[0]["2y"]["contrast"] == ["typo"]
+
+
 def test_a_filter_without_its_key_is_refused(cli, dataset):
     (dataset / "filter.json").write_text('{"task": "a"}')
     words = "bids data out participant --bids_filter_file data/filter.json"
