@@ -13,6 +13,15 @@ from ammust.errors import InputError
 Domain = Literal["kspace", "image"]
 TO_IMAGE = {"kz": "z", "ky": "y", "kx": "x"}
 TO_KSPACE = {image: kspace for kspace, image in TO_IMAGE.items()}
+VOXEL_INDICES = {"x": "voxel_i", "y": "voxel_j", "slice": "voxel_k"}
+
+
+def voxel_indices(sizes: Mapping[str, int]) -> dict[str, tuple[str, Array]]:
+    """Coordinates by which a result still knows its place after a crop or a flip.
+
+    They are not named after their dimensions, so xarray does not align arithmetic by them.
+    """
+    return {name: (dim, np.arange(sizes[dim])) for dim, name in VOXEL_INDICES.items()}
 
 
 class Space(Mapping[str, int]):

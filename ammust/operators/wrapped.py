@@ -2,6 +2,8 @@
 
 import threading
 from collections.abc import Callable
+from itertools import accumulate
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -133,10 +135,22 @@ def _space_after(forward: Function, space: Space) -> Space:
     return Space(dict(zip(space.dims, shape, strict=True)))
 
 
+def _is_regrouping(lengths: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    """Whether one shape is the other with some neighbouring axes joined."""
+    first, second = ({*accumulate(each, mul, initial=1)} for each in (lengths, shape))
+    return first <= second or second <= first
+
+
 def _from_linear_operator(
     linear: Any, space: Space, output_space: Space | None, name: str | None
 ) -> Operator:
-    # PyLops knows the shape of its result.
+    # PyLops knows the shapes of its input and its result.
+    input_shape = tuple(map(int, getattr(linear, "dims", ())))
+    if not _is_regrouping(input_shape, space.shape):
+        raise InputError(
+            f"This operator acts on shape {input_shape}, but the space is {space}. Build it with "
+            "the space's dimensions, in that order."
+        )
     result_shape = getattr(linear, "dimsd", ())
     if output_space is None and len(result_shape) == len(space):
         output_space = Space(dict(zip(space.dims, result_shape, strict=True)))

@@ -45,7 +45,8 @@ def gfactor(
     noise : Covariance, optional
         That of the chain's input. A `Propagation` brings its own.
     reference : Operator, optional
-        The chain for full sampling, for any other method. Give it the same filters.
+        The chain for full sampling, for any other method. Give it the same filters, and the same
+        scale: from the same object, both must make equally bright images.
     acceleration : float, optional
         R, with a `reference`. By default the ratio of the samples that the two chains take.
     probes : int
@@ -90,6 +91,11 @@ def _given_reference(
     result: Propagation, reference: Operator, acceleration: float | None
 ) -> Propagation:
     """Like `_own_reference`, it has R times the variance of full sampling."""
+    if not isinstance(reference, Operator):
+        raise InputError(
+            f"The reference is the chain for full sampling, not a {type(reference).__name__}. "
+            "It gets the same noise."
+        )
     if reference.output_space != result.space:
         raise InputError(
             f"The reference gives {reference.output_space}, but the chain gives {result.space}. "

@@ -13,6 +13,7 @@ from isal import igzip
 from numpy.typing import ArrayLike
 
 from ammust import InputError
+from ammust.space import VOXEL_INDICES
 from analysis.output.nifti import NiftiStream
 from recon.data.geometry import Geometry
 from recon.data.scan import Scan
@@ -44,7 +45,7 @@ def to_nifti(
         The file. Without an ending it gets .nii.gz.
     like : recon.Scan, path-like, NIfTI image, xarray.DataArray or array of shape (4, 4), optional
         What lies on the same grid, or the affine from (x, y, slice) to RAS in mm. The results of an
-        audit know their place, as long as you do not crop them. With no place, the file says so.
+        audit know their place, also after a crop or a flip. With no place, the file says so.
     overwrite : bool
         Whether to replace files that exist.
 
@@ -123,12 +124,7 @@ def _gzipped(image: xr.DataArray, like: Any) -> bytes:
         else image.drop_vars("slice", errors="ignore").expand_dims("slice")
     )
     values = volumes.transpose(*others, *_DIMS[1:]).values
-    if like is None:
-        # One slice out of several no longer knows where it lies.
-        affine = image.attrs.get("affine") if "slice" in image.dims else None
-        geometry = Geometry(image.attrs.get("voxel_size"), affine)
-    else:
-        geometry = _geometry_of(like, values.shape[-3:])
+    geometry = _own_geometry(image) if like is None else _geometry_of(like, values.shape[-3:])
     obtained = image.attrs.get("obtained")
     file = io.BytesIO()
     stream = NiftiStream(
@@ -151,17 +147,40 @@ def _repetition_time(image: xr.DataArray) -> float | None:
     return float(steps[0]) if steps[0] > 0 and np.allclose(steps, steps[0]) else None
 
 
+def _own_geometry(result: xr.DataArray | xr.Dataset) -> Geometry:
+    """The attributes describe the audit's whole grid, of which the result may be a part."""
+    size, affine = result.attrs.get("voxel_size"), result.attrs.get("affine")
+    to_whole = np.eye(4)
+    for axis, (dim, name) in enumerate(VOXEL_INDICES.items()):
+        if name not in result.coords:
+            if dim not in result.dims:
+                affine = None
+            continue
+        indices = np.atleast_1d(result[name].values)
+        steps = np.diff(indices) if len(indices) > 1 else np.ones(1)
+        if steps[0] == 0 or not np.allclose(steps, steps[0]):
+            raise InputError(
+                f"The result's voxels are not evenly spaced along {dim}, so no affine places them. "
+                "Write an evenly spaced part, or its `values`, which claim no place."
+            )
+        to_whole[axis, axis] = steps[0]
+        to_whole[axis, 3] = indices[0]
+    if size is not None:
+        x, y, z = map(float, np.abs(to_whole.diagonal()[:3]) * size)
+        size = (x, y, z)
+    return Geometry(size, None if affine is None else affine @ to_whole)
+
+
 def _geometry_of(like: Any, shape: tuple[int, ...]) -> Geometry:
     """`shape` is the result's (slice, y, x)."""
     if isinstance(like, str | PathLike):
-        with reading(Path(like)):
-            like = nib.load(like)
+        like = _image_at(Path(like))
     if isinstance(like, Scan):
         geometry, own = like.geometry, like.image_space.shape
     elif isinstance(like, nib.spatialimages.SpatialImage):
-        geometry, own = _placed_by(like.affine), (*like.shape, 1)[:3][::-1]
+        geometry, own = _geometry_in(like), (*like.shape, 1)[:3][::-1]
     elif isinstance(like, xr.DataArray | xr.Dataset):
-        geometry = Geometry(like.attrs.get("voxel_size"), like.attrs.get("affine"))
+        geometry = _own_geometry(like)
         own = tuple(like.sizes.get(dim, 1) for dim in _DIMS[1:])
     else:
         return _placed_by(like)
@@ -173,9 +192,29 @@ def _geometry_of(like: Any, shape: tuple[int, ...]) -> Geometry:
     return geometry
 
 
+def _image_at(path: Path) -> nib.filebasedimages.FileBasedImage:
+    with reading(path):
+        try:
+            return nib.load(path)
+        except nib.filebasedimages.ImageFileError:
+            raise InputError(
+                f"{path.name} is no NIfTI image. For raw data, give `like` the scan that "
+                "recon.read returns."
+            ) from None
+
+
+def _geometry_in(image: nib.spatialimages.SpatialImage) -> Geometry:
+    """Nibabel makes up an affine for a file that claims no place."""
+    geometry = _placed_by(image.affine)
+    header = image.header
+    if isinstance(header, nib.Nifti1Header) and header["sform_code"] == header["qform_code"] == 0:
+        return Geometry(geometry.voxel_size)
+    return geometry
+
+
 def _placed_by(given: Any) -> Geometry:
     affine = np.asarray(given)
     if affine.shape != (4, 4) or affine.dtype.kind not in "iuf" or not np.isfinite(affine).all():
-        raise InputError("`like` is a scan, a NIfTI file, a result of an audit, or a 4 × 4 affine.")
+        raise InputError("`like` is a scan, a NIfTI file, a map of an audit, or a 4 × 4 affine.")
     x, y, z = map(float, nib.affines.voxel_sizes(affine))
     return Geometry((x, y, z), affine.astype(float))

@@ -106,6 +106,7 @@ def test_a_user_s_filter_gives_the_built_in_one_s_g_factor():
         (lambda: am.gfactor(sense(2), NOISE, acceleration=2), "only with"),
         (lambda: am.gfactor(sense(2), NOISE, reference=sense(2)), "Give `acceleration`"),
         (lambda: am.gfactor(sense(2), NOISE, reference=sense(1, 50)), "same steps"),
+        (lambda: am.gfactor(sense(2), NOISE, reference=am.propagate(sense(1), NOISE)), "the chain"),
     ],
 )
 def test_what_cannot_be_known_is_asked_for(ask, message):

@@ -56,6 +56,15 @@ def test_a_matrix_acts_on_the_row_major_array(wrap):
     assert_close(operator.apply(image).ravel(), TALL @ image.ravel())
 
 
+def test_a_pylops_operator_for_the_transposed_image_is_refused(peer_package):
+    pylops = peer_package("pylops")
+    with pytest.raises(am.InputError, match=r"acts on shape \(5, 6\)"):
+        am.as_operator(pylops.FirstDerivative((5, 6), 0), IMAGE)
+    assert am.as_operator(pylops.Identity(30), IMAGE).output_space == IMAGE
+    stack = am.Space(slice=1, y=6, x=5)
+    assert am.as_operator(pylops.FirstDerivative((6, 5), 0), stack).output_space == stack
+
+
 def test_a_real_pylops_operator_keeps_the_imaginary_part(peer_package):
     pylops = peer_package("pylops")
     image = random_complex(RNG, 6, 5)

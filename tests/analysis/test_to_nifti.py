@@ -8,6 +8,7 @@ import xarray as xr
 import ammust as am
 import analysis
 import recon
+from ammust.space import voxel_indices
 from tests.support import assert_close, random_complex
 
 AFFINE = np.array([[0, -2, 0, 10], [3, 0, 0, -5], [0, 0, 4, 1], [0, 0, 0, 1]])
@@ -34,8 +35,6 @@ def test_a_chain_s_map_lies_where_the_audit_s_does(tmp_path, no_pictures):
         assert_close(nib.load(path).affine, nib.load(saved).affine, 1e-6)
         assert_close(read(path), read(saved), 1e-5)
     assert len(analysis.to_nifti(audit.seed().induced, tmp_path / "seed.nii.gz")) == 6
-    [one_slice] = analysis.to_nifti(audit.gfactor.isel(slice=1), tmp_path / "slice")
-    assert nib.load(one_slice).header["sform_code"] == 0
     with pytest.raises(am.InputError, match=r"\(24, 24, 1\) voxels"):
         analysis.to_nifti(own[0], tmp_path / "other", scan)
 
@@ -48,6 +47,42 @@ def test_dimensions_go_by_name(tmp_path, name):
     assert_close(read(path), VALUES, 1e-7)
     assert_close(nib.load(path).affine, AFFINE)
     assert nib.load(path).header.get_zooms() == (3, 2, 4, 1.5)
+
+
+def placed_map():
+    space = am.Space(slice=3, y=4, x=5)
+    attrs = {"affine": AFFINE, "voxel_size": (3, 2, 4)}
+    return xr.DataArray(VALUES[0], voxel_indices(space), space.dims, attrs=attrs)
+
+
+@pytest.mark.parametrize(
+    "part", [np.s_[1:, 2:, 1:4], np.s_[:, :, ::-1], np.s_[::-2, 1::2], np.s_[2], np.s_[1:2]]
+)
+def test_a_cropped_or_flipped_map_keeps_each_value_in_its_place(tmp_path, part):
+    result = placed_map()[part]
+    for name, given, like in [("own", result, None), ("like", result.values, result)]:
+        [path] = analysis.to_nifti(given, tmp_path / name, like)
+        image = nib.load(path)
+        voxels = np.indices(image.shape).reshape(3, -1).T
+        in_whole = nib.affines.apply_affine(np.linalg.inv(AFFINE) @ image.affine, voxels)
+        i, j, k = in_whole.round().astype(int).T
+        assert_close(image.get_fdata().ravel(), VALUES[0, k, j, i], 1e-6)
+        assert_close(image.header.get_qform(), image.affine, 1e-6)
+        assert image.header["sform_code"] == 1
+
+
+def test_no_place_is_made_up(tmp_path):
+    with pytest.raises(am.InputError, match="not evenly spaced along x"):
+        analysis.to_nifti(placed_map().isel(x=[0, 1, 4]), tmp_path / "uneven")
+    [projection] = analysis.to_nifti(placed_map().max("slice", keep_attrs=True), tmp_path / "max")
+    [follower] = analysis.to_nifti(VALUES[0, 0], tmp_path / "follower", like=projection)
+    assert nib.load(projection).header["sform_code"] == nib.load(follower).header["sform_code"] == 0
+
+
+def test_raw_data_as_like_are_not_called_damaged(tmp_path):
+    np.save(tmp_path / "raw.npy", VALUES)
+    with pytest.raises(am.InputError, match=r"recon\.read"):
+        analysis.to_nifti(VALUES, tmp_path / "map", like=tmp_path / "raw.npy")
 
 
 def test_complex_and_sampled_results_get_two_files(tmp_path):
