@@ -16,6 +16,7 @@ import xarray as xr
 import ammust
 from ammust import InputError
 from ammust.arrays import Array
+from analysis.audits.headline import counted
 from analysis.audits.pooling import pooled_connectome
 from analysis.files.bids import entities_of
 from analysis.files.tables import listed
@@ -120,6 +121,7 @@ def pool_subjects(
         people.setdefault(_home(series.run), [])
     stems: dict[frozenset[Connectome], str] = {}
     split = {}
+    filled = []
     for number, ((folder, person), pools) in enumerate(people.items(), 1):
         named = dict(zip(_stems(person, pools), pools, strict=True))
         recover(output / folder)
@@ -134,6 +136,9 @@ def pool_subjects(
         if due:
             tell(f"[{number}/{len(people)}] {person}: pooled")
         stems |= {frozenset(runs): f"{folder}/{stem}" for stem, runs in named.items()}
+        for stem in named:
+            if count := _sidecar(output / folder, stem).get("pairs_never_measured"):
+                filled.append(f"{counted(count, 'pair')} of {stem}")
         if facts := _splitting_facts(pools):
             split[person] = facts
     warnings = []
@@ -142,6 +147,11 @@ def pool_subjects(
         warnings.append(
             f"For {listed(list(split), 5)}, runs of one task differ in {listed(facts)}. So they "
             "are pooled into more than one matrix."
+        )
+    if filled:
+        warnings.append(
+            f"No run holds both regions of {listed(filled, 5)}. The pooled disattenuated and "
+            "partial values there are inferred from the other pairs; the observed ones are n/a."
         )
     return Subjects(output, sets, stems, warnings)
 
@@ -211,9 +221,13 @@ def _sources(folder: Path, runs: Sequence[Connectome]) -> dict[str, Any]:
     return {Path(os.path.relpath(each.path, folder)).as_posix(): each.mark for each in runs}
 
 
+def _sidecar(folder: Path, stem: str) -> Any:
+    return json.loads((folder / (stem + _SIDECAR)).read_text("utf-8"))
+
+
 def _is_current(folder: Path, stem: str, runs: Sequence[Connectome]) -> bool:
     try:
-        stored = json.loads((folder / (stem + _SIDECAR)).read_text("utf-8"))
+        stored = _sidecar(folder, stem)
         if stored["format_version"] <= POOLED_FORMAT_VERSION:
             return (
                 stored["ammust_version"] == ammust.__version__
@@ -238,6 +252,7 @@ def _write(folder: Path, stem: str, runs: Sequence[Connectome]) -> None:
             "protocol": runs[0].series.protocol,
             "atlas": list(dict.fromkeys(each.atlas.file for each in runs)),
             "runs": _sources(folder, runs),
+            "pairs_never_measured": int(_never_measured(pooled).sum()) // 2,
             "outputs": {path.name: output_mark(path) for path in sorted(stage.iterdir())},
         }
         write_json(stage / (stem + _SIDECAR), sidecar)
@@ -257,9 +272,15 @@ def _estimated(runs: Sequence[Connectome]) -> xr.Dataset:
     return pooled_connectome([each.covariances() for each in runs])
 
 
+def _never_measured(pooled: xr.Dataset) -> Array:
+    """Pairs whose regions have data only in different runs. The estimate fills them in."""
+    return np.isnan(pooled["observed"].values) & np.isfinite(pooled["disattenuated"].values)
+
+
 def _arrays(pooled: xr.Dataset) -> dict[str, Any]:
     """What the group level reads."""
     matrices = {name: pooled[name].values for name in ("disattenuated", PAIRWISE)}
+    matrices["disattenuated"] = np.where(_never_measured(pooled), np.nan, matrices["disattenuated"])
     matrices[SIGNAL_COVARIANCE] = pooled["corrected"].values
     return {
         "format_version": POOLED_FORMAT_VERSION,

@@ -93,6 +93,7 @@ def test_a_person_gets_one_matrix_for_each_task_with_every_region(tmp_path, monk
         ("rest", 2),
         ("faces", 1),
     ]
+    assert "No run holds both regions of 1 pair of sub-1_task-rest." in summary["warnings"][-1]
     home = tmp_path / "out/sub-1"
     path = home / "sub-1_task-rest_stat-disattenuated_desc-pooled_relmat.tsv"
     assert read_table(path).columns == ("region", *"abcde")
