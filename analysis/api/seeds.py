@@ -10,6 +10,7 @@ from nibabel.affines import apply_affine
 
 from ammust import InputError
 from ammust.arrays import Array
+from ammust.space import voxel_indices
 from ammust.statistics.moments import KINDS
 from analysis.audits.cleaned_run import CleanedRun
 from analysis.audits.seed_maps import Voxel, locate_seed, observed_correlations
@@ -109,8 +110,9 @@ class SeedMaps:
             for kind, values in maps.items()
         }
         labels = {"obtained": "sampled", **attrs}
+        coords = {**voxel_indices(self._noisy.space), **errors}
         return xr.Dataset(
-            {kind: (dims, each, labels) for kind, each in maps.items()}, errors, attrs
+            {kind: (dims, each, labels) for kind, each in maps.items()}, coords, attrs
         )
 
     @cached_property

@@ -8,6 +8,7 @@ import xarray as xr
 
 from ammust import Space
 from ammust.arrays import Array, divide_or_zero
+from ammust.space import voxel_indices
 from ammust.statistics.moments import Estimate
 from analysis.noise.leakage import SignalPath
 from analysis.noise.maps import square_root
@@ -38,7 +39,8 @@ class NoisySeries:
     def image(
         self, values: Array, name: str | None, obtained: str = "exact", error: Array | None = None
     ) -> xr.DataArray:
-        coords = {} if error is None else {"standard_error": (self.space.dims, error)}
+        errors = {} if error is None else {"standard_error": (self.space.dims, error)}
+        coords = {**voxel_indices(self.space), **errors}
         attrs = {"obtained": obtained, **self.geometry.attrs}
         return xr.DataArray(values, coords, self.space.dims, name, attrs)
 
@@ -89,7 +91,7 @@ class NoisySeries:
             kind: (dims, each.values, {"obtained": each.obtained, **attrs})
             for kind, each in maps.items()
         }
-        result = xr.Dataset(variables, errors, attrs)
+        result = xr.Dataset(variables, {**voxel_indices(self.space), **errors}, attrs)
         if not errors:
             self._layouts[labels] = result.copy(deep=False)
         return result

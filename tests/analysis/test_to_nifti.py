@@ -35,6 +35,10 @@ def test_a_chain_s_map_lies_where_the_audit_s_does(tmp_path, no_pictures):
         assert_close(nib.load(path).affine, nib.load(saved).affine, 1e-6)
         assert_close(read(path), read(saved), 1e-5)
     assert len(analysis.to_nifti(audit.seed().induced, tmp_path / "seed.nii.gz")) == 6
+    seed = audit.seed()
+    for number, whole in enumerate([audit.thermal_std, seed.induced["mag"], seed.observed["mag"]]):
+        path = analysis.to_nifti(whole[1, 5:], tmp_path / f"part{number}")[0]
+        assert_close(nib.load(path).affine[:, 3], nib.load(saved).affine @ [0, 5, 1, 1], 1e-6)
     with pytest.raises(am.InputError, match=r"\(24, 24, 1\) voxels"):
         analysis.to_nifti(own[0], tmp_path / "other", scan)
 
