@@ -8,6 +8,7 @@ import xarray as xr
 
 from ammust import Operator, Space
 from ammust.arrays import Array, divide_or_zero
+from ammust.space import voxel_indices
 from analysis.audits.significance import LEVEL
 from analysis.task.contrast_maps import Folding, contrast_maps, placed, statistic_maps
 from analysis.task.design import Design
@@ -103,7 +104,8 @@ def _as_dataset(maps: dict[str, dict[str, Array]], geometry: Geometry) -> xr.Dat
     for name in next(iter(maps.values())):
         values = np.stack([each[name] for each in maps.values()])
         variables[name] = (("contrast", *_IMAGE), values, geometry.attrs)
-    return xr.Dataset(variables, {"contrast": list(maps)}, geometry.attrs)
+    indices = voxel_indices(dict(zip(_IMAGE, values.shape[1:], strict=True)))
+    return xr.Dataset(variables, {"contrast": list(maps), **indices}, geometry.attrs)
 
 
 def _fit_operator(prewhitening: Prewhitening, estimates: Estimates, mask: Array) -> Operator:
