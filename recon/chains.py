@@ -22,7 +22,7 @@ from ammust import (
     Space,
     ZeroFill,
 )
-from ammust.arrays import Array, divide_or_zero, hermitian, multiply_axis
+from ammust.arrays import Array, divide_or_zero, hermitian
 from ammust.threads import parallel_map
 from recon.data.sampling import Pattern
 from recon.data.scan import Scan
@@ -80,9 +80,12 @@ def add_coil_images(chain: ChainBuilder, scan: Scan, rows: int, places: Array) -
 def combination_weights(maps: Array, noise: CoilCovariance) -> Array:
     """SᴴΨ⁻¹ / SᴴΨ⁻¹S at each voxel of one slice's maps."""
     whitener, _ = noise.circular().whitener()
-    white = multiply_axis(whitener, maps, 0)
-    scaled = divide_or_zero(white, (np.abs(white) ** 2).sum(axis=0))
-    return multiply_axis(hermitian(whitener), scaled, 0).conj()
+    is_seen = maps.any(axis=0)
+    seen = maps[:, is_seen].astype(complex)
+    matched = (hermitian(whitener) @ whitener @ seen).conj()
+    weights = np.zeros(maps.shape, complex)
+    weights[:, is_seen] = matched * divide_or_zero(1.0, (matched * seen).real.sum(axis=0))
+    return weights
 
 
 def combination_chain(scan: Scan, pattern: Pattern, maps: Array, noise: CoilCovariance) -> Operator:
