@@ -12,6 +12,7 @@ import xarray as xr
 
 from ammust import Composition, InputError, Operator
 from ammust.arrays import Array
+from ammust.space import voxel_indices
 from recon.calibration.misfit import Misfit, measure_misfit
 from recon.calibration.noise import NoiseSource
 from recon.calibration.noise_estimators import NoiseEstimate
@@ -356,7 +357,8 @@ class Model(ABC):  # noqa: B024 (a model implements `linearise`, `apply` or both
             done += len(block)
         self.misfit  # noqa: B018 (its warnings belong with the series)
         period = scan.repetition_time
-        coords = {} if period is None else {"time": np.arange(scan.frames) * period}
+        times = {} if period is None else {"time": np.arange(scan.frames) * period}
+        coords = {**voxel_indices(scan.image_space), **times}
         attrs = {"obtained": "exact", **scan.geometry.attrs}
         return xr.DataArray(series, coords, ("time", *scan.image_space.dims), "series", attrs)
 

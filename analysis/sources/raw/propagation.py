@@ -10,6 +10,7 @@ import xarray as xr
 from ammust import InputError, Operator, propagate
 from ammust.arrays import Array
 from ammust.operators.localised import Localised
+from ammust.space import voxel_indices
 from ammust.statistics.moments import Moments
 from analysis.noise import maps
 from analysis.noise.gfactor import AuditedNoise, GFactor, find_gfactor
@@ -180,7 +181,10 @@ class PropagatedRun:
     @cached_property
     def gfactor(self) -> xr.DataArray | None:
         found = self.found_gfactor
-        return found.values.assign_attrs(self.noisy.geometry.attrs) if found else None
+        if found is None:
+            return None
+        placed = found.values.assign_coords(voxel_indices(self.noisy.space))
+        return placed.assign_attrs(self.noisy.geometry.attrs)
 
     @property
     def strongest(self) -> xr.DataArray:
