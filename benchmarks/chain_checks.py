@@ -76,7 +76,7 @@ def objections(result):
 def simulated(subjects="50"):
     """Slabs and volumes, still and moving, at two levels of noise. One of each kind is timed."""
     kinds = [(1, 0.0), (1, 1.0), (4, 0.3), (10, 0.1), (10, 1.0)]
-    warned, seconds = 0, np.zeros(2)
+    warned, to_time = 0, []
     with tempfile.TemporaryDirectory() as folder:
         for number, (slices, moves) in enumerate(kinds):
             settings = recon.Simulation(
@@ -95,12 +95,12 @@ def simulated(subjects="50"):
             for at, bold in enumerate(sorted(root.glob("sub-*/func/*_bold.nii.gz"))):
                 result = analysis.audit_run(bold, **options)
                 if at == 0:
-                    seconds += cpu_seconds(bold, options)
+                    to_time.append((bold, options))
                 if names := objections(result):
                     warned += 1
                     print(bold.name, settings, names, result.summary["checks"])
-    print(f"Warned for {warned} of {subjects} subjects with right files.")
-    print_cost(seconds)
+        print(f"Warned for {warned} of {subjects} subjects with right files.")
+        print_cost(sum(cpu_seconds(*each) for each in to_time))
 
 
 def real(data, work, ants_python=sys.executable):
