@@ -17,6 +17,11 @@ FLAGS = {
     }
     for command in COMMANDS
 }
+BENCHMARK_FLAGS = {
+    flag
+    for script in (ROOT / "benchmarks").glob("*.py")
+    for flag in re.findall(r'add_argument\(\s*"(--[\w-]+)', script.read_text("utf-8"))
+}
 
 
 @pytest.mark.parametrize("page", [ROOT / "README.md", *PAGES], ids=lambda page: page.stem)
@@ -26,7 +31,7 @@ def test_every_flag_exists(page):
         if command in FLAGS:
             assert set(re.findall(r"(?<!\S)--[\w-]+", rest)) <= FLAGS[command] | {"--help"}
     assert set(re.findall(r"`(--[\w-]+)", text)) <= set().union(
-        *FLAGS.values(), {"--help", "--host"}
+        *FLAGS.values(), BENCHMARK_FLAGS, {"--help", "--host"}
     )
 
 
