@@ -180,7 +180,7 @@ def excess_removed(audit, second):
     Those lose their trend and 8 principal components. Excess is over five rows further. Offsets
     wrap around the image, and the phase encoding runs along j.
     """
-    noise, mask = audit._noisy.noise, audit.mask.values
+    noise, mask = audit._noisy.noise, audit.mask
     values = signal.detrend(second[:, mask], axis=0)
     scaled = values / np.linalg.norm(values, axis=0).clip(1e-9)
     shared = np.linalg.eigh(scaled @ scaled.T)[1][:, -8:]

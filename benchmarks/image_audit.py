@@ -89,7 +89,7 @@ def detection(runs: int, folder: Path) -> None:
         found = sum(each["aliasing_found"] for each in summaries)
         truth = {"acceleration": settings.acceleration, "multiband": settings.multiband}
         right = sum(
-            all(round(each["suggested_protocol"][key]) == value for key, value in truth.items())
+            all((each["suggested_protocol"][key] or 1) == value for key, value in truth.items())
             for each in summaries
         )
         print(f"| {name} | {found} of {runs} | {right} of {runs} |")

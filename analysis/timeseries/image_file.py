@@ -15,6 +15,7 @@ from isal import igzip
 from ammust import InputError, Space
 from ammust.arrays import Array
 from analysis.files.images import UNREADABLE
+from analysis.files.inheritance import inherited_files
 from analysis.files.tables import read_text
 from analysis.timeseries.series import frames_per_block
 from recon.data.geometry import Geometry
@@ -121,22 +122,15 @@ def _entities(stem: str) -> dict[str, str]:
 
 
 def _inherited(path: Path, stem: str) -> tuple[dict[str, Any], list[str]]:
-    """BIDS's inheritance: from the data set's root down, each file with the image's suffix and
-    none but its entities. Outside a data set, only the image's own folder counts."""
-    folders = list(path.parents)
-    roots = [each for each in folders if (each / "dataset_description.json").is_file()]
-    folders = folders[: folders.index(roots[0]) + 1 if roots else 1]
-    *parts, suffix = stem.split("_")
+    """The fields of the sidecars that BIDS lets the image inherit, and last of its own."""
+    own = path.with_name(f"{stem}.json")
+    files = [each for each in inherited_files(path, stem.split("_")[-1], ".json") if each != own]
+    if own.is_file():
+        files.append(own)
     fields: dict[str, Any] = {}
-    names = []
-    for folder in reversed(folders):
-        for file in sorted(folder.glob("*.json"), key=lambda each: len(each.stem.split("_"))):
-            *others, last = file.stem.split("_")
-            inherits = all("-" in part and part in parts for part in others)
-            if file.stem == stem or (last == suffix and inherits and (others or roots)):
-                fields |= _read_json(file)
-                names.append(file.name)
-    return fields, names
+    for file in files:
+        fields |= _read_json(file)
+    return fields, [file.name for file in files]
 
 
 def _read_json(path: Path) -> dict[str, Any]:

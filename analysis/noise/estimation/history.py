@@ -79,12 +79,17 @@ def _spectra_of_slices(fast: FastFluctuations) -> tuple[Array, Array]:
 
 
 def noise_floor(fast: FastFluctuations, neighbours: Neighbours) -> float:
-    """The median eigenvalue of small patches: near 1 for noise, and near 0 after local PCA."""
+    """The median eigenvalue of small patches: near 1 for noise, and near 0 after local PCA.
+
+    Motion gives a patch a few strong patterns too. They are smooth, so rows' differences are used.
+    """
     across, through, along = (neighbours.reach(axis) + 1 for axis in range(3))
     [middle] = spread_columns(fast.mask, 1)
     chosen = [at for at in (middle - across, middle, middle + across) if 0 <= at < len(fast.mask)]
-    values = np.stack([unit_length(fast.column(at))[::through, ::along] for at in chosen])
+    values = np.stack([fast.column(at)[::through, ::along] for at in chosen])
+    values = unit_length(np.diff(values, axis=2))
     mask = fast.mask[chosen][:, ::through, ::along]
+    mask = mask[..., 1:] & mask[..., :-1]
     depth = min(2, mask.shape[1])
     floors = []
     for z, y in np.ndindex(mask.shape[1] // depth, mask.shape[2] // 4):

@@ -50,8 +50,9 @@ def denoised(values: Array, weights: Array) -> Array:
     kept = broad_part(values, weights)
     for spacing, detail in _details(values, weights):
         squares = weights * detail**2
-        level = squares[1].sum() / inside.sum()
-        energy = _local_mean(squares[0], inside, spacing)
+        energy, nearby_noise = _local_means(squares, inside, spacing)
+        # Chance is the same everywhere, and physiology is not.
+        level = (squares[1].sum() / inside.sum() + nearby_noise) / 2
         kept += detail * (1 - divide_or_zero(_MARGIN * level, energy)).clip(0).astype(np.float32)
     return kept
 
@@ -89,16 +90,16 @@ def _taps(values: Array, axis: int, spacing: int) -> Array:
     return total
 
 
-def _local_mean(values: Array, inside: Array, scale: int) -> Array:
+def _local_means(values: Array, inside: Array, scale: int) -> Array:
     block = np.array(_BLOCK) * (scale, 1, scale)
-    sums = np.stack([values, inside], dtype=np.float32)
+    sums = np.stack([*values, inside], dtype=np.float32)
     for axis, size in enumerate(block, 1):
         if size > 1:
             sums = np.add.reduceat(sums, np.arange(0, sums.shape[axis], size), axis)
     for axis in (1, 2, 3):
         for _ in range(_PASSES[axis - 1]):
             sums = _taps(sums, axis, 1)
-    means = divide_or_zero(sums[0], sums[1])
-    for axis, size in enumerate(block):
+    means = _means(sums)
+    for axis, size in enumerate(block, 1):
         means = means.repeat(size, axis)
-    return means[: values.shape[0], : values.shape[1], : values.shape[2]]
+    return means[:, : inside.shape[0], : inside.shape[1], : inside.shape[2]]
