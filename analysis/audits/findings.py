@@ -105,7 +105,7 @@ def region_warnings(noisy: NoisySeries, series: RegionalSeries, tests: xr.Datase
     if quiet.any() and not noisy.is_estimated:
         warnings.append(
             f"The variance is less than the predicted thermal noise in {_named(names[quiet])}. "
-            "There the noise model is wrong, and the correction too large."
+            "There the noise model is wrong, and the connections are over-corrected."
         )
     if noisy.signal_path is None and not noisy.is_estimated:
         warnings.append("Without sensitivities, no connection can be checked for leakage.")

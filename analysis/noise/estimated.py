@@ -181,11 +181,11 @@ class EstimatedNoise(NoiseModel):
         own = 1.1 * self.dilution**2 / (pairs - 1 + self.window)
         in_both = max(0.0, 1 - self.frames / 8 / degrees) / (pairs - 1 + (self.window + 1) / 2)
         of_maps = products * share**2 * (own - 2 * in_both) / (0.875 * self.frames)
-        # A covariance has half the relative error variance of each variance, and a variance both.
-        alike = (1 + divide_or_zero(induced**2, products).clip(0, 1)) / 2
-        of_chance = alike * self._variance_scatter / (voxels + _VARIANCE_WINDOW)
+        of_chance = 0.5 * self._variance_scatter / (voxels + _VARIANCE_WINDOW)
         if self.local_doubt is None:
             return of_maps + induced**2 * (self.doubt**2 + of_chance)
+        # A covariance has half the relative error variance of each variance, and a variance both.
+        of_chance = of_chance * (1 + divide_or_zero(induced**2, products).clip(0, 1))
         return of_maps + induced**2 * (_MAP_DOUBT**2 + of_chance) + compute(self._local_part) ** 2
 
     def partners(self, mean: Array, mask: Array, distant: Distant) -> Partners:
