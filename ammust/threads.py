@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -40,6 +40,35 @@ def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
     with one_blas_thread(), ThreadPoolExecutor(len(tasks)) as pool:
         others = [pool.submit(task) for task in tasks[1:]]
         return [tasks[0](), *(each.result() for each in others)]
+
+
+@contextmanager
+def spare_thread() -> Iterator[Callable[[Callable[[], object]], object]]:
+    """Gives a function that takes tasks which only fill caches, to run beside the block.
+
+    A task may be left undone, and its error is dropped: whoever needs its result computes it.
+    """
+    if thread_count() == 1:
+        yield lambda task: None
+        return
+    with one_blas_thread():
+        pool = ThreadPoolExecutor(1)
+        try:
+            yield pool.submit
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def read_ahead(items: Iterator[Item]) -> Iterator[Item]:
+    """The same items, each made while the caller uses the one before. None ends them."""
+    if thread_count() == 1:
+        yield from items
+        return
+    with ThreadPoolExecutor(1) as pool:
+        pending = pool.submit(next, items, None)
+        while (item := pending.result()) is not None:
+            pending = pool.submit(next, items, None)
+            yield item
 
 
 def one_ahead(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:

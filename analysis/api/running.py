@@ -3,9 +3,12 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from ammust.threads import spare_thread
 from analysis.api.auditing import Audit
 from analysis.api.images import ImageAudit
 from analysis.audits.seed_maps import seeds_of
@@ -16,10 +19,11 @@ from analysis.sources.applicable import check_suited, kind_of
 from analysis.sources.images.source import ImageSource
 from analysis.sources.raw.inputs import each_echo, inputs_of_file
 from analysis.sources.raw.source import RawSource
-from analysis.sources.source import Source
+from analysis.sources.source import Run, Source
 from analysis.timeseries.reconstruction import Progress
 from analysis.workflow.audit import run_audit
 from analysis.workflow.plan import Plan, plan_audit
+from recon.kernels.loading import load_kernels_for
 
 ProgressBar = Callable[[str, int], AbstractContextManager[Progress | None]]
 
@@ -63,10 +67,12 @@ class PlannedRun:
     source: Source
     plan: Plan
 
-    def audit(self, bar: ProgressBar = _no_bar) -> Audit:
+    def audit(
+        self, bar: ProgressBar = _no_bar, on_noise: Callable[[Run], object] | None = None
+    ) -> Audit:
         header = self.source.header
         with bar("Reading the frames", header.frames) as progress:
-            results = run_audit(self.source, self.plan, progress)
+            results = run_audit(self.source, self.plan, progress, on_noise)
         audit = Audit._of(results) if header.is_raw else ImageAudit._of(results)
         if audit.has_noise:
             for each in seeds_of(self.plan.settings):
@@ -98,10 +104,23 @@ def audit_into(
 ) -> Iterator[tuple[dict[str, Any], Path]]:
     """Audit and save each echo. Yields its summary and its report."""
     for echo in [settings] if is_image(path) else each_echo(path, settings):
-        planned = plan_run(path, echo)
+        audit = _audit_to_save(path, folder, echo, overwrite, bar)
+        yield audit.summary, audit.save(folder, overwrite=overwrite)
+
+
+def _audit_to_save(
+    path: Path, folder: Path, settings: Settings, overwrite: bool, bar: ProgressBar
+) -> Audit:
+    """A second core meanwhile loads and computes what the later stages will ask for."""
+    with spare_thread() as meanwhile:
+        if not is_image(path):
+            meanwhile(partial(load_kernels_for, path))
+        elif settings.high_pass or settings.low_pass:
+            meanwhile(partial(import_module, "scipy.signal"))
+        planned = plan_run(path, settings)
         header = planned.source.header
         earlier_results(
             folder, names.owned_by(names.stem_of(header.name), header.is_raw), overwrite
         )
-        audit = planned.audit(bar)
-        yield audit.summary, audit.save(folder, overwrite=overwrite)
+        meanwhile(partial(import_module, "matplotlib.figure"))
+        return planned.audit(bar, lambda run: meanwhile(lambda: run.noisy.strongest))

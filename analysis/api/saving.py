@@ -47,7 +47,7 @@ def write_audit(
     if run.noisy.has_noise:
         # Matplotlib is not safe in several threads, so the first task draws every picture.
         page, viewer, (maps, of_storing) = side_by_side(
-            lambda: _write_source(folder, results, summary) | _write_seeds(folder, results, seeds),
+            lambda: _write_with_pictures(folder, results, summary, seeds),
             lambda: make_viewer(run.noisy, [each.voxel for each in seeds]),
             lambda: _write_numbers(folder, results, seed_tests),
         )
@@ -59,10 +59,8 @@ def write_audit(
         summary["seeds"] = page["seeds"]
         page["viewer"] = viewer
     else:
-        page = _write_source(folder, results, summary)
+        page = _write_with_pictures(folder, results, summary, [])
         _write_tables(folder, results)
-    page |= _write_task(folder, results)
-    page["outlines"] = outline_section(results)
     report = run_report(results, summary, page, _files_to_link(folder, stem))
     (folder / outputs.REPORT.name(stem)).write_text(report, "utf-8")
     write_json(folder / outputs.SUMMARY.name(stem), summary)
@@ -84,6 +82,16 @@ def _files_to_link(folder: Path, stem: str) -> Files:
         if found := sorted(filter(pattern.fullmatch, written)):
             described[output.about] = found
     return Files(stem, described)
+
+
+def _write_with_pictures(
+    folder: Path, results: Results, summary: dict[str, Any], seeds: list[SeedMaps]
+) -> dict[str, Any]:
+    """Returns the parts of the report that have pictures."""
+    page = {"outlines": outline_section(results)} | _write_source(folder, results, summary)
+    if seeds:
+        page |= _write_seeds(folder, results, seeds)
+    return page | _write_task(folder, results)
 
 
 def _write_source(folder: Path, results: Results, summary: dict[str, Any]) -> dict[str, Any]:

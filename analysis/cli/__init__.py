@@ -1,6 +1,5 @@
 """The `ammust` command line. It only declares options, so that `--help` answers at once."""
 
-import os
 import signal
 import sys
 from typing import Annotated
@@ -11,6 +10,7 @@ from typer import Option
 from analysis.cli.declaring import add_command
 from analysis.cli.listing import COMMANDS
 from analysis.cli.words import with_hyphens
+from analysis.process import tune_process
 
 app = typer.Typer(
     help="Correct fMRI connectivity for the noise of accelerated reconstruction.",
@@ -50,6 +50,5 @@ for _command in COMMANDS:
 def main() -> None:
     # As an exception, a termination lets partial outputs be removed.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    # We thread above BLAS. Its own threads spin, which costs up to tenfold on a shared machine.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    tune_process()
     app(prog_name="ammust")

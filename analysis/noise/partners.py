@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +14,12 @@ from ammust.statistics.magnitude import linear_covariance
 from ammust.statistics.moments import Moments
 from ammust.statistics.pairs import Pairs
 from ammust.threads import parallel_map, thread_count
+from recon.kernels import pays
 
 # The most pairs of voxels whose covariance is held at a time.
 _WORKING_PAIRS = 2_000_000
+# What the kernel saves on so many pairs, those of a reconstruction save on one coil voxel.
+_PAIRS_PER_COIL_VOXEL = 50
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,14 @@ class Distant:
                 yield (first[chosen], second[chosen]), (one, other)
 
 
+class _Found(NamedTuple):
+    """As in `Partners`, for one pair of slices, over (which of the two, row, column)."""
+
+    modulus: Array
+    magnitude: Array
+    row: Array
+
+
 def strongest_partners(moments: Moments, mean: Array, mask: Array, distant: Distant) -> Partners:
     """Search the columns, along which aliases lie."""
     own: Array = np.indices(mean.shape, np.int32)
@@ -80,24 +92,19 @@ def strongest_partners(moments: Moments, mean: Array, mask: Array, distant: Dist
     readout = divide_or_zero(direction * mask, np.sqrt(radial))
     searches, held = list(distant.searches(moments)), np.flatnonzero(scale.any(axis=(0, 1)))
     is_circular = not pseudo.any()
+    pairs = len(held) * sum(len(slices[0]) * len(rows[0]) for slices, rows in searches)
+    is_compiled = is_circular and pays(pairs / _PAIRS_PER_COIL_VOXEL)
 
     def search(slices: Pairs, rows: Pairs, columns: Array) -> None:
         c, p = moments.entries({"slice": slices, "y": rows, "x": (columns, columns)})
-        tables = [_pairs_by_row(each) for each in rows]
         for at, pair in enumerate(zip(*slices, strict=True)):
-            scales, readouts = (
-                [
-                    in_precision_of(c, each[pair[side]][:, columns]).take(rows[side], 0)
-                    for side in (0, 1)
-                ]
-                for each in (scale, readout)
-            )
-            own = c[at]
-            modulus = (np.abs(own) * scales[0] * scales[1]).clip(0, 1)
-            magnitude = linear_covariance(
-                readouts[0], readouts[1], own, None if is_circular else p[at]
-            )
-            _keep_strongest(result, pair, rows, tables, columns, modulus, magnitude.clip(-1, 1))
+            scales = in_precision_of(c, scale[list(pair)].take(columns, 2))
+            readouts = in_precision_of(c, readout[list(pair)].take(columns, 2))
+            if is_compiled:
+                found = _compiled(c[at], rows, scales, readouts)
+            else:
+                found = _strongest(c[at], None if is_circular else p[at], rows, scales, readouts)
+            _keep_strongest(result, pair, columns, found)
 
     # Each thread has columns of its own.
     has_noise, threads = np.asarray(scale.any(axis=(0, 2))), thread_count()
@@ -117,26 +124,40 @@ def _pairs_by_row(rows: Array) -> Array:
     return order[np.minimum(starts[:, None] + np.arange((ends - starts).max()), ends[:, None] - 1)]
 
 
-def _keep_strongest(
-    result: Partners,
-    slices: tuple[int, int],
-    rows: Pairs,
-    tables: list[Array],
-    columns: Array,
-    modulus: Array,
-    magnitude: Array,
-) -> None:
-    """Enter values over (pair of rows, column) for the voxels at both ends of each pair."""
-    strength = np.ascontiguousarray(np.abs(magnitude).T)
-    for side, table in enumerate(tables):
+def _strongest(c: Array, p: Array | None, rows: Pairs, scales: Array, readouts: Array) -> _Found:
+    """From the covariances over (pair of rows, column) of one pair of slices."""
+    first, second = rows
+    moduli = np.abs(c) * scales[0, first] * scales[1, second]
+    magnitudes = linear_covariance(readouts[0, first], readouts[1, second], c, p)
+    strength = np.ascontiguousarray(np.abs(magnitudes).T)
+    found = _Found(np.zeros_like(scales), np.zeros_like(scales), np.zeros(scales.shape, np.int32))
+    for side, table in enumerate(map(_pairs_by_row, rows)):
         best = np.take_along_axis(table, strength.take(table, 1).argmax(axis=2).T, 1)
-        at = slices[side], rows[side][table[:, :1]], columns
-        result.modulus[at] = np.maximum(result.modulus[at], modulus.take(table.T, 0).max(axis=0))
-        found = np.take_along_axis(magnitude, best, 0)
-        wins = np.abs(found) > np.abs(result.magnitude[at])
+        at = side, rows[side][table[:, 0]]
+        found.modulus[at] = moduli.take(table.T, 0).max(axis=0)
+        found.magnitude[at] = np.take_along_axis(magnitudes, best, 0)
+        found.row[at] = rows[1 - side][best]
+    return found
+
+
+def _compiled(c: Array, rows: Pairs, scales: Array, readouts: Array) -> _Found:
+    from recon.kernels.strongest_pairs import strongest
+
+    return _Found(*strongest(np.ascontiguousarray(c), *rows, scales, readouts))
+
+
+def _keep_strongest(
+    result: Partners, slices: tuple[int, int], columns: Array, found: _Found
+) -> None:
+    for side in (0, 1):
+        at = slices[side], slice(None), columns
+        modulus, magnitude, row = (each[side].T for each in found)
+        result.modulus[at] = np.maximum(result.modulus[at], modulus.clip(0, 1))
+        magnitude = magnitude.clip(-1, 1)
+        wins = np.abs(magnitude) > np.abs(result.magnitude[at])
         for known, new in (
-            (result.magnitude, found),
+            (result.magnitude, magnitude),
             (result.slice, slices[1 - side]),
-            (result.row, rows[1 - side][best]),
+            (result.row, row),
         ):
             known[at] = np.where(wins, new, known[at])

@@ -17,6 +17,7 @@ from analysis.api.running import audit_into
 from analysis.output.locking import locked
 from analysis.output.names import owned_by, stem_of
 from analysis.output.staging import staged
+from analysis.process import tune_process
 from analysis.settings.audit import Settings
 from analysis.studies.inputs import fingerprints
 from analysis.studies.protocols import stated_acquisition
@@ -99,6 +100,7 @@ def _stop(number: int, _: object) -> None:
 
 
 def main() -> None:
+    tune_process()
     for each in (signal.SIGTERM, signal.SIGINT):
         signal.signal(each, _stop)
     threading.Thread(target=_end_with_the_parent, daemon=True).start()

@@ -8,6 +8,7 @@ import numpy as np
 
 from ammust import InputError
 from ammust.arrays import Array
+from ammust.threads import read_ahead
 from analysis.timeseries.image_file import ImageFile
 from analysis.timeseries.series import SpooledSeries
 from recon.data.levels import empty_frames
@@ -19,10 +20,7 @@ class ImageSeries(SpooledSeries):
     def __init__(self, image: ImageFile, progress: Callable[[int], None] | None = None) -> None:
         super().__init__(image.space, np.float32)
         self.usable = np.ones(image.space.shape, bool)
-        for block in image.blocks():
-            if not (finite := np.isfinite(block)).all():
-                self.usable &= finite.all(axis=0)
-                block = np.where(finite, block, np.float32(0))
+        for block in read_ahead(map(self._made_finite, image.blocks())):
             self.append(block)
             if progress:
                 progress(len(block))
@@ -30,6 +28,12 @@ class ImageSeries(SpooledSeries):
             self.leave_out(empty)
         # The root mean square shows the object even if the mean has been taken out.
         self.intensity = np.hypot(self.mean, self.magnitude_std * (1 - 1 / self._counted) ** 0.5)
+
+    def _made_finite(self, block: Array) -> Array:
+        if (finite := np.isfinite(block)).all():
+            return block
+        self.usable &= finite.all(axis=0)
+        return np.where(finite, block, np.float32(0))
 
 
 class AuditedImage:

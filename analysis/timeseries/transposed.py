@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from ammust.arrays import Array
+from ammust.threads import read_ahead
 from analysis.timeseries.series import Scratch
 
 _BYTES = np.dtype(np.float32).itemsize
@@ -24,10 +25,11 @@ class TransposedSeries:
     def fill(self, blocks: Iterable[Array], split: Callable[[Array], Iterable[Array]]) -> None:
         """`split` gives each group's part of a block of frames, with time first."""
         done = 0
-        for block in blocks:
-            for group, values in enumerate(split(block)):
+        turned = (list(map(np.ascontiguousarray, split(block))) for block in blocks)
+        for parts in read_ahead(turned):
+            for group, values in enumerate(parts):
                 self.write(group, values, done)
-            done += len(block)
+            done += len(parts[0]) if parts else 0
 
     def write(self, group: int, values: Array, start: int = 0) -> None:
         self._scratch.write(self._place(group, start), np.ascontiguousarray(values, np.float32))

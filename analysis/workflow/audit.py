@@ -1,5 +1,6 @@
 """The audit of one run: read, estimate, resample, clean, measure and test."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -27,7 +28,12 @@ from analysis.workflow.plan import Plan, fit_cleaning
 from analysis.workflow.results import RegionalResult, Results
 
 
-def run_audit(source: Source, plan: Plan, progress: Progress | None = None) -> Results:
+def run_audit(
+    source: Source,
+    plan: Plan,
+    progress: Progress | None = None,
+    on_noise: Callable[[Run], object] | None = None,
+) -> Results:
     run = source.read(progress)
     if plan.pipeline is None:
         return Results(plan, run)
@@ -37,6 +43,8 @@ def run_audit(source: Source, plan: Plan, progress: Progress | None = None) -> R
     plan = replace(plan, spatial=checked.spatial)
     cleaning = fit_cleaning(plan, run.series.empty, checked.motion.table)
     run = source.estimate_noise(run, cleaning.used)
+    if on_noise:
+        on_noise(run)
 
     target = map_target(plan.spatial.target, run.noisy) if plan.spatial.target else None
     voxels, for_regions = _resample_and_clean(plan, run.noisy, checked.motion, target, cleaning)

@@ -423,9 +423,8 @@ class Scan:
             if len(held):
                 total[:, :, held] += self.checked_load([frame], lines[held])[0]
                 counts[held] += 1
-        return Calibration(
-            without_oversampling(total * samples / counts.clip(1)[:, None], self.grid), lines
-        )
+        total *= samples / counts.clip(1)[:, None]
+        return Calibration(without_oversampling(total, self.grid), lines)
 
     def accelerated(
         self,

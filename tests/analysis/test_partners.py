@@ -7,6 +7,7 @@ import ammust as am
 from analysis.noise import partners as search
 from analysis.noise.leakage import SignalPath
 from analysis.noise.maps import typical_seed
+from recon import kernels
 from tests.support import assert_close, random_complex, random_covariance
 
 GROUPS, SHAPE = ((0, 3), (1, 4), (2, 5)), (6, 8, 3)
@@ -15,12 +16,19 @@ UNFOLDING = am.BandUnfolding(random_complex(RNG, 6, 5, 8, 3), GROUPS, 0.25, 2)
 MEAN, MASK = random_complex(RNG, *SHAPE), RNG.random(SHAPE) > 0.2
 
 
+@pytest.mark.parametrize("is_compiled", [False, True])
 @pytest.mark.parametrize(("fwhm", "blurred_slices"), [(0, 1), (1, 2), (2, 4)])
-def test_partners_are_the_strongest_of_all_distant_voxels(fwhm, blurred_slices, monkeypatch):
+def test_partners_are_the_strongest_of_all_distant_voxels(
+    fwhm, blurred_slices, is_compiled, monkeypatch
+):
     monkeypatch.setattr(search, "_WORKING_PAIRS", 200)
     space = UNFOLDING.output_space
     chain = am.GaussianSmoothing(space, {"slice": fwhm, "y": fwhm, "x": fwhm}) @ UNFOLDING
     noise = am.CoilCovariance.from_real(random_covariance(RNG, 10, real=True), "image")
+    if is_compiled:
+        noise = noise.circular()
+        monkeypatch.setattr(kernels, "SMALLEST_JOB", 0)
+        monkeypatch.delattr(search, "_strongest")
     moments = am.propagate(chain, noise)
     found = search.strongest_partners(
         moments, MEAN, MASK, search.Distant(2, 8, blurred_slices, GROUPS)

@@ -181,6 +181,8 @@ def _excess_over_signal(run: PropagatedRun) -> float:
 
 
 def _lost_to_phase(run: PropagatedRun) -> float:
+    if run.reconstruction.smoother is None:
+        return 0.0
     coherent: Array = np.abs(run.reconstruction.smooth(np.abs(run.unsmoothed_mean)))
     coherent *= run.scan.frames / len(run.scan.signal_frames)
     inside = coherent > 0.3 * np.percentile(coherent, 99)

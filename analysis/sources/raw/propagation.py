@@ -49,7 +49,8 @@ class PropagatedRun:
         self.series = SpooledSeries(written.image_space, empty=scan.references.empty_frames)
         self.unsmoothed_mean = np.zeros(written.image_space.shape, complex)
         for unsmoothed, smoothed in reconstruction.blocks(progress):
-            self.unsmoothed_mean += unsmoothed.sum(axis=0, dtype=complex) / scan.frames
+            if reconstruction.smoother:
+                self.unsmoothed_mean += unsmoothed.sum(axis=0, dtype=complex) / scan.frames
             self.series.append(smoothed)
         mean = self.series.mean
         self._frames_of = Counter(scan.patterns)
