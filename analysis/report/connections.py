@@ -56,12 +56,13 @@ def pack_pairs(tests: xr.Dataset, pairs_in_page: int) -> dict[str, Any]:
     flags["significant"] = column("q") < LEVEL
     flags["significant_uncorrected"] = column("q_uncorrected") < LEVEL
     flags["noticeable"] = np.abs(column("induced")) >= NEGLIGIBLE
+    bits = np.packbits(list(flags.values()), axis=0, bitorder="little")[0]
     return {
         "names": [str(each) for each in tests.region_a.values],
         "decimals": decimals,
         "columns": columns,
         "flagNames": list(flags),
-        "flags": packed(sum(each * np.int16(2**bit) for bit, each in enumerate(flags.values())), 1),
+        "flags": packed(bits, 1),
         "limit": _colour_limit(column, tests.sizes["region_a"]),
     }
 

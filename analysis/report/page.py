@@ -37,7 +37,7 @@ def run_report(
     results: Results, summary: dict[str, Any], parts: dict[str, Any], files: Files
 ) -> str:
     """`parts` are the source's own values, those of the seeds and the task, and the viewer."""
-    values = summary | parts | {"files": files}
+    values: dict[str, Any] = summary | parts | {"files": files}
     if results.run.noisy.has_noise:
         values |= _of_noise(results.run, parts["viewer"], parts)
         values["atlas_sections"], values["data"]["pairs"] = _of_regions(results, summary)
