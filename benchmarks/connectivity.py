@@ -78,7 +78,7 @@ class Head:
         tests = analysis.audit(scan, self.model, atlas=self.atlas, fwhm=fwhm).connectivity
         return tests.induced.values * np.outer(tests.observed_std, tests.observed_std)
 
-    def courses(self, series, fwhm):
+    def time_series(self, series, fwhm):
         space = self.scan.image_space
         images = GaussianSmoothing(space, fwhm).apply(series) if fwhm else series
         weights = from_atlas(self.atlas, None, space, self.scan.geometry).weights
@@ -88,9 +88,9 @@ class Head:
         return self.model.reconstruct(self.acquire(changes)).values
 
 
-def judged(spectra, courses, induced, family):
+def judged(spectra, time_series, induced, family):
     """The audit's test of one run, without propagating the same noise again."""
-    cleaned, described = spectra.describe(courses)
+    cleaned, described = spectra.describe(time_series)
     covariances = Covariances(cleaned @ cleaned.T, induced, 0 * induced, None)
     return judge(spectra, described, described, covariances, family)
 
@@ -116,14 +116,14 @@ def level(heads=6, length=3430, columns=192):
         for physiology, memory in PHYSIOLOGY.items():
             runs = [head.series(head.physiology(memory, 490)) for _ in range(length // 490)]
             for fwhm, frames in product(induced, cleanings):
-                whole = [head.courses(series, fwhm) for series in runs]
+                whole = [head.time_series(series, fwhm) for series in runs]
                 parts = [
                     each[:, at : at + frames]
                     for each in whole
                     for at in range(0, 491 - frames, frames)
                 ]
-                for (name, spectra), courses in product(cleanings[frames].items(), parts):
-                    tests = judged(spectra, courses, induced[fwhm], head.aliased | others)
+                for (name, spectra), time_series in product(cleanings[frames].items(), parts):
+                    tests = judged(spectra, time_series, induced[fwhm], head.aliased | others)
                     aliased, rest = (
                         np.mean(tests["p"][at] < 0.05) for at in (head.aliased, others)
                     )
@@ -143,7 +143,7 @@ def power(heads=3, runs=4, columns=192, strengths=(0.2, 0.4, 0.6)):
     for head in (Head(seed, columns) for seed in range(heads)):
         induced, cleanings = head.covariances(0), {n: pipelines(head.rng, n) for n in (150, 490)}
         first, second = _planted_pairs(head)
-        level = head.courses(head.series(np.zeros((50, *head.labels.shape))), 0).mean(axis=1)
+        level = head.time_series(head.series(np.zeros((50, *head.labels.shape))), 0).mean(axis=1)
         own = np.diag(induced) + (AMPLITUDE * level) ** 2 / 4
         for strength in strengths:
             # Each region of a pair gets this share of its variance from the shared signal.
@@ -154,11 +154,15 @@ def power(heads=3, runs=4, columns=192, strengths=(0.2, 0.4, 0.6)):
                     head.rng, memory, 490, len(first)
                 )
                 changes = (activity * np.append(0, gains))[:, head.labels]
-                courses = head.courses(head.series(changes + head.physiology(memory, 490)), 0)
+                time_series = head.time_series(
+                    head.series(changes + head.physiology(memory, 490)), 0
+                )
                 family = np.zeros(head.pairs.shape, bool)
                 family[first, second] = True
                 for frames, aliased in product(cleanings, (True, False)):
-                    tests = judged(cleanings[frames]["none"], courses[:, :frames], induced, family)
+                    tests = judged(
+                        cleanings[frames]["none"], time_series[:, :frames], induced, family
+                    )
                     chosen = family & (head.aliased == aliased)
                     row = [tests[name][chosen] for name in ("p", "observed", "corrected")]
                     results[strength, aliased, frames].append(row)

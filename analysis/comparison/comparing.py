@@ -10,8 +10,9 @@ import numpy as np
 
 from ammust import InputError
 from ammust.arrays import Array, divide_or_zero
+from analysis.audits.significance import LEVEL
 from analysis.comparison.detection import DETECTION_LEVEL, detection_figures, patches_in
-from analysis.comparison.false_connections import LEVEL, expected_false_connections
+from analysis.comparison.false_connections import expected_false_connections
 from analysis.comparison.protocols import DIRECTIONS, PlannedProtocol, Subject
 from analysis.comparison.result import Comparison
 from analysis.noise.pseudo_replicas import ReplicaPlan
@@ -21,7 +22,7 @@ from analysis.timeseries.smoothing import Smoothing
 from recon import Method, Scan
 from recon.methods.registry import make_method
 
-_FEWEST_FRAMES = 10
+_FEWEST_FRAMES_TO_PLAN = 10
 
 
 @dataclass(frozen=True)
@@ -92,8 +93,10 @@ def compare(
     >>> analysis.compare(recon.read("pilot.h5"), accelerations=(2, 3)).table.gfactor_mean.size
     2
     """
-    if not isinstance(frames, Integral) or frames < _FEWEST_FRAMES:
-        raise InputError(f"`frames` is {frames}. Give a whole number of at least {_FEWEST_FRAMES}.")
+    if not isinstance(frames, Integral) or frames < _FEWEST_FRAMES_TO_PLAN:
+        raise InputError(
+            f"`frames` is {frames}. Give a whole number of at least {_FEWEST_FRAMES_TO_PLAN}."
+        )
     if not 0 <= physiological_share < 1:
         raise InputError(
             f"`physiological_share` is {physiological_share:g}. Give a share of the variance from "

@@ -5,9 +5,9 @@ from scipy import special
 
 from ammust.arrays import Array, divide_or_zero
 from ammust.statistics.magnitude import linear_covariance
+from analysis.audits.significance import LEVEL
 from analysis.sources.raw.propagation import PropagatedRun
 
-LEVEL = 0.05
 _WORKING_PAIRS = 2_000_000
 # Sampled correlations count only beyond so many standard errors.
 _CERTAIN = 4.5
