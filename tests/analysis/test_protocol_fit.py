@@ -8,9 +8,11 @@ import pytest
 from scipy import ndimage, signal, stats
 
 import analysis
+from ammust import InputError
 from analysis.noise.estimation.lattices import Stated, StatedProtocol
 from analysis.noise.estimation.peaks import Peaks
 from analysis.noise.estimation.protocol_fit import FALSE_ALARM_RATE, fit_protocol
+from analysis.noise.estimation.search import _unseen_below
 from benchmarks import invariance, scoreboard
 
 SHAPE = (60, 4, 48, 12)
@@ -172,3 +174,67 @@ def test_real_runs_give_their_protocols(scanner_data, name, wanted):
     summary = analysis.audit_run(scanner_data / "series" / f"{name}_bold.nii.gz").summary
     assert wanted <= offsets(summary) and bool(offsets(summary)) == bool(wanted)
     assert "WRONG" not in scoreboard.verdict(summary, scoreboard.RUNS[name])
+
+
+@pytest.mark.parametrize("order", [(0, 2, 1, 3), (0, 3, 2, 1), (0, 2, 3, 1)])
+@pytest.mark.parametrize("columns", [64, 12])
+def test_slices_are_found_on_any_axis(tmp_path, order, columns):
+    """By the square matrix, or else by the number of slice times."""
+    noise = folded(white(shape=(45, 3, 64, columns)), 16).transpose(order)
+    stale = {"PhaseEncodingDirection": "j", "SliceTiming": [0, 1, 0.5]}
+    summary = audited(tmp_path, noise, None if columns == 64 else stale)
+    assert offsets(summary) == {(16, 0)}
+    assert summary["protocol"]["slice_axis"] == "kji"[order.index(1) - 1]
+    assert summary["protocol"]["phase_encoding_axis"] == "kji"[order.index(2) - 1]
+    assert any("reorienting" in each for each in summary["warnings"])
+
+
+def test_slice_timing_is_refused_along_another_axis(tmp_path):
+    sidecar = {"SliceEncodingDirection": "i", "SliceTiming": [0, 1, 0.5, 1.5], "RepetitionTime": 2}
+    with pytest.raises(InputError, match="stacked along i"):
+        audited(tmp_path, white(shape=(45, 4, 48, 4)), sidecar, slice_timing=True)
+
+
+def test_bands_that_neither_fit_nor_show_put_the_slice_axis_in_doubt(tmp_path):
+    summary = audited(tmp_path, white(), multiband=3)
+    assert any("SliceEncodingDirection" in each for each in summary["trust"]["reasons"])
+
+
+@pytest.mark.parametrize(
+    ("sidecar", "options"),
+    [
+        ({"ParallelReductionFactorInPlane": 2.5}, {}),
+        ({"ParallelReductionFactorInPlane": 4}, {}),
+        ({}, {"accelerate": 3}),
+    ],
+)
+def test_an_overstated_acceleration_is_not_confirmed(tmp_path, sidecar, options):
+    summary = audited(tmp_path, folded(white(), 24), sidecar, **options)
+    acquisition = summary["acquisition"]
+    assert offsets(summary) == {(24, 0)} and acquisition["alias_period_rows"] == 24
+    assert not acquisition["acceleration"]["confirmed"] and "agrees" not in summary["finding"]
+    assert any("acceleration of 2" in each for each in summary["trust"]["reasons"])
+
+
+def test_a_period_that_shows_across_slices_is_no_ghost(tmp_path):
+    noise = folded(folded(ghost(np.random.default_rng(1)), 8, 2), -16, 2)
+    summary = audited(tmp_path, noise)
+    assert {(24, 0), (8, 2), (-16, 2)} <= offsets(summary)
+    assert not any("ghost" in each for each in summary["warnings"])
+    assert "assume an uncropped image" in summary["acquisition"]["description"]
+
+
+def test_a_wrong_shift_does_not_agree_with_the_data(tmp_path):
+    noise = folded(folded(white(), 24), 8, 2)
+    summary = audited(tmp_path, noise, accelerate=2, multiband=2, caipi_shift=0.5)
+    assert summary["trust"]["grade"] == "poor" and "contradict" in summary["finding"]
+
+
+def test_the_bound_covers_an_unseen_alias_that_oversampling_has_moved():
+    excess = np.zeros((1, 189))
+    excess[0, 2 * (47 + 29)] = 3.0
+    peaks = peaks_of(excess)
+    for acceleration in (None, Stated(2, "sidecar")):
+        stated = StatedProtocol(48, 1, 48, acceleration)
+        fit = fit_protocol(peaks, stated)
+        assert not fit.seen and _unseen_below(peaks, fit, stated) > np.sqrt(peaks.excess.max())

@@ -37,12 +37,21 @@ def high_passed(series):
     return fft.idct(terms, axis=0)
 
 
+def regressed(series, count):
+    basis = np.linalg.qr(signal.detrend(white(1)[:, 0, 0, :count], 0, "constant"))[0]
+    return series - np.tensordot(basis @ basis.T, series, 1)
+
+
 @pytest.mark.parametrize(
     ("change", "grade", "named"),
     [
         (lambda series: slice_timed(series, 1), "none", "slice-time corrected"),
         (lambda series: slice_timed(series, 3), "none", "slice-time corrected"),
         (low_passed, "none", "filtered in time"),
+        (lambda series: regressed(series, 6), "fair", "lacks at least 6 "),
+        (lambda series: np.rint(4 * regressed(series, 20)), "poor", "lacks at least 20 "),
+        (lambda series: 100 * series / series.mean(axis=0), "poor", "centred or scaled"),
+        (lambda series: signal.resample(series, 36, axis=2), "good", "from zero filling"),
         (high_passed, "fair", "high-pass filtered at about 0.025 Hz"),
         (lambda series: ndimage.shift(series, (0, 0.4, 0, 0), mode="mirror"), "none", "resampled"),
         (
@@ -62,6 +71,12 @@ def test_earlier_processing_is_named(tmp_path, change, grade, named):
     assert summary["trust"]["grade"] == grade
     assert any(named in each for each in summary["warnings"])
     assert bool(summary["figures"]) == (grade != "none")
+
+
+def test_a_series_without_its_mean_is_named(tmp_path):
+    nib.save(nib.Nifti1Image((white() - 100).T, np.eye(4)), tmp_path / "run.nii")
+    trust = analysis.audit_run(tmp_path / "run.nii").summary["trust"]
+    assert trust["grade"] == "poor" and "centred or scaled" in trust["reasons"][0]
 
 
 def test_strong_slow_physiology_is_no_filter(tmp_path):

@@ -47,12 +47,14 @@ class NoiseMeasurements:
 @dataclass(frozen=True, eq=False)
 class NoiseEstimate:
     """`halves` is the logarithm of the second half's thermal variance over the first's, and
-    `error` the relative error of a large region's thermal variance, in the typical place."""
+    `error` the relative error of a large region's thermal variance, in the typical place.
+    `saturated` counts the voxels whose correlation with an alias was held at 1."""
 
     model: EstimatedNoise
     has_noise_frames: bool
     halves: float
     error: float
+    saturated: int
 
 
 def measure_noise(
@@ -132,7 +134,7 @@ def estimate_noise(measured: NoiseMeasurements, series: SpooledSeries) -> NoiseE
         local_doubt=physiology,
     )
     error = math.hypot(doubt, float(np.median(physiology[fast.mask])))
-    return NoiseEstimate(model, factor is not None, halves, error)
+    return NoiseEstimate(model, factor is not None, halves, error, maps.saturated)
 
 
 def _from_empty_frames(

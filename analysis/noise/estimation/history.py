@@ -23,15 +23,20 @@ _BANDS = ((1 / 32, 1 / 16), (1 / 16, 1 / 8), (1 / 8, 1 / 4), (1 / 4, 3 / 8))
 _ERRORS = 2 * 3
 # Slice-time correction moves half the slices by a quarter of a frame or more.
 _FEWEST_DAMPED = 0.2
+# With this many, noise's eigenvalues span a factor of 9, and adjacent ones differ by far less.
+_VOXELS_PER_FRAME = 4
+_EMPTY_JUMP = 4.0
 
 
 @dataclass(frozen=True)
 class TemporalFilters:
     """`damped` is the share of slices whose highest frequencies are too weak to be as acquired.
-    `high_pass` is the frequency, in cycles per frame, below which noise has been taken out."""
+    `high_pass` is the frequency, in cycles per frame, below which noise has been taken out.
+    `regressors` counts the further time series of which no voxel holds any."""
 
     damped: float
     high_pass: float
+    regressors: int
 
     @property
     def is_low_pass(self) -> bool:
@@ -44,7 +49,7 @@ def find_temporal_filters(fast: FastFluctuations) -> TemporalFilters:
     sums, voxels = _spectra_of_slices(fast)
     spectra, voxels = sums[voxels > 0] / voxels[voxels > 0, None], voxels[voxels > 0]
     if not len(spectra):
-        return TemporalFilters(0.0, 0.0)
+        return TemporalFilters(0.0, 0.0, 0)
     frequencies = np.arange(fast.length) / (2 * fast.length)
     is_top = frequencies >= _TOP
     top = spectra[:, is_top].mean(axis=1) * (1 + _ERRORS * np.sqrt(2 / (voxels * is_top.sum())))
@@ -60,7 +65,25 @@ def find_temporal_filters(fast: FastFluctuations) -> TemporalFilters:
     is_missing = overall[2:] < 0.5 * np.median(overall[frequencies >= 1 / 4])
     missing = int(np.argmin(np.append(is_missing, False)))
     cutoff = (missing + 2) / (2 * fast.length) if missing > 1 else 0.0
-    return TemporalFilters(float(np.average(is_damped, weights=voxels)), cutoff)
+    regressors = max(0, _missing_dimensions(fast) - int(2 * fast.length * cutoff))
+    return TemporalFilters(float(np.average(is_damped, weights=voxels)), cutoff, regressors)
+
+
+def _missing_dimensions(fast: FastFluctuations) -> int:
+    """Noise fills every direction in time, with eigenvalues that lie close together. Regression
+    and repeated frames empty some, which leaves a jump among the lower ones."""
+    wanted = _VOXELS_PER_FRAME * fast.length
+    count = max(_FEWEST_COLUMNS, math.ceil(2 * wanted / fast.mask.sum(axis=(1, 2)).max()))
+    chosen = spread_columns(fast.mask, count)
+    if not (step := int(fast.mask[chosen].sum()) // wanted):
+        return 0
+    voxels = np.hstack([fast.columns.read(at)[:, fast.mask[at]][:, ::step] for at in chosen])
+    sample = unit_length(fast.all_coefficients(voxels)[:, 1:]).astype(float)
+    powers = np.linalg.eigvalsh(sample.T @ sample)
+    # Single precision leaves eigenvalues below this to rounding.
+    powers = powers.clip(1e-6 * powers.mean())[: 3 * len(powers) // 4]
+    jumps = np.flatnonzero(powers[1:] > _EMPTY_JUMP * powers[:-1])
+    return int(jumps[-1]) + 1 if len(jumps) else 0
 
 
 def _spectra_of_slices(fast: FastFluctuations) -> tuple[Array, Array]:

@@ -34,13 +34,14 @@ class NoiseMaps:
     """`correlations` has, by (slices, rows), each voxel's correlation with the one at that offset
     around the image; 0 where either lies outside the object. `powers` are the `band_powers`,
     `dilution` is total over thermal variance, and `window` the independent voxels that a map
-    averages."""
+    averages. In `saturated` voxels, the variance was raised to keep a correlation at 1."""
 
     variance: Array
     powers: Array
     correlations: dict[tuple[int, int], Array]
     dilution: float
     window: float
+    saturated: int
 
 
 def estimate_maps(
@@ -63,9 +64,10 @@ def estimate_maps(
         for row, values in zip(pairs.rows, maps, strict=True):
             for key, placed in _around_the_image(pairs, row, values, fast.mask.shape):
                 correlations[key] = correlations.get(key, 0) + placed
-    variance = _hold_correlations(variance, correlations)
+    held = _hold_correlations(variance, correlations)
+    saturated = int(np.count_nonzero((held > variance) & fast.mask))
     window = 1 / np.mean([1 / each for _, each in results] or [1 / _USUAL_WINDOW])
-    return NoiseMaps(variance, powers, correlations, usual, float(window))
+    return NoiseMaps(held, powers, correlations, usual, float(window), saturated)
 
 
 def _hold_correlations(variance: Array, correlations: dict[tuple[int, int], Array]) -> Array:
@@ -102,7 +104,7 @@ def _maps_of(
     control_weights = pairs.products(precision, pairs.control) * (weights > 0)
     control = divide_or_zero(covariances.control, pairs.products(std, pairs.control))
     control *= np.sqrt(divide_or_zero(control_weights, weights))
-    control *= np.sqrt(np.count_nonzero(weights) / max(np.count_nonzero(control_weights), 1))
+    control *= np.sqrt(np.count_nonzero(weights) / (np.count_nonzero(control_weights) or 1))
 
     maps, noise = _without_noise(np.stack([alias, control], dtype=np.float32), weights)
     window = divide_or_zero(*(np.sum(weights[main] * each[main] ** 2) for each in (control, noise)))

@@ -48,6 +48,16 @@ class ProtocolFit:
         return 0 in lags or len(set(lags)) < len(lags)
 
     @property
+    def seen_period(self) -> float:
+        """A multiple of the lattice's, if only every second or third of its aliases stands out."""
+        points = [(0, 0.0), *self.seen]
+        distances = [one - other for lag, one in points for at, other in points if at == lag]
+        steps = np.array(distances) / self.lattice.period
+        # An alias around the ends of the field of view is no multiple of the period.
+        is_whole = np.abs(steps - np.rint(steps)) * self.lattice.period <= lattices.ROUNDING_ROWS
+        return self.lattice.period * max(1, math.gcd(*np.rint(steps[is_whole]).astype(int)))
+
+    @property
     def shows_gap(self) -> bool:
         return any(lag for lag, _ in self.seen)
 

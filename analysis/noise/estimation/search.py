@@ -11,6 +11,7 @@ from ammust.arrays import Array
 from analysis.noise.estimation.ghost import could_be_ghost
 from analysis.noise.estimation.lattices import (
     ROUNDING_ROWS,
+    SILENT_OVERSAMPLING,
     Stated,
     StatedProtocol,
     band_lags,
@@ -27,8 +28,8 @@ from analysis.noise.estimation.protocol_fit import (
 )
 from analysis.noise.estimation.spectra import FastFluctuations
 
-# Without a stated acceleration, the bound on an unseen alias covers these.
-_COMMON_ACCELERATIONS = (2, 3, 4)
+# Without a stated acceleration, the bound on an unseen alias covers this range.
+_COMMON_ACCELERATIONS = (2, 4)
 
 
 class Alias(NamedTuple):
@@ -79,7 +80,13 @@ def search_aliases(
     def fitted(given: StatedProtocol) -> tuple[ProtocolFit, Alias | None]:
         fit = fit_protocol(peaks, given)
         ghost = _ghost(profile, peaks, fit, mean, fast.mask, given)
-        return (fit_protocol(_without_rows(peaks), given) if ghost else fit), ghost
+        if not ghost:
+            return fit, None
+        rest = fit_protocol(_without_rows(peaks), given)
+        # A ghost stays within its slice, so a period that shows across slices is none.
+        if rest.shows_period and abs(rest.lattice.period - fit.lattice.period) <= ROUNDING_ROWS:
+            return fit, None
+        return rest, ghost
 
     fit, ghost = fitted(stated)
     preferred = None
@@ -148,10 +155,12 @@ def _unseen_below(peaks: Peaks, fit: ProtocolFit, stated: StatedProtocol) -> flo
     limits = peaks.excess.clip(0) - special.ndtri(FALSE_ALARM_RATE) * peaks.error
     sought = []
     if not any(lag == 0 for lag, _ in fit.seen):
-        periods = stated.encoded_rows / np.array(_COMMON_ACCELERATIONS)
-        if stated.is_accelerated:
-            periods = np.array([stated.period])
-        sought += peaks.at(limits, 0, periods[:, None] + [-0.5, 0, 0.5]).ravel().tolist()
+        longest, shortest = stated.encoded_rows / np.array(_COMMON_ACCELERATIONS)
+        if stated.period and stated.is_accelerated:
+            longest = shortest = stated.period
+        # Oversampling that nothing states, or a crop, moves the alias further out.
+        periods = np.arange(shortest - 0.5, SILENT_OVERSAMPLING * longest + 0.5, 0.5)
+        sought += peaks.at(limits, 0, periods).tolist()
     if stated.gap and stated.is_multiband and not fit.shows_gap:
         shifts = np.arange(-stated.rows, stated.rows + 1) / 2
         sought += peaks.at(limits, int(stated.gap.value), shifts).tolist()

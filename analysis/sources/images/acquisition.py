@@ -1,13 +1,14 @@
 """The acquisition that an audit goes by: each figure, and whether it was stated or estimated."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
-from analysis.noise.estimation.lattices import ROUNDING_ROWS
+from analysis.noise.estimation.lattices import ROUNDING_ROWS, SILENT_OVERSAMPLING
 from analysis.noise.estimation.protocol_fit import ProtocolFit
 from analysis.noise.estimation.search import Search
-from analysis.sources.images.protocol import AXES, ImageProtocol
+from analysis.sources.images.axes import AXES
+from analysis.sources.images.protocol import ImageProtocol
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Acquisition:
 def folding_of(fit: ProtocolFit, protocol: ImageProtocol) -> Folding:
     period = least = acceleration = gap = multiband = None
     if fit.shows_period:
-        period = round(fit.lattice.period, 1)
+        period = round(fit.seen_period, 1)
         least = max(1.0, protocol.encoded_rows / period)
         if least == 1 or abs(protocol.encoded_rows / round(least) - period) <= ROUNDING_ROWS:
             acceleration = float(round(least))
@@ -59,6 +60,18 @@ def folding_of(fit: ProtocolFit, protocol: ImageProtocol) -> Folding:
         if abs(protocol.slices / bands - gap) < 1:
             multiband = bands
     return Folding(period, least and round(least, 2), acceleration, gap, multiband)
+
+
+def _bears_out(folding: Folding, protocol: ImageProtocol) -> bool:
+    """Whether the period is the stated factor's, or a little longer and no other whole one's."""
+    if not folding.period or not protocol.acceleration:
+        return False
+    nominal = protocol.encoded_rows / protocol.acceleration
+    if abs(folding.period - nominal) <= ROUNDING_ROWS:
+        return True
+    if folding.acceleration:
+        return folding.acceleration == protocol.acceleration
+    return folding.period <= SILENT_OVERSAMPLING * nominal + ROUNDING_ROWS
 
 
 def acquisition_of(
@@ -97,12 +110,16 @@ def acquisition_of(
         fit.shows_period,
         (preferred or fit).is_period_stated,
     )
+    if acceleration.confirmed and not _bears_out(folding, audited):
+        acceleration = replace(acceleration, confirmed=None)
+    # Smoothing can move the gap by half a slice, which leaves the factor as it is.
+    has_stated_bands = not preferred and folding.multiband == stated.stated_across_slices
     multiband = figure(
         "multiband",
         stated.stated_across_slices,
         folding.multiband,
         fit.shows_gap,
-        (preferred or fit).is_gap_stated,
+        (preferred or fit).is_gap_stated or has_stated_bands,
     )
     gap = stated.band_gap if stated.multiband > 1 else None
     if multiband.source == "estimated" and not stated.is_3d and folding.gap:

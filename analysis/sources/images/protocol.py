@@ -11,11 +11,10 @@ import numpy as np
 
 from ammust import InputError
 from analysis.noise.estimation.lattices import Origin, Stated, StatedProtocol
+from analysis.sources.images.axes import read_axes
 from analysis.timeseries.image_file import ImageFile
 
-AXES = "ijk"
 USUAL_ACCELERATIONS = (2, 3, 4)
-_ANATOMICAL = ("lr", "rl", "ap", "pa", "si", "is")
 # Slice times closer than this, in seconds, are one excitation.
 _SAME_TIME = 1e-3
 
@@ -132,7 +131,7 @@ def read_protocol(
     given = {"acceleration": acceleration, "phase_encoding": phase_encoding, "multiband": multiband}
     assumptions: list[str] = []
     warnings: list[str] = []
-    stated_axis, slice_axis = _axes(image, phase_encoding)
+    stated_axis, slice_axis = read_axes(image, phase_encoding, warnings)
     phase_axis = int(slice_axis != 1) if stated_axis is None else stated_axis
     rows, slices = (image.space.shape[2 - axis] for axis in (phase_axis, slice_axis))
     reconstructed = _reconstructed_rows(image, rows, warnings)
@@ -237,33 +236,6 @@ def _band_gap(
             "by the multiband factor; check it."
         )
     return math.ceil(slices / multiband)
-
-
-def _axes(image: ImageFile, given: str | None) -> tuple[int | None, int]:
-    fields = image.sidecar
-    _, phase, across = image.header.get_dim_info()
-    stated = given or fields.get("PhaseEncodingDirection") or fields.get("PhaseEncodingAxis")
-    phase = _axis(stated, "phase-encoding", image) if stated else phase
-    if stated := fields.get("SliceEncodingDirection"):
-        across = _axis(stated, "slice", image)
-    if phase is not None and across == phase:
-        raise InputError(
-            f"The slices of {image.name} are stacked along {AXES[phase]}, so that cannot be the "
-            "phase-encoding direction. Correct it with `phase_encoding`."
-        )
-    return phase, (1 if phase == 2 else 2) if across is None else across
-
-
-def _axis(direction: object, kind: str, image: ImageFile) -> int:
-    letter, affine = str(direction).strip(" +-").lower(), image.geometry.affine
-    if letter in _ANATOMICAL and affine is not None:
-        directions = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
-        return int(np.abs(directions[_ANATOMICAL.index(letter) // 2]).argmax())
-    if letter not in (*AXES, *"xyz"):
-        raise InputError(
-            f"The {kind} direction is {str(direction)[:20]!r}. Give the file's axis: i, j or k."
-        )
-    return (AXES + "xyz").index(letter) % 3
 
 
 def _slice_times(image: ImageFile, slices: int, warnings: list[str]) -> tuple[float, ...] | None:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ammust import InputError
+from ammust.arrays import Array
 from analysis.files.images import TEMPLATE_CODES, template_grid
 from analysis.sources.images.trust import Concern
 from analysis.timeseries.image_file import ImageFile
@@ -59,6 +60,21 @@ def check_magnitudes(image: ImageFile, series: ImageSeries) -> None:
     raise InputError(
         f"{image.name} seems to hold a phase, and no magnitude: {sign}. Give the magnitude series."
     )
+
+
+def flattened_mean(series: ImageSeries, mask: Array) -> Iterator[Concern]:
+    """Where each voxel has been centred or scaled, the mean image no longer shows the head."""
+    means, spread = series.mean[mask], float(np.median(series.magnitude_std[mask]))
+    # Even in a uniform object, noise scatters the voxels' means by ten times this.
+    is_flat = np.median(np.abs(means - np.median(means))) < 0.07 * spread / series.frames**0.5
+    # The magnitude of pure noise has a mean of 1.9 standard deviations.
+    if is_flat or np.median(np.abs(means)) < spread / 2:
+        yield Concern(
+            "poor",
+            "The mean image is flat or zero, so each voxel has been centred or scaled. The head "
+            "cannot be told from its background and ghosts, and the SNR and the motion are wrong. "
+            "Give the series as it came from the scanner.",
+        )
 
 
 def declared_processing(image: ImageFile) -> Iterator[Concern]:

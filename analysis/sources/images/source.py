@@ -22,11 +22,13 @@ from analysis.noise.partners import Distant
 from analysis.settings.audit import Settings
 from analysis.sources.images import trust, words
 from analysis.sources.images.acquisition import Acquisition, acquisition_of
-from analysis.sources.images.protocol import AXES, ImageProtocol, read_protocol
+from analysis.sources.images.axes import AXES
+from analysis.sources.images.protocol import ImageProtocol, read_protocol
 from analysis.sources.images.scanner_space import (
     check_magnitudes,
     check_scanner_space,
     declared_processing,
+    flattened_mean,
 )
 from analysis.sources.images.trust import Concern
 from analysis.sources.source import Run, RunHeader, Source
@@ -109,6 +111,7 @@ class ImageRun(Run):
             "spike_frames": list(measured.spikes.frames),
             "share_of_slices_low_passed": round(measured.filters.damped, 3),
             "high_pass_cycles_per_frame": round(measured.filters.high_pass, 4),
+            "regressors_removed": measured.filters.regressors,
             "adjacent_slice_correlation": round(measured.neighbours.adjacent_slices, 3),
             "unevenness_in_plane": round(measured.neighbours.unevenness, 3),
             "masked_share": round(float(np.mean(self.series.intensity == 0)), 3),
@@ -139,6 +142,11 @@ class ImageSource(Source):
             raise InputError(
                 f"An estimate from the images needs at least {FEWEST_FRAMES_TO_TEST} frames, and "
                 f"{image.name} has {image.frames}. Give the whole run."
+            )
+        if settings.slice_timing and protocol.slice_axis != 2:
+            raise InputError(
+                f"The slices of {image.name} are stacked along {AXES[protocol.slice_axis]}, and "
+                "slice timing needs them along k. Leave out `slice_timing`."
             )
         self._image = image
         self._protocol = protocol
@@ -213,6 +221,7 @@ class ImageSource(Source):
         concerns = (
             *run.concerns,
             *declared_processing(run.image),
+            *flattened_mean(run.series, run.noisy.mask),
             *trust.of_the_series(measured, run.protocol, run.repetition_time),
             *trust.of_the_estimate(found),
         )

@@ -21,6 +21,10 @@ _POOR_ERROR = 0.25
 _UNEVEN = 0.05
 # Leaving out more of the frames than this makes the estimate that of a calmer run.
 _FEW_SPIKES = 0.1
+# A share of the degrees of freedom that is within the error of any estimate, as a trend's is.
+_FEW_REGRESSORS = 0.03
+# A FWHM in voxels. Zero filling by a quarter gives 1.0.
+_INTERPOLATED = 0.9
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,21 @@ def of_the_series(
             "fair",
             f"The series has been high-pass filtered at about {where}. Unless `high_pass` is at "
             f"least that, its thermal noise is overstated by up to {2 * cutoff:.0%}.",
+        )
+    regressors = measured.filters.regressors
+    if (lost := regressors / (measured.fast.length - regressors)) > _FEW_REGRESSORS:
+        yield Concern(
+            "poor" if lost > _FAIR_ERROR else "fair",
+            f"The series lacks at least {regressors} of its degrees of freedom, so confounds have "
+            "been regressed out, or frames repeated or interpolated. The tests do not allow for "
+            f"that, and the thermal variance may be off by {lost:.0%}. Give the series as it came "
+            "from the scanner, with `confounds`.",
+        )
+    if not measured.search.aliases and measured.neighbours.fwhm(2) > _INTERPOLATED:
+        yield Concern(
+            "good",
+            "Adjacent rows share their noise, from zero filling or a filter. That makes a weak "
+            "alias harder to see.",
         )
     spikes = measured.spikes
     count = len(spikes.frames) + spikes.left_in

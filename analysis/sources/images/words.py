@@ -7,10 +7,10 @@ from typing import Any
 from analysis.audits.headline import counted
 from analysis.files.tables import listed
 from analysis.noise.estimation.estimate import NoiseEstimate, NoiseMeasurements
-from analysis.noise.estimation.lattices import ROUNDING_ROWS, SILENT_OVERSAMPLING
 from analysis.noise.estimation.protocol_fit import FALSE_ALARM_RATE
 from analysis.noise.estimation.search import Search
 from analysis.sources.images.acquisition import Acquisition, Figure, Folding, folding_of
+from analysis.sources.images.axes import AXES
 from analysis.sources.images.protocol import ImageProtocol
 from analysis.sources.images.trust import Concern
 
@@ -43,8 +43,12 @@ def _implied(folding: Folding, protocol: ImageProtocol) -> str:
 def description(acquisition: Acquisition, protocol: ImageProtocol) -> str:
     """Says which figures were stated and which estimated."""
     folding = acquisition.folding
+    figures = acquisition.phase_axis, acquisition.acceleration, acquisition.multiband
+    is_held_back = any(each.source == "option" and each.confirmed is False for each in figures)
 
     def clause(name: str, figure: Figure, vague: str | None) -> str:
+        if figure.source == "unknown" and is_held_back:
+            return f"the {name} was neither stated nor estimated"
         if figure.source == "unknown":
             return f"the {name} was not stated, and the data do not show it"
         value = f"{figure.value:g}" if isinstance(figure.value, int | float) else figure.value
@@ -64,7 +68,13 @@ def description(acquisition: Acquisition, protocol: ImageProtocol) -> str:
         ),
         clause(_across(protocol), acquisition.multiband, f"every {folding.gap or 0:g} slices"),
     ]
-    return f"T{'; '.join(clauses)[1:]}."
+    text = f"T{'; '.join(clauses)[1:]}."
+    if any(each.source == "estimated" for each in figures[1:]):
+        text += (
+            " Estimated factors assume an uncropped image with its slices along "
+            f"{AXES[protocol.slice_axis]}."
+        )
+    return text
 
 
 def finding(
@@ -85,12 +95,20 @@ def finding(
     verdict = "That agrees with the stated protocol."
     if any(each.source == "estimated" and each.value != 1 for each in figures):
         verdict = f"That suggests {_implied(acquisition.folding, protocol)}."
-    elif any(each.confirmed is False for each in figures):
+    elif search.preferred or any(each.confirmed is False for each in figures):
         verdict = "Other aliases contradict the options given."
+    elif _is_unconfirmed(acquisition):
+        verdict = "That does not confirm the stated acceleration."
     return (
         f"{start} aliased voxels are correlated ({chance}), most of all {' and '.join(distances)} "
         f"apart (root mean square {best.rms:.2f}). {verdict}"
     )
+
+
+def _is_unconfirmed(acquisition: Acquisition) -> bool:
+    """Whether the aliases fit the stated acceleration only with oversampling or a crop."""
+    figure = acquisition.acceleration
+    return bool(acquisition.folding.period and figure.stated) and figure.confirmed is None
 
 
 def _unseen(search: Search, acquisition: Acquisition, could_hide: bool) -> str:
@@ -131,7 +149,7 @@ def protocol_concerns(
             continue
         conflict = f"The {name} is stated as {figure.stated:g}, but the data suggest {shown}."
         if figure.source != "option":
-            causes = "A crop, or oversampling that the sidecar omits, would explain it."
+            causes = "A crop, oversampling or a correction of distortion could explain it."
             yield Concern("fair", f"{conflict} The audit goes by the data. {causes}")
         elif (
             search.preferred
@@ -151,6 +169,13 @@ def protocol_concerns(
             "The aliases across slices do not lie where `caipi_shift` puts them, and are not "
             "corrected. Check it, or leave it out.",
         )
+    if stated.slices % stated.multiband and not search.fit.shows_gap and not stated.slice_times:
+        yield Concern(
+            "fair",
+            f"No alias shows across the {stated.slices} slices along {AXES[stated.slice_axis]}, "
+            f"which do not make bands of {stated.multiband}. If the slices are stacked along "
+            "another axis, add SliceEncodingDirection to the sidecar.",
+        )
     yield from _axis_concerns(acquisition.phase_axis, stated)
     yield from _period_concerns(search, acquisition, audited)
 
@@ -160,7 +185,7 @@ def _axis_concerns(axis: Figure, stated: ImageProtocol) -> Iterator[Concern]:
         return
     conflict = (
         f"The phase encoding is stated to run along {axis.stated}, but the aliases lie along "
-        f"{'ijk'[3 - stated.phase_axis - stated.slice_axis]}."
+        f"{AXES[3 - stated.phase_axis - stated.slice_axis]}."
     )
     if axis.source == "option":
         yield Concern(
@@ -194,14 +219,15 @@ def _period_concerns(
             f"taken away {whole * period - protocol.rows:.0f} rows. The correction does not depend "
             "on it.",
         )
-    elif figure.source == "option" and figure.confirmed and protocol.acceleration:
-        nominal = protocol.encoded_rows / protocol.acceleration
-        if period > SILENT_OVERSAMPLING * nominal + ROUNDING_ROWS:
-            yield Concern(
-                "fair",
-                f"`accelerate` puts the aliases {nominal:.0f} rows apart, and they lie {period:g} "
-                "apart. That takes phase oversampling or a crop; otherwise check it.",
-            )
+    elif _is_unconfirmed(acquisition) and protocol.acceleration:
+        source = "`accelerate`" if figure.source == "option" else "The sidecar's acceleration"
+        yield Concern(
+            "fair",
+            f"{source} puts the aliases {protocol.encoded_rows / protocol.acceleration:.0f} rows "
+            f"apart, and they lie {period:g} apart, which suggests "
+            f"{_implied(acquisition.folding, protocol) or 'no in-plane acceleration'}. Unless "
+            "phase oversampling or a crop explains that, check it. The audit goes by the data.",
+        )
 
 
 def estimate_assumptions(measured: NoiseMeasurements, estimate: NoiseEstimate) -> list[str]:
@@ -219,6 +245,12 @@ def estimate_assumptions(measured: NoiseMeasurements, estimate: NoiseEstimate) -
         notes.append(
             "The noise estimate leaves out the frames in which a slice jumps, from a spike or a "
             f"jerk of the head: {listed([str(each) for each in frames])}, counted from 0."
+        )
+    if estimate.saturated:
+        notes.append(
+            f"In {counted(estimate.saturated, 'voxel')}, the covariance with an alias passed the "
+            "estimated thermal variance, as at a sharp peak of the g-factor or a pulsating vessel. "
+            "The correlation there is given as 1, which is only an upper bound."
         )
     if estimate.has_noise_frames:
         notes.append("The frames without signal set the level of the noise.")
