@@ -32,6 +32,12 @@ MODULES = {
 }
 OF_SEARCH = "peaks", "lattices", "protocol_fit", "ghost"
 SLABS = "siemens_grappa3", "siemens_grappa2_oversampled", "siemens_unaccelerated"
+# Further runs of a protocol that is there already.
+REPEATS = (
+    "siemens_grappa2_oversampled_run3",
+    "siemens_grappa2_oversampled_run4",
+    "siemens_prisma_unaccelerated",
+)
 # Mathematical constants, frequencies and limits of the work, which twice or half would make absurd.
 FIXED = "MAD_TO_SD", "_MEDIAN_OF_CHI_SQUARE", "_TOP", "_ROUND_SHARE", "SILENT_OVERSAMPLING"
 
@@ -50,7 +56,7 @@ def scaled(name, factor):
     """In every module that has imported it."""
     stack = ExitStack()
     for module in MODULES.values():
-        if (value := vars(module).get(name)) is not None:
+        if isinstance(value := vars(module).get(name), int | float):
             stack.enter_context(mock.patch.object(module, name, type(value)(value * factor)))
     return stack
 
@@ -67,14 +73,15 @@ def prepared(values):
 
 def protocol(found):
     fit = found.fit
-    return round(
-        fit.lattice.period
-    ) if fit.shows_period else None, fit.shows_gap and fit.lattice.gap
+    period = round(fit.seen_period) if fit.shows_period else None
+    return period, fit.lattice.gap if fit.shows_gap else None
 
 
 def of_search(folders):
     changes = {name: [] for name in constants(OF_SEARCH)}
     for run, path in found_in(folders):
+        if run in REPEATS:
+            continue
         _, (columns, mean, mask, frames, stated) = prepared(load(run, path).values)
         measured = estimate.measure_noise(columns, mean, mask, frames, stated)
         given = measured.fast, measured.neighbours, columns.turned(mean), stated

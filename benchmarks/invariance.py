@@ -2,13 +2,14 @@
 
 Usage: python -m benchmarks.invariance same|false-alarms COUNT FOLDER [FOLDER ...]
 
-`same` changes real accelerated runs, which must keep their alias or get a warning. `false-alarms`
-also adds pulsation and ghosts to real runs without an alias, which must not get one.
+`same` changes real accelerated runs, which must keep their alias, or say why it is unseen.
+`false-alarms` also adds pulsation and ghosts to real runs without an alias, which must not get one.
 """
 
 import json
 import sys
 import tempfile
+from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -19,8 +20,15 @@ from scipy import ndimage, signal
 import analysis
 from benchmarks.scoreboard import RUNS, found_in
 
-WITHOUT_ALIAS = "siemens_unaccelerated", "ge_interleaved", "spm_faces"
+WITHOUT_ALIAS = (
+    "siemens_unaccelerated",
+    "siemens_prisma_unaccelerated",
+    "ge_interleaved",
+    "ge_signa",
+    "spm_faces",
+)
 WITH_ALIAS = "siemens_grappa3", "siemens_grappa2_oversampled", "phantom_one_slice"
+CAUSES = "zero fill", "cropped", "ghost"
 
 
 @dataclass(frozen=True)
@@ -140,18 +148,28 @@ def draws(names, count, folders):
         yield f"{name}, seed {seed}", slab(run, rng), rng
 
 
+def outcome(before, after, zoom):
+    one, other = (each["acquisition"]["alias_period_rows"] for each in (before, after))
+    if abs((one or 0) - (other or 0) / zoom) < 0.5:
+        return "the same period"
+    if one and other:
+        return "ANOTHER PERIOD"
+    seen, unseen = (before, after) if one else (after, before)
+    if any(cause in each for each in unseen["warnings"] for cause in CAUSES):
+        return "unseen, with a warning of the cause"
+    if unseen["acquisition"]["unseen_alias_rms_below"] >= seen["alias_offsets"][0]["rms"]:
+        return "unseen, within the stated bound"
+    return "UNSEEN, BEYOND THE BOUND"
+
+
 def same(scratch, count, folders):
-    outcomes = {"the same period": 0, "a warning": 0, "ANOTHER ANSWER": 0}
+    outcomes = Counter()
     for label, run, rng in draws(WITH_ALIAS, count, folders):
         before, after = audited(run, scratch), audited(changed := varied(run, rng), scratch)
-        one, other = (each["acquisition"]["alias_period_rows"] for each in (before, after))
-        if abs((one or 0) - (other or 0) / changed.zoom) < 0.5:
-            outcomes["the same period"] += 1
-            continue
-        reasons = set(before["trust"]["reasons"]) ^ set(after["trust"]["reasons"])
-        outcomes["a warning" if reasons else "ANOTHER ANSWER"] += 1
-        print(label, changed.changes, one, other, reasons, flush=True)
-    print(outcomes)
+        outcomes[found := outcome(before, after, changed.zoom)] += 1
+        if found != "the same period":
+            print(label, changed.changes, found, flush=True)
+    print(dict(outcomes))
 
 
 def false_alarms(scratch, count, folders):

@@ -2,8 +2,9 @@
 
 Usage: python -m benchmarks.scoreboard protocols|halves FOLDER [FOLDER ...]
 
-The folders hold the runs as NAME_bold.nii or .nii.gz, converted with `dcm2niix -ba y`. Runs that
-are not there are passed over. To add one, add a line to `RUNS`.
+The folders hold the runs as NAME_bold.nii or .nii.gz, with their sidecars. `RUNS` says where each
+lies: convert DICOM with `dcm2niix -ba y -f NAME_bold`, and join single volumes in their order.
+Runs that are not there are passed over. To add one, add a line to `RUNS`.
 """
 
 import sys
@@ -15,36 +16,68 @@ import nibabel as nib
 import numpy as np
 
 import analysis
+from analysis.noise.estimation.estimate import FEWEST_FRAMES_TO_ESTIMATE
 from benchmarks.estimated_noise import excess_removed, of_array, parcels
 
 
 @dataclass(frozen=True)
 class RealRun:
-    """`source` is on GitHub. A figure is None where nothing but the noise itself tells it."""
+    """`path` lies in the GitHub repository `source`. A figure is None where nothing but the noise
+    itself tells it."""
 
     source: str
+    path: str
     axis: str | None
     acceleration: float | None
     multiband: int | None
 
 
 RUNS = {
-    "siemens_grappa3": RealRun("OpenNFT/pyOpenNFT", "j", 3, 1),
-    "siemens_grappa2_oversampled": RealRun("asligulkurt/NipypeTutorial", "j", 2, 1),
-    "siemens_grappa2_oversampled_run2": RealRun("asligulkurt/NipypeTutorial", "j", 2, 1),
-    "siemens_grappa2_oversampled_run3": RealRun("asligulkurt/NipypeTutorial", "j", 2, 1),
-    "siemens_grappa2_oversampled_run4": RealRun("asligulkurt/NipypeTutorial", "j", 2, 1),
-    "siemens_prisma_phantom": RealRun("kodiweera/MRI_QA", "j", 2, 1),
-    "siemens_multiband3": RealRun("neurolabusc/dcm_qa_xa30", "j", 1, 3),
-    "siemens_unaccelerated": RealRun("pedromargolles/pyDecNef", "j", 1, 1),
-    "siemens_prisma_unaccelerated": RealRun("pedromargolles/pyDecNef", "j", 1, 1),
-    "philips_multiband4": RealRun("smweis/rtfMRI", "j", None, 4),
-    "philips_multiband3_sense": RealRun("neurolabusc/dcm_qa_philips_enh", "j", 1.5, 3),
-    "philips_sense2": RealRun("datalad/example-dicom-functional", "j", 2, 1),
-    "ge_interleaved": RealRun("neuroimagem-pucrs/rtfmri_demo", "i", None, 1),
-    "ge_signa": RealRun("neuroimagem-pucrs/Real-time-fMRI", "j", 1, 1),
-    "spm_faces": RealRun("kastman/spm8_preproc_tut", None, 1, 1),
-    "phantom_one_slice": RealRun("martin3141/fmriqa", None, None, 1),
+    "siemens_grappa3": RealRun("OpenNFT/pyOpenNFT", "tests/data/third_test", "j", 3, 1),
+    "siemens_grappa2_oversampled": RealRun(
+        "asligulkurt/NipypeTutorial", "data/sub-01/func/run-01_bold_dcm", "j", 2, 1
+    ),
+    "siemens_grappa2_oversampled_run2": RealRun(
+        "asligulkurt/NipypeTutorial", "data/sub-01/func/run-02_bold_dcm", "j", 2, 1
+    ),
+    "siemens_grappa2_oversampled_run3": RealRun(
+        "asligulkurt/NipypeTutorial", "data/sub-01/func/run-03_bold_dcm", "j", 2, 1
+    ),
+    "siemens_grappa2_oversampled_run4": RealRun(
+        "asligulkurt/NipypeTutorial", "data/sub-01/func/run-04_bold_dcm", "j", 2, 1
+    ),
+    "siemens_prisma_phantom": RealRun("kodiweera/MRI_QA", "dicom_dataset/set1", "j", 2, 1),
+    "siemens_multiband3": RealRun(
+        "neurolabusc/dcm_qa_xa30", "In/7_func-bold_task-fa_run-1", "j", 1, 3
+    ),
+    # The first 120 frames.
+    "siemens_unaccelerated": RealRun(
+        "pedromargolles/pyDecNef", "2.decnef_training/server/data/sub-1/example_volumes", "j", 1, 1
+    ),
+    "siemens_prisma_unaccelerated": RealRun(
+        "pedromargolles/pyDecNef", "1.model_construction/sub-1/data/raw/func/run_1", "j", 1, 1
+    ),
+    # 100 frames and 16 of the 160 readout columns.
+    "philips_multiband4": RealRun(
+        "smweis/rtfMRI", "tests/imgs/functional/RT-fMR_MB4_Run1_e1_d*.nii", "j", None, 4
+    ),
+    # Unpack with gunzip.
+    "philips_multiband3_sense": RealRun(
+        "neurolabusc/dcm_qa_philips_enh", "In/cl/2101_*", "j", 1.5, 3
+    ),
+    "philips_sense2": RealRun("datalad/example-dicom-functional", "dicoms", "j", 2, 1),
+    "ge_interleaved": RealRun(
+        "neuroimagem-pucrs/rtfmri_demo", "Demo_codes/data/with_movement", "i", None, 1
+    ),
+    "ge_signa": RealRun(
+        "neuroimagem-pucrs/Real-time-fMRI",
+        "rtfmri_computer/realtimeFMRI/Send/images/EPI_run/e28938473/session1",
+        "j",
+        1,
+        1,
+    ),
+    "spm_faces": RealRun("kastman/spm8_preproc_tut", "RawEPI/sM03953_0005_*.img", None, 1, 1),
+    "phantom_one_slice": RealRun("martin3141/fmriqa", "inst/extdata/qa_data.nii.gz", None, None, 1),
 }
 _KEYS = "phase_encoding_axis", "acceleration", "multiband"
 
@@ -96,20 +129,30 @@ def thermal_variances(audit):
 
 
 def halves(scratch, folders):
-    """Each half of a run is audited alone, with the sidecar and 400 parcels."""
+    """Each half of a run is audited alone, with the sidecar and 400 parcels.
+
+    A run too short for that gives its first and its last two thirds, against the other third.
+    """
     print("| Run | Excess removed: from the first half, the second | Differ by | Covered |")
     for name, path in found_in(folders):
         series = nib.load(path).get_fdata(dtype=np.float32).T
         sidecar = path.with_name(f"{name}_bold.json")
         (scratch / "bold.json").write_text(sidecar.read_text() if sidecar.is_file() else "{}")
         labels, parts = parcels(series), np.array_split(series, 2)
-        if len(parts[1]) < 40:
+        rests = parts[::-1]
+        if is_short := len(parts[1]) < FEWEST_FRAMES_TO_ESTIMATE:
+            third = len(series) // 3
+            parts, rests = [series[:-third], series[third:]], [series[-third:], series[:third]]
+        if len(parts[1]) < FEWEST_FRAMES_TO_ESTIMATE:
             continue
         audits = [of_array(each, scratch, atlas=labels, phase_encoding=None) for each in parts]
         removed = [
             f"{excess_removed(audit, other):.1%}" if audit.summary["alias_offsets"] else "no alias"
-            for audit, other in zip(audits, parts[::-1], strict=True)
+            for audit, other in zip(audits, rests, strict=True)
         ]
+        if is_short:
+            print(f"| {name} | {', '.join(removed)} | | |", flush=True)
+            continue
         (names, first, first_error), (others, second, second_error) = map(thermal_variances, audits)
         assert names == others
         differ = np.sqrt(np.mean(np.log(second / first) ** 2))
