@@ -3,7 +3,8 @@
 Usage: python -m benchmarks.constants search|estimate FOLDER [FOLDER ...]
 
 `search` varies the constants that choose the protocol, on whole runs without their sidecars.
-`estimate` varies the others, on a slab of three runs, and gives the change in the thermal variance.
+`estimate` varies the others, on a slab of three runs. It gives the largest change in the median
+thermal variance, and in the aliases' maps, relative to their root mean square.
 """
 
 import importlib
@@ -96,11 +97,17 @@ def of_search(folders):
         print(f"| {name} | {'; '.join(listed) or 'nothing'} |")
 
 
+def distance(maps, others):
+    apart = sum(np.sum((maps.get(key, 0) - others.get(key, 0)) ** 2) for key in maps | others)
+    return np.sqrt(apart / (sum(np.sum(each**2) for each in maps.values()) or 1))
+
+
 def of_estimate(folders):
     def outcome(series, given):
         measured = estimate.measure_noise(*given)
-        variance = estimate.estimate_noise(measured, series).model.variance[given[2]]
-        return (protocol(measured.search), estimate.obstacle(measured, False)), variance
+        model = estimate.estimate_noise(measured, series).model
+        verdict = protocol(measured.search), estimate.obstacle(measured, False)
+        return verdict, model.variance[given[2]], dict(zip(model.offsets, model.maps, strict=True))
 
     runs = [
         prepared(load(name, path).values[:80, 12:20, :, 20:44])
@@ -109,14 +116,15 @@ def of_estimate(folders):
     ]
     usual = [outcome(*each) for each in runs]
     for name in sorted(set(constants(MODULES)) - set(constants(OF_SEARCH))):
-        verdicts, change = 0, 0.0
+        verdicts, change, of_maps = 0, 0.0, 0.0
         for factor in (0.5, 2):
             with scaled(name, factor):
-                for run, (verdict, variance) in zip(runs, usual, strict=True):
-                    other, changed = outcome(*run)
+                for run, (verdict, variance, maps) in zip(runs, usual, strict=True):
+                    other, changed, other_maps = outcome(*run)
                     verdicts += other != verdict
                     change = max(change, abs(np.median(changed / variance) - 1))
-        print(f"| {name} | {verdicts} verdicts | {change:.1%} |", flush=True)
+                    of_maps = max(of_maps, distance(maps, other_maps))
+        print(f"| {name} | {verdicts} verdicts | {change:.1%} | {of_maps:.0%} |", flush=True)
 
 
 if __name__ == "__main__":
