@@ -4,7 +4,8 @@
     python -m benchmarks.connectome runs RUN.nii OTHER_RUN_OF_THAT_PERSON.nii ...
 
 Parcels are k-means clusters of the voxels' positions inside the brain. Each run loses its first
-two frames. It is detrended, and with --band also filtered to 0.01 to 0.1 Hz.
+two frames. It is detrended, and with --band also filtered to 0.01 to 0.1 Hz. With --realign it is
+realigned, and its six motion parameters are regressed out.
 """
 
 import argparse
@@ -117,7 +118,7 @@ def valid(run, folder):
 
 
 def voxels(run, folder):
-    """Parcels | thermal share | RMS error: Pearson | Ledoit-Wolf | disattenuated | its gain"""
+    """Parcels | thermal share: few | others | RMS error: Pearson | Ledoit-Wolf | ours | gain"""
     rng = np.random.default_rng(0)
     atlases = {}
     for name, labels in both_atlases(run).items():
@@ -125,31 +126,35 @@ def voxels(run, folder):
     audit = run.audit(folder, atlases)
     series = {each.series.regions.label: each.series for each in audit._results.regional}
     for count in COUNTS:
-        few = audit.atlases[f"few{count}"]
-        reference = pairs(audit.atlases[f"rest{count}"].observed)
+        few, rest = audit.atlases[f"few{count}"], audit.atlases[f"rest{count}"]
+        reference = pairs(rest.observed)
         values = series[f"few{count}"].time_series
         shrunk = ledoit_wolf(values / values.std(axis=0))[0]
         errors = [
             rms(pairs(each) - reference) for each in (few.observed, shrunk, few.disattenuated)
         ]
-        share = float(few.thermal_share.median())
-        yield count, share, *errors, f"{1 - errors[2] / errors[0]:+.0%}"
+        shares = (float(each.thermal_share.median()) for each in (few, rest))
+        yield count, *shares, *errors, f"{1 - errors[2] / errors[0]:+.1%}"
 
 
 def added(run, folder):
     """Parcels | slope: Pearson | disattenuated | among thermal shares under a half (regions)"""
     atlases = both_atlases(run)
-    before = run.audit(folder, atlases).atlases
-    level = _level_for_pearsons_slope(before[str(COUNTS[-1])])
-    noise = level * np.random.default_rng(0).standard_normal(run.series.shape, np.float32)
-    # As at R = 2, each voxel shares some noise with the one half a field of view away.
-    noise = 0.97 * noise + 0.25 * np.roll(noise, noise.shape[1] // 2, axis=1)
-    noisy = replace(run, series=np.hypot(run.series + noise, np.roll(noise, 1, axis=-1)))
-    for name, after in noisy.audit(folder, atlases).atlases.items():
-        slopes = [slope(after[each], before[name][each]) for each in ("observed", "disattenuated")]
+    for name, before in run.audit(folder, atlases).atlases.items():
+        noisy = with_noise(run, _level_for_pearsons_slope(before))
+        after = noisy.audit(folder, {name: atlases[name]}).connectivity
+        slopes = [slope(after[each], before[each]) for each in ("observed", "disattenuated")]
         clear = np.flatnonzero(after.thermal_share < 0.5)
-        matrices = (each.disattenuated[clear, clear] for each in (after, before[name]))
-        yield name, *slopes, f"{slope(*matrices):.2f} ({len(clear)})"
+        matrices = (each.disattenuated[clear, clear] for each in (after, before))
+        among_clear = f"{slope(*matrices):.2f}" if len(clear) > 1 else "n/a"
+        yield name, *slopes, f"{among_clear} ({len(clear)})"
+
+
+def with_noise(run, level):
+    """As at R = 2, each voxel shares some noise with the one half a field of view away."""
+    noise = level * np.random.default_rng(0).standard_normal((2, *run.series.shape), np.float32)
+    real, imaginary = 0.97 * noise + 0.25 * np.roll(noise, run.series.shape[1] // 2, axis=2)
+    return replace(run, series=np.hypot(run.series + real, imaginary))
 
 
 def _level_for_pearsons_slope(tests):
@@ -199,7 +204,9 @@ def main():
     parser.add_argument("--band", action="store_true")
     parser.add_argument("--realign", action="store_true")
     given = parser.parse_args()
-    options = {"detrend": True, "realign": given.realign}
+    options = {"detrend": True}
+    if given.realign:
+        options |= {"realign": True, "confound_columns": ["trans_*", "rot_*"]}
     if given.band:
         options |= {"high_pass": 0.01, "low_pass": 0.1}
     warnings.filterwarnings("ignore", "One of the clusters is empty")
