@@ -1,6 +1,6 @@
 """The noise-free connectome on real runs, beside Pearson's matrix.
 
-    python -m benchmarks.connectome valid|voxels|added|halves RUN.nii ...
+    python -m benchmarks.connectome valid|depth|voxels|added|halves RUN.nii ...
     python -m benchmarks.connectome runs RUN.nii OTHER_RUN_OF_THAT_PERSON.nii ...
 
 Parcels are k-means clusters of the voxels' positions inside the brain. Each run loses its first
@@ -117,6 +117,17 @@ def valid(run, folder):
         yield figures["regions"], f"{least:.4f}", is_taken, *about
 
 
+def depth(run, folder):
+    """Parcels | thermal share: outer third of the parcels | deepest third"""
+    labels = parcels(run, COUNTS[-1])
+    tests = run.audit(folder, {"parcels": labels}).connectivity
+    sizes = nib.affines.voxel_sizes(run.affine)
+    distances = ndimage.distance_transform_edt(ndimage.binary_fill_holes(labels), sizes)
+    depths = ndimage.mean(distances, labels, tests.region_a.values.astype(int))
+    outer, _, deepest = np.array_split(tests.thermal_share.values[np.argsort(depths)], 3)
+    yield len(depths), float(np.median(outer)), float(np.median(deepest))
+
+
 def voxels(run, folder):
     """Parcels | thermal share: few | others | RMS error: Pearson | Ledoit-Wolf | ours | gain"""
     rng = np.random.default_rng(0)
@@ -197,7 +208,7 @@ def show(*cells):
 
 
 def main():
-    checks = {each.__name__: each for each in (valid, voxels, added, halves)}
+    checks = {each.__name__: each for each in (valid, depth, voxels, added, halves)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("check", choices=[*checks, "runs"])
     parser.add_argument("paths", nargs="+", type=Path)
