@@ -38,18 +38,18 @@ def check_thermal_bound(series: RegionalSeries) -> Check:
     _, least, allowed = min(results)
 
     shares = divide_or_zero(variances, np.diag(series.observed))
-    record = {
+    record: dict[str, float | str] = {
         "least_observed_over_thermal": round(least, 3),
         "least_by_chance": round(allowed, 3),
         "largest_thermal_share": round(float(shares.max()), 3),
-        "grade": "good",
     }
+    grade = "good"
     warnings = []
     # Pure noise passes this limit in any of the regions once in a hundred runs.
     by_chance = series.degrees / special.chdtri(series.degrees, 1 - 0.01 / len(shares))
     is_refuted = shares > by_chance * (1 + 2 * errors)
     if (is_quiet := is_refuted | (shares > _GLARING_SHARE)).any():
-        record["grade"] = "poor" if is_refuted.any() else "fair"
+        grade = "poor" if is_refuted.any() else "fair"
         cause = f"With {series.degrees:.0f} degrees of freedom left, that can be chance"
         if is_refuted.any():
             cause = "That is beyond chance, so the noise model is wrong there"
@@ -60,13 +60,15 @@ def check_thermal_bound(series: RegionalSeries) -> Check:
             "their corrected values."
         )
     if least < allowed:
-        record["grade"] = "poor"
+        grade = "poor"
         warnings.append(
             f"The data refute the noise model: a weighted sum of regions has {least:.0%} of its "
             "estimated thermal variance, less than chance allows. The connections are "
             "over-corrected. The series may have been processed before, or the confounds made "
             "from it."
         )
+    record["verdict"] = {"good": "fits", "fair": "cannot tell", "poor": "does not fit"}[grade]
+    record["grade"] = grade
     label = series.regions.label
     return Check(f"thermal_bound_{label}" if label else "thermal_bound", record, tuple(warnings))
 

@@ -318,7 +318,7 @@ def test_a_whole_audit_records_shows_and_withholds(subject, cli, no_pictures):
 
     summary, page, _ = audit("right", "--fmriprep", subject.results, "--strategy", "24P")
     verdicts = [each["verdict"] for each in summary["checks"].values()]
-    assert verdicts == ["reproduced", "fits", "fits"] and summary["connectivity"]
+    assert verdicts == ["reproduced", "fits", "fits", "cannot tell"] and summary["connectivity"]
     assert "Where the regions lie" in page and len(summary["pipeline"]["confounds"]) == 24
 
     write_itk(subject.coreg, rigid((0, 0, 0), (9, 9, 0)))
