@@ -71,7 +71,9 @@ class EstimatedNoise(NoiseModel):
     @cached_property
     def spreading(self) -> list[Array]:
         """K along each axis of the image: the root of the neighbours' correlation."""
-        matrices = [_root(self.kernels[axis], size) for axis, size in enumerate(self.std.shape[:2])]
+        matrices = [
+            kernel_root(self.kernels[axis], size) for axis, size in enumerate(self.std.shape[:2])
+        ]
         return [[*matrices, np.eye(self.std.shape[2])][axis] for axis in np.argsort(self.order)]
 
     def bands(self, neighbours: bool = True) -> Iterator[tuple[Offset, Array]]:
@@ -258,7 +260,7 @@ def _turned(offset: Offset, turn: Array) -> Offset:
     return offset[turn[0]], offset[turn[1]], offset[turn[2]]
 
 
-def _root(kernel: Array, size: int) -> Array:
+def kernel_root(kernel: Array, size: int) -> Array:
     """A banded matrix with rows of unit length, whose square is nearly the kernel's."""
     if len(kernel) == 1:
         return np.eye(size)

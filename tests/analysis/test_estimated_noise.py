@@ -72,6 +72,9 @@ def test_rows_covariance_and_viewer_are_one_symmetric_matrix(tmp_path):
 def test_the_estimate_agrees_with_the_exact_audit(tmp_path, name):
     exact, estimated, free, far = figures.beside_exact(name, 7, tmp_path)
     true, found = (each.connectivity.induced.values[free & far] for each in (exact, estimated))
+    # Only the estimated run has the networks, whose variance dilutes its correlations.
+    scale = estimated.connectivity.observed_std.values / exact.connectivity.observed_std.values
+    found = found * np.outer(scale, scale)[free & far]
     assert true @ found / (true @ true) == pytest.approx(1, abs=0.1)
     assert np.median(
         (estimated.thermal_std / exact.thermal_std).values[exact.mask]

@@ -14,6 +14,7 @@ from analysis.noise.estimation.peaks import Peaks
 from analysis.noise.estimation.protocol_fit import FALSE_ALARM_RATE, fit_protocol
 from analysis.noise.estimation.search import _unseen_below
 from benchmarks import invariance, scoreboard
+from benchmarks.estimated_noise import excess_removed, of_array, real
 
 SHAPE = (60, 4, 48, 12)
 
@@ -238,3 +239,17 @@ def test_the_bound_covers_an_unseen_alias_that_oversampling_has_moved():
         stated = StatedProtocol(48, 1, 48, acceleration)
         fit = fit_protocol(peaks, stated)
         assert not fit.seen and _unseen_below(peaks, fit, stated) > np.sqrt(peaks.excess.max())
+
+
+def test_an_alias_is_continued_around_the_field_of_view():
+    scores = np.zeros((1, 189))
+    scores[0, 2 * (47 + 16)] = 20
+    fit = fit_protocol(peaks_of(scores), StatedProtocol(48, 1, 48, Stated(3, "sidecar")))
+    assert [round(rows) for _, rows in fit.seen + fit.implied] == [16, 32]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["siemens_grappa3", "philips_multiband4"])
+def test_half_the_excess_goes_out_of_sample(tmp_path, scanner_data, name):
+    first, second = np.array_split(real(scanner_data / "series", name), 2)
+    assert excess_removed(of_array(first, tmp_path), second) >= 0.5

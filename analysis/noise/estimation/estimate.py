@@ -109,7 +109,8 @@ def obstacle(measured: NoiseMeasurements, is_3d: bool) -> str | None:
 
 def estimate_noise(measured: NoiseMeasurements, series: SpooledSeries) -> NoiseEstimate:
     fast, neighbours = measured.fast, measured.neighbours
-    maps = estimate_maps(fast, neighbours, measured.search.fit.seen)
+    fit = measured.search.fit
+    maps = estimate_maps(fast, neighbours, fit.seen + fit.implied)
     variance, correlations = maps.variance, maps.correlations
     physiology = local_doubt(maps.powers, variance, fast.mask, neighbours)
     factor = _from_empty_frames(series, measured, variance)

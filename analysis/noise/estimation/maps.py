@@ -8,6 +8,7 @@ from scipy import linalg, ndimage
 
 from ammust.arrays import Array, divide_or_zero
 from ammust.threads import parallel_map
+from analysis.noise.estimated import kernel_root
 from analysis.noise.estimation.alias_pairs import (
     AliasPairs,
     PairCovariances,
@@ -27,6 +28,8 @@ _SLOW_BIAS = 0.38
 _OWN_NOISE = 0.01
 # The independent voxels that a map averages, where there is none to measure it on.
 _USUAL_WINDOW = 10.0
+# Detail that the average halves comes back to 94%.
+_SHARPENING_STEPS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +113,20 @@ def _maps_of(
     window = divide_or_zero(*(np.sum(weights[main] * each[main] ** 2) for each in (control, noise)))
     # The kernel along the readout averages a map, which must not fade towards the edge.
     maps *= ndimage.maximum_filter1d(weights > 0, 2 * neighbours.reach(0) + 1, axis=1)
-    return maps, max(float(window), 1.0)
+    return _sharpened(maps, neighbours), max(float(window), 1.0)
+
+
+def _sharpened(maps: Array, neighbours: Neighbours) -> Array:
+    """The model averages a map along the readout, which the measured one has been through already.
+    Van Cittert's iteration finds the map whose average is the measured one."""
+    if not neighbours.reach(0):
+        return maps
+    averaging = kernel_root(neighbours.kernels[0], maps.shape[1]).astype(np.float32) ** 2
+    measured = maps.reshape(*maps.shape[:2], -1)
+    sharp = measured
+    for _ in range(_SHARPENING_STEPS):
+        sharp = sharp + (measured != 0) * (measured - averaging @ sharp)
+    return sharp.reshape(maps.shape)
 
 
 def _without_noise(raw: Array, weights: Array) -> Array:

@@ -33,13 +33,15 @@ _WEAKEST_FIRST = 0.25
 class ProtocolFit:
     """`seen` lists the lattice's points that stand out, as (slices, rows). `p` is that of there
     being no alias, allowing for all protocols tried. `is_..._stated` say whether the lattice is
-    one that the statement allows; where nothing is stated, that is one without such aliases."""
+    one that the statement allows; where nothing is stated, that is one without such aliases.
+    `implied` are the points that continue a seen alias around the ends of the field of view."""
 
     lattice: Lattice
     seen: tuple[tuple[int, float], ...]
     p: float
     is_period_stated: bool
     is_gap_stated: bool
+    implied: tuple[tuple[int, float], ...]
 
     @property
     def shows_period(self) -> bool:
@@ -112,7 +114,9 @@ def fit_protocol(peaks: Peaks, stated: StatedProtocol) -> ProtocolFit:
             lattice = Lattice(period, None, 0.0)
         p = min(1.0, 2 * p, 2 * direct)
     seen = _seen(peaks, lattice, stated) if p < FALSE_ALARM_RATE else ()
-    return ProtocolFit(_refined(peaks, lattice, seen), seen, p, is_period_stated, is_gap_stated)
+    implied = _implied(lattice, seen, stated)
+    lattice = _refined(peaks, lattice, seen)
+    return ProtocolFit(lattice, seen, p, is_period_stated, is_gap_stated, implied)
 
 
 def _odds_against(stated: Stated | None) -> float:
@@ -189,6 +193,24 @@ def _seen(peaks: Peaks, lattice: Lattice, stated: StatedProtocol) -> tuple[tuple
         (lag, offset)
         for lag, offset in points
         if single_p(peaks.at(peaks.scores, lag, offset)) < FALSE_ALARM_RATE / 2
+    )
+
+
+def _implied(
+    lattice: Lattice, seen: tuple[tuple[int, float], ...], stated: StatedProtocol
+) -> tuple[tuple[int, float], ...]:
+    """They are the same alias, but may have too few pairs to stand out on their own."""
+    both_ways = [*seen, *((0, -offset) for lag, offset in seen if not lag)]
+
+    def lies_apart(point: tuple[int, float], rows: float) -> bool:
+        return any(
+            lag == point[0] and abs(abs(offset - point[1]) - rows) <= 2 for lag, offset in both_ways
+        )
+
+    return tuple(
+        each
+        for each in lattice.points(stated.rows, stated.slices)
+        if lies_apart(each, stated.encoded_rows) and not lies_apart(each, 0)
     )
 
 
