@@ -4,7 +4,13 @@ import numpy as np
 from scipy import ndimage
 
 from ammust.arrays import Array
-from analysis.preprocessing.chain_proof import Evidence, Trial, places_in, trimmed_size
+from analysis.preprocessing.chain_proof import (
+    LEAST_NOISE_KEPT,
+    Evidence,
+    Trial,
+    places_in,
+    trimmed_size,
+)
 from analysis.preprocessing.rigid import rigid_move
 
 # A rigid move explains the misfit if it leaves less than this share of it.
@@ -20,6 +26,11 @@ def likely_fault(trial: Trial, evidence: Evidence, phase_axis: int | None, moves
     chain = trial.chain
     if not moves_well:
         return f"The likely fault is {chain.motion.name}, which does not realign this run."
+    if trial.misfit <= evidence.most_misfit and trial.noise_kept < LEAST_NOISE_KEPT:
+        return (
+            f"The series has {trial.noise_kept:.0%} of the run's fast variance, so it seems to be "
+            "made from a denoised run (NORDIC, MP-PCA), whose noise this audit cannot follow."
+        )
     if trial.misfit <= evidence.most_misfit:
         return (
             f"The images agree but not their changes over time, so either {chain.motion.name} is "

@@ -1,7 +1,8 @@
 """Which chain of transforms gives fMRIPrep's preprocessed series, if any does.
 
 The run is resampled at a few thousand voxels, and averaged over three short windows of time. The
-windows are tapered, so slice timing hardly changes their means and need not be known.
+windows are tapered, so slice timing hardly changes their means and need not be known. Nor
+does it change the power at a period of four frames, which shows whether the noise is still there.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -23,6 +24,8 @@ MOST_MISFIT = 0.1
 MOST_MISFIT_OF_LANCZOS = 0.2
 # The most by which their changes over time may differ, as a share of those changes.
 MOST_CHANGE_MISFIT = 0.5
+# The least share of the fast variance that the series must keep. Denoising leaves half or less.
+LEAST_NOISE_KEPT = 0.75
 # No other chain is tried after one that fits as well as this.
 _EXACT_MISFIT = 0.01
 _EXACT_CHANGE_MISFIT = 0.25
@@ -44,13 +47,20 @@ class Windows:
     frames: Array
     weights: Array
 
+    @property
+    def filters(self) -> Array:
+        """(3, frame in the window): the taper, and two tapered waves that sum to zero."""
+        turns = np.pi / 2 * np.arange(len(self.weights))
+        waves = self.weights * [np.cos(turns), np.sin(turns)]
+        return np.vstack([self.weights, waves - np.outer(waves.sum(axis=1), self.weights)])
+
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
     """The two series. `theirs` is (window, voxel), at the `voxels` (voxel, 3) of the preprocessed
     series' (i, j, k). `frames` are the run's, as (window, frame, slice, y, x). `slope` is the
     typical change of the head's image from one of its voxels to the next. A chain may misfit by
-    `most_misfit`."""
+    `most_misfit`. `their_fast_power` is each voxel's at a period of four frames."""
 
     windows: Windows
     frames: Array
@@ -59,13 +69,15 @@ class Evidence:
     voxels: Array
     target_affine: Array
     theirs: Array
+    their_fast_power: Array
     most_misfit: float
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
     """One chain's result. `ours` is (window, voxel), and counts where `inside` the field of view.
-    `sampling` takes the windows' frames to those voxels."""
+    `sampling` takes the windows' frames to those voxels. `noise_kept` is the series' fast variance
+    over ours."""
 
     chain: Chain
     sampling: Resampling
@@ -73,6 +85,7 @@ class Trial:
     ours: Array
     misfit: float
     change_misfit: float
+    noise_kept: float
     reproduces: bool
 
     @property
@@ -99,26 +112,28 @@ def quiet_windows(displacements: Array, unusable: Sequence[int]) -> Windows:
     return Windows(np.add.outer(starts, np.arange(width)), weights / weights.sum())
 
 
-def window_means(blocks: Iterable[Array], windows: Windows) -> Array:
-    """(window, ...), from all of a series' frames, which come a few at a time."""
-    means: list[Array] = [np.zeros((), np.float32)] * len(windows.frames)
+def window_sums(blocks: Iterable[Array], windows: Windows) -> Array:
+    """(filter, window, ...), from all of a series' frames, which come a few at a time."""
+    sums: list[Array] = [np.zeros((), np.float32)] * len(windows.frames)
+    filters = windows.filters.astype(np.float32)
     frames = (frame for block in blocks for frame in block)
     for number, frame in enumerate(frames):
         for window, place in np.argwhere(windows.frames == number):
-            means[window] = means[window] + np.float32(windows.weights[place]) * frame
-    return np.nan_to_num(means)
+            sums[window] = sums[window] + np.multiply.outer(filters[:, place], frame)
+    return np.nan_to_num(np.stack(sums, axis=1), copy=False)
 
 
 def gather_evidence(
     windows: Windows,
     read_frames: Callable[[int, int], Array],
     run_affine: Array,
-    means: Array,
+    sums: Array,
     target_affine: Array,
     most_misfit: float,
 ) -> Evidence:
-    """`read_frames(start, count)` gives the run's, and `means` are the preprocessed series' as
-    (window, slice, y, x)."""
+    """`read_frames(start, count)` gives the run's, and `sums` are the preprocessed series'
+    `window_sums`."""
+    means = sums[0]
     frames = np.array([read_frames(each[0], len(each)) for each in windows.frames], np.float32)
     image = frames.mean(axis=(0, 1))
     slopes = [np.gradient(image, axis=axis) for axis in range(3) if image.shape[axis] > 1]
@@ -129,8 +144,15 @@ def gather_evidence(
     usable[inner] = _bright(means.mean(axis=0)[inner])
     chosen = some_of(np.flatnonzero(usable), _VOXELS)
     voxels = np.array(np.unravel_index(chosen, usable.shape)[::-1]).T
-    theirs = means.reshape(len(means), -1)[:, chosen]
-    return Evidence(windows, frames, run_affine, slope, voxels, target_affine, theirs, most_misfit)
+    theirs = sums.reshape(*sums.shape[:2], -1)[..., chosen]
+    power = _fast_power(theirs)
+    return Evidence(
+        windows, frames, run_affine, slope, voxels, target_affine, theirs[0], power, most_misfit
+    )
+
+
+def _fast_power(sums: Array) -> Array:
+    return np.square(sums[1:], dtype=float).sum(axis=(0, 1))
 
 
 def _bright(image: Array) -> Array:
@@ -169,7 +191,9 @@ def try_chain(chain: Chain, evidence: Evidence, maps: Sequence[PointMap], motion
     sampling = Resampling(space, places, moves, shift, gain)
     volumes = evidence.frames.reshape(-1, *shape)
     values = np.array([sampling.of_frame(volume, at) for at, volume in enumerate(volumes)])
-    ours = evidence.windows.weights @ values.reshape(*evidence.windows.frames.shape, -1)
+    by_window = values.reshape(*evidence.windows.frames.shape, -1)
+    sums = (evidence.windows.filters @ by_window).swapaxes(0, 1)
+    ours = sums[0]
     inside = _inside(sampling, shape)
     if inside.mean() < _LEAST_SHARE_INSIDE:
         inside = np.ones(len(points), bool)
@@ -180,8 +204,13 @@ def try_chain(chain: Chain, evidence: Evidence, maps: Sequence[PointMap], motion
         np.array(trimmed_size(changes)),
     )
     misfit = trimmed_size(differences.mean(axis=0)) / evidence.slope
-    reproduces = bool(misfit <= evidence.most_misfit and change_misfit <= MOST_CHANGE_MISFIT)
-    return Trial(chain, sampling, inside, ours, misfit, float(change_misfit), reproduces)
+    our_power, their_power = (
+        float(np.median(each[inside])) for each in (_fast_power(sums), evidence.their_fast_power)
+    )
+    kept = their_power / our_power if our_power else 1.0
+    is_close = bool(misfit <= evidence.most_misfit and change_misfit <= MOST_CHANGE_MISFIT)
+    reproduces = is_close and kept >= LEAST_NOISE_KEPT
+    return Trial(chain, sampling, inside, ours, misfit, float(change_misfit), kept, reproduces)
 
 
 def _followed(

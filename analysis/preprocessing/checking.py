@@ -13,6 +13,7 @@ from analysis.noise.maps import object_mask
 from analysis.preprocessing import chain_proof
 from analysis.preprocessing.chain_diagnosis import likely_fault
 from analysis.preprocessing.chains import Chain
+from analysis.preprocessing.confounds_check import check_confounds
 from analysis.preprocessing.fmriprep_run import Comparison, FmriprepRun
 from analysis.preprocessing.grids import needed_on_target
 from analysis.preprocessing.motion import Motion, find_motion, read_run_motion
@@ -46,7 +47,7 @@ def check_steps(
         kept = KeptVoxels(spatial.preprocessed, needed_on_target(spatial, weights))
         spatial = replace(spatial, kept=kept)
     motion = find_motion(spatial, series, geometry)
-    checks = []
+    checks: list[Check] = []
     run = spatial.fmriprep
     if run and run.comparison and motion.matrices is not None:
         chosen, check = _compared(spatial, run, run.comparison, series, geometry, motion)
@@ -59,6 +60,10 @@ def check_steps(
         checks.append(Check("preprocessed_series", record, (*run.warnings, *run.doubts)))
     if motion.check:
         checks.append(Check("motion", motion.check.described()))
+    settings = spatial.settings
+    takes_confounds = settings.strategy or settings.confound_columns or settings.censor
+    if spatial.confounds and takes_confounds and motion.matrices is not None:
+        checks += check_confounds(spatial.confounds, motion.matrices)
     return CheckedSteps(spatial, motion, tuple(checks))
 
 
@@ -77,10 +82,10 @@ def _compared(
     poses = parameters(motion.matrices, centre)
     jerks = displacement(np.diff(poses, axis=0, prepend=poses[:1]))
     windows = chain_proof.quiet_windows(jerks, series.empty)
-    means = chain_proof.window_means((spatial.kept or image).blocks(), windows)
+    sums = chain_proof.window_sums((spatial.kept or image).blocks(), windows)
     limit = chain_proof.MOST_MISFIT_OF_LANCZOS if comparison.is_lanczos else chain_proof.MOST_MISFIT
     evidence = chain_proof.gather_evidence(
-        windows, series.read, affine, means, affine_of(image.geometry), limit
+        windows, series.read, affine, sums, affine_of(image.geometry), limit
     )
     read_motion = cache(partial(read_run_motion, series=series, affine=affine))
     trial, tried = chain_proof.best_trial(
@@ -91,7 +96,9 @@ def _compared(
         "file": image.name,
         "misfit_voxels": round(trial.misfit, 4),
         "misfit_of_changes": round(trial.change_misfit, 4),
+        "noise_kept": round(trial.noise_kept, 3),
         "chains_tried": tried,
+        "slice_timing": bool(run.series and image.sidecar.get("SliceTimingCorrected") is True),
         **trial.chain.described(),
     }
     warnings = list(run.warnings)
@@ -107,7 +114,7 @@ def _compared(
         )
         if run.series and spatial.mask is None:
             # The transforms cannot be trusted to say where the head is.
-            spatial = replace(spatial, mask=object_mask(means.mean(axis=0), np.zeros(())))
+            spatial = replace(spatial, mask=object_mask(sums[0].mean(axis=0), np.zeros(())))
     elif trial.misfit > _NOTABLE_MISFIT and not comparison.is_lanczos:
         warnings.append(
             f"This run and fMRIPrep's transforms give {image.name} only roughly, as if shifted by "

@@ -46,11 +46,31 @@ def _reading(path: Path, wanted: str) -> Iterator[None]:
 
 def read_transforms(paths: Sequence[Path], run: Array, target: Array | None) -> list[PointMap]:
     """A chain from the run to the target, whose affines say how AFNI saw its two ends."""
+    _check_ants_outputs(paths)
     last = len(paths) - 1
     return [
         read_transform(path, run if at == 0 else None, target if at == last else None)
         for at, path in enumerate(paths)
     ]
+
+
+def _check_ants_outputs(paths: Sequence[Path]) -> None:
+    """Either slip leaves the regions on the head, so no check of the images would show it."""
+    names = [str(each).removesuffix(".gz") for each in paths]
+    for at, name in enumerate(names):
+        prefix = name.removesuffix("0GenericAffine.mat")
+        if prefix == name:
+            continue
+        if f"{prefix}1InverseWarp.nii" in names:
+            raise InputError(
+                f"{paths[at].name} goes with ANTs' 1Warp, not with its 1InverseWarp. Register the "
+                "run or its anatomy as the moving image, and give that 1Warp as `transform`."
+            )
+        if f"{prefix}1Warp.nii" in names[:at]:
+            raise InputError(
+                f"{paths[at].name} must come before its 1Warp. Each `transform` leads from the run "
+                "towards the regions, which is the reverse of antsApplyTransforms' order."
+            )
 
 
 def read_transform(path: Path, moving: Array | None = None, fixed: Array | None = None) -> PointMap:

@@ -62,9 +62,12 @@ def labels_in(image: SpatialImage, title: str) -> Array:
         values = np.asarray(image.dataobj).reshape(volume_shape(image))
     values = np.where(np.isfinite(values), values, 0)
     whole = np.rint(values) if values.dtype.kind == "f" else values
-    if (fractional := values[np.abs(values - whole) > ROUNDING]).size:
+    # A file with a small scale factor holds each label only to half of that.
+    step = abs(float(getattr(image.dataobj, "slope", 1)))
+    tolerance = ROUNDING + (step / 2 if step < 0.5 else 0)
+    if (fractional := values[np.abs(values - whole) > tolerance]).size:
         raise InputError(
-            f"{title} holds fractional labels, such as {fractional[0]:.4g}. If it was "
+            f"{title} holds fractional labels, such as {fractional[0]:.7g}. If it was "
             "interpolated, resample it by nearest neighbour. Maps of probabilities need a 4D "
             "image, with a volume for each region."
         )

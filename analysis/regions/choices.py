@@ -28,6 +28,7 @@ from recon.data.geometry import Geometry
 
 # Those of a BIDS file's entities that tell the atlases of one space apart.
 _NAMING_ENTITIES = ("atlas", "seg", "scale", "desc")
+_OWN_SPACES = ("T1w", "T2w", "anat", "fsnative", "boldref", "func", "orig", "individual")
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +123,24 @@ def space_of_regions(settings: RegionSettings) -> str | None:
             "space apart."
         )
     return spaces[0] if spaces else None
+
+
+def check_same_subject(settings: RegionSettings, run_name: str) -> None:
+    """One subject's regions fit another only in a template's space."""
+    subject = entities_of(run_name).get("sub")
+    if subject is None or settings.regions_aligned:
+        return
+    for each in atlases_of(settings):
+        if not isinstance(each.atlas, str | Path):
+            continue
+        entities = entities_of(Path(each.atlas).name)
+        owner = entities.get("sub", subject)
+        if owner.lstrip("0") != subject.lstrip("0") and entities.get("space", "T1w") in _OWN_SPACES:
+            raise InputError(
+                f"{Path(each.atlas).name} lies in the space of sub-{owner}, and the run is of "
+                f"sub-{subject}. Give each subject their own atlas, or one in a template's space. "
+                "If it is meant for all, take the subject out of its name."
+            )
 
 
 def first_atlas_extent(settings: RegionSettings) -> tuple[SpatialImage, Array] | None:

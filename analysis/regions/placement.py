@@ -180,6 +180,11 @@ def _names_of(
     warnings = []
     if nameless := [str(each) for each in labels if each not in named]:
         warnings.append(f"These labels have no name, and go by their number: {listed(nameless)}.")
+    if 0 in named and max(named) == max(labels) - 1:
+        warnings.append(
+            f"{Path(names).name} counts from 0 and ends one short of the labels. Unless "
+            f"{named[0]!r} is the background, every name is off by one: number the rows from 1."
+        )
     titles = _distinct([named.get(label, str(label)) for label in labels], labels)
     return titles, warnings, assumptions
 

@@ -15,9 +15,10 @@ from analysis.settings.audit import Settings
 from analysis.studies import group_files
 from analysis.studies.bids_runs import Selection
 from analysis.studies.differences import grouping_of
+from analysis.studies.doubts import doubt_warnings
 from analysis.studies.listing import Listing, Run
 from analysis.studies.overview import Audited, read_audited
-from analysis.studies.record import record_to_sum_up
+from analysis.studies.record import has_failed_since, record_to_sum_up
 from analysis.studies.running import Engine, Study, alone_in, summed_up
 from analysis.studies.subjects import pool_subjects
 from analysis.studies.values import plain_values, settings_from
@@ -44,13 +45,20 @@ def run_bids(
     if level == "participant":
         # No lock and no group files, so that subjects can run side by side on a cluster.
         failures = engine.audit(engine.tasks(listing.runs, output))
-        subjects = pool_subjects(output, _finished(selection, listing, output), engine.tell)
+        finished = _finished(selection, listing, output)
+        subjects = pool_subjects(output, finished, engine.tell)
         count = len(listing.runs)
         finding = (
             f"Audited {count - len(failures)} of {counted(count, 'run')} into {output}. "
             "For the group's results, run the group level."
         )
-        warnings = [*listing.warnings, *subjects.warnings]
+        warnings = [
+            *listing.warnings,
+            *doubt_warnings(finished),
+            *_not_chosen(listing, finished),
+            *_outdated(listing, finished),
+            *subjects.warnings,
+        ]
         return Study(output, output, failures, {"finding": finding, "warnings": warnings})
     group_files.check_free(output, selection.root, overwrite=True)
     with alone_in(output):
@@ -65,7 +73,8 @@ def run_bids(
         failures = dict.fromkeys(
             missing, "The participant level has not audited it, or its results are damaged."
         )
-        listing = Listing(listing.runs, warnings=list(_unapplied(chosen, audited)))
+        warnings = [*_unapplied(chosen, audited), *_outdated(listing, audited)]
+        listing = Listing(listing.runs, warnings=warnings)
         subjects = pool_subjects(output, finished, engine.tell)
         return summed_up(output, listing, audited, failures, grouping, subjects)
 
@@ -78,6 +87,34 @@ def _finished(selection: Selection, listing: Listing, output: Path) -> list[Audi
         if record := record_to_sum_up(output / run.folder, run.prefix):
             audited += read_audited(run, output / run.folder, record)
     return audited
+
+
+def _not_chosen(listing: Listing, finished: Sequence[Audited]) -> Iterator[str]:
+    chosen = {run.name for run in listing.runs}
+    if others := [each.name for each in finished if each.run.name not in chosen]:
+        yield (
+            f"The subjects' pooled matrices also hold runs that were audited earlier: "
+            f"{listed(others)}. To leave a run out of them, delete its results."
+        )
+
+
+def _outdated(listing: Listing, audited: Sequence[Audited]) -> Iterator[str]:
+    """A failed audit leaves the earlier results, and the group level audits nothing."""
+    chosen = {run.name: run for run in listing.runs}
+    failed = []
+    changed = []
+    for each in audited:
+        if has_failed_since(each.folder, each.run.prefix):
+            failed.append(each.name)
+        elif (run := chosen.get(each.run.name)) and each.record.has_changed_inputs(
+            run.source, run.settings
+        ):
+            changed.append(each.name)
+    remedy = "The earlier results are pooled. Run the participant level again, or delete them."
+    if failed:
+        yield f"The last audit of {listed(failed)} failed. {remedy}"
+    if changed:
+        yield f"The files of {listed(changed)} have changed since the audit. {remedy}"
 
 
 def _unapplied(chosen: Mapping[str, Run], audited: Sequence[Audited]) -> Iterator[str]:

@@ -26,6 +26,7 @@ from analysis.studies.differences import (
     differences,
     incomparable,
 )
+from analysis.studies.doubts import doubt_warnings
 from analysis.studies.listing import Listing
 from analysis.studies.overview import FIGURES, Audited, by_protocol, standing_out
 from analysis.studies.protocols import TASK, contrasted
@@ -87,7 +88,11 @@ def save(
         "left_out": listing.left_out,
         "protocols": [_protocol_facts(each, protocols[0]) for each in protocols],
         "groups": [],
-        "warnings": [*listing.warnings, *sentences.protocol_warnings(protocols)],
+        "warnings": [
+            *listing.warnings,
+            *doubt_warnings(audited),
+            *sentences.protocol_warnings(protocols),
+        ],
         "differences": [],
         "group_by": grouping.column if grouping else None,
     }

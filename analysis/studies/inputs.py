@@ -37,13 +37,16 @@ class Fingerprint:
     size: int | None = None
     modified_ns: int | None = None
 
+    def is_untouched(self, path: Path) -> bool:
+        status = path.stat()
+        return (self.size, self.modified_ns) == (status.st_size, status.st_mtime_ns)
+
     def fits(self, path: Path) -> bool:
         try:
-            status = path.stat()
-            is_untouched = (self.size, self.modified_ns) == (status.st_size, status.st_mtime_ns)
-            if is_untouched and status.st_size > LARGEST_ALWAYS_READ:
+            size = path.stat().st_size
+            if size > LARGEST_ALWAYS_READ and self.is_untouched(path):
                 return True
-            return self.size in (None, status.st_size) and checksum(path) == self.sha256
+            return self.size in (None, size) and checksum(path) == self.sha256
         except OSError:
             return False
 

@@ -1,9 +1,10 @@
 """The audited runs side by side: their protocols, and those that stand out."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -24,11 +25,22 @@ FEWEST_TO_COMPARE = 5
 # Iglewicz and Hoaglin's limit for the modified z-score.
 OUTLYING_Z = 3.5
 _STD_PER_MAD = 1.4826
+# By the first word of the check's name.
+_FAILED_CHECKS = {
+    "preprocessed": "fMRIPrep's series is not reproduced, so there is no matrix to pool",
+    "motion": "the given motion does not fit, and yet the results are pooled",
+    "confounds": "the confounds are of another run, and yet the results are pooled",
+    "registration": "the regions do not lie on the head, and yet the results are pooled",
+}
+_LOW_GRADES = {
+    "poor": "the noise estimate is graded poor, and yet the results are pooled",
+    "none": "the noise cannot be estimated, so there is no matrix to pool",
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Audited:
-    """One series of a run: there is one for each echo."""
+    """One series of a run: there is one for each echo. `doubts` are its failed checks."""
 
     run: Run
     record: Record
@@ -38,6 +50,7 @@ class Audited:
     figures: dict[str, float]
     protocol: Protocol
     warnings: list[str]
+    doubts: list[str]
 
 
 def read_audited(run: Run, folder: Path, record: Record) -> list[Audited]:
@@ -56,9 +69,17 @@ def read_audited(run: Run, folder: Path, record: Record) -> list[Audited]:
         if len(record.stems) > 1:
             protocol["series"] = stem.rpartition("_")[2]
             name = f"{name} ({protocol['series']})"
-        warnings = summary["warnings"]
-        series.append(Audited(run, record, name, folder, stem, figures, protocol, warnings))
+        remarks = summary["warnings"], list(dict.fromkeys(_doubts(summary)))
+        series.append(Audited(run, record, name, folder, stem, figures, protocol, *remarks))
     return series
+
+
+def _doubts(summary: Mapping[str, Any]) -> Iterator[str]:
+    for name, check in summary.get("checks", {}).items():
+        if check.get("verdict") in ("does not fit", "not reproduced"):
+            yield _FAILED_CHECKS.get(name.partition("_")[0], f"the check {name} fails")
+    if doubt := _LOW_GRADES.get(summary.get("trust", {}).get("grade")):
+        yield doubt
 
 
 def by_protocol(series: Sequence[Audited]) -> list[list[Audited]]:
@@ -71,13 +92,14 @@ def by_protocol(series: Sequence[Audited]) -> list[list[Audited]]:
 
 def standing_out(protocols: Sequence[Sequence[Audited]]) -> dict[str, list[str]]:
     """The reasons, by name. A run is compared only with those of its protocol."""
-    reasons: dict[str, list[str]] = {}
+    reasons = {each.name: list(each.doubts) for group in protocols for each in group if each.doubts}
     for group in protocols:
         task = group[0].protocol.get(TASK)
         commonest = next(each for each in protocols if each[0].protocol.get(TASK) == task)
         if len(group) < FEWEST_TO_COMPARE <= len(commonest):
             for each in group:
-                reasons[each.name] = [_differences(each.protocol, commonest[0].protocol)]
+                reason = _differences(each.protocol, commonest[0].protocol)
+                reasons.setdefault(each.name, []).append(reason)
         for figure, (heading, relative, absolute) in FIGURES.items():
             values = {each.name: each.figures[figure] for each in group if figure in each.figures}
             if len(values) < FEWEST_TO_COMPARE:

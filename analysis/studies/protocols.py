@@ -51,6 +51,7 @@ _OF_A_SIDECAR = {
     "FlipAngle": "flip_angle_degrees",
     "MagneticFieldStrength": "field_strength_t",
 }
+_BY_FMRIPREP = {"slice_timing": "fMRIPrep's slice timing", "field_map": "fMRIPrep's field map"}
 _DIRECTIONS = {"L": "L-R", "R": "L-R", "A": "A-P", "P": "A-P", "S": "S-I", "I": "S-I"}
 # Settings that say where the data lie, that choose outputs and regions, or that the acquisition
 # shows already. Any other setting keeps runs apart.
@@ -93,6 +94,8 @@ def protocol_of(
     entities = entities_of(record.inputs[0].name) if record.inputs else {}
     facts |= {key: entities[key] for key in (TASK, "echo") if key in entities}
     facts["method"] = summary.get("method", "estimate from images")
+    by_fmriprep = summary.get("checks", {}).get("preprocessed_series", {})
+    facts |= {text: "yes" for key, text in _BY_FMRIPREP.items() if by_fmriprep.get(key)}
     values: dict[str, set[str]] = {}
     for name, value in values_in(record.settings):
         if name not in _OUTSIDE_THE_PROTOCOL:

@@ -33,6 +33,7 @@ from analysis.studies.values import Values, without_folders
 RECORD_FORMAT_VERSION = 2
 RECORD = "record.json"
 RUN_LOCK = ".ammust-run-lock"
+_FAILED = ".ammust-run-failed"
 SUMMARY = "_summary.json"
 ARRAYS = "_connectome.npz"
 TABLE = "_connectivity.tsv"
@@ -86,6 +87,15 @@ class Record:
                 return False
         return not unmatched
 
+    def has_changed_inputs(self, source: Path, settings: Values) -> bool:
+        """Of those that are at hand. A file with the recorded size and time is not read."""
+        known = {(each.role, each.name): each for each in self.inputs}
+        return any(
+            not (known[role, name].is_untouched(path) or known[role, name].fits(path))
+            for role, name, path in files_read(source, settings)
+            if (role, name) in known
+        )
+
 
 def write_record(
     folder: Path,
@@ -137,6 +147,20 @@ def record_to_sum_up(folder: Path, prefix: str = "") -> Record | None:
     if any(name.endswith(ARRAYS) for name in needed):
         needed = {name: mark for name, mark in needed.items() if not name.endswith(TABLE)}
     return record if are_intact(folder, needed) else None
+
+
+def note_outcome(folder: Path, prefix: str, has_failed: bool) -> None:
+    """Marks earlier results that a later audit of the run failed to replace."""
+    mark = folder / f"{_FAILED}{prefix}"
+    with suppress(OSError):
+        if has_failed and (folder / f"{prefix}{RECORD}").exists():
+            mark.touch()
+        else:
+            mark.unlink()
+
+
+def has_failed_since(folder: Path, prefix: str) -> bool:
+    return (folder / f"{_FAILED}{prefix}").exists()
 
 
 def clear_leftovers(folder: Path, prefix: str = "") -> None:

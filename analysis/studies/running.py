@@ -17,7 +17,7 @@ from analysis.studies.child import is_finished
 from analysis.studies.differences import Grouping, grouping_of
 from analysis.studies.listing import Listing, Run, list_runs
 from analysis.studies.overview import Audited, read_audited
-from analysis.studies.record import clear_leftovers, finished_record
+from analysis.studies.record import clear_leftovers, finished_record, note_outcome
 from analysis.studies.subjects import Subjects, pool_subjects
 from analysis.studies.values import plain_values, settings_from
 from analysis.studies.workers import Task, check_workers, on_cluster, on_processes
@@ -83,9 +83,13 @@ class Engine:
         where = f" at {self.scheduler}" if self.scheduler else ""
         finished = len(tasks) - len(due)
         self.tell(f"Runs: {len(tasks)}. Finished earlier: {finished}. To audit{where}: {len(due)}.")
+        failures = self._audit(due, names) if due else {}
+        for name, task in tasks.items():
+            note_outcome(Path(task.folder), task.prefix, name in failures)
+        return failures
+
+    def _audit(self, due: list[Task], names: Mapping[tuple[str, str], str]) -> dict[str, str]:
         failures: dict[str, str] = {}
-        if not due:
-            return failures
         outcomes = (
             on_cluster(due, self.scheduler)
             if self.scheduler

@@ -23,7 +23,7 @@ def headline(summary: Facts) -> Iterator[str]:
     yield f"{audited}; {failed} failed." if failed else f"{audited}."
     if not summary["protocols"]:
         return
-    if summary["protocols"][0]["runs"] < FEWEST_TO_COMPARE:
+    if summary["protocols"][0]["runs"] < FEWEST_TO_COMPARE and not summary["stand_out"]:
         yield f"To tell which stand out takes {FEWEST_TO_COMPARE} runs of one protocol."
     else:
         yield f"Runs that stand out: {len(summary['stand_out']) or 'none'}."

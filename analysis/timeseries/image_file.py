@@ -70,8 +70,22 @@ class ImageFile:
     @property
     def repetition_time(self) -> float | None:
         """The header's is believed only with a unit, since many programs leave a 1 there."""
+        return self.number("RepetitionTime") or self._time_step
+
+    @property
+    def _time_step(self) -> float | None:
         step = float(self.header["pixdim"][4]) * _SECONDS.get(self._units[1], 0.0)
-        return self.number("RepetitionTime") or (step if 0 < step < math.inf else None)
+        return step if 0 < step < math.inf else None
+
+    @property
+    def repetition_time_warnings(self) -> list[str]:
+        stated, step = self.number("RepetitionTime"), self._time_step
+        if not stated or step is None or step == 1 or math.isclose(stated, step, rel_tol=0.01):
+            return []
+        return [
+            f"The sidecar gives a repetition time of {stated:g} s, and the header {step:g} s. The "
+            "sidecar's is used. If that is wrong, give `tr`."
+        ]
 
     def number(self, field: str) -> float | None:
         """A field of the sidecar that cannot be negative."""

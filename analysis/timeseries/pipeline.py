@@ -1,7 +1,6 @@
 """What the analyst does to the time series before correlating them."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -28,12 +27,18 @@ class _Tables:
 
     def read(self, columns: Sequence[str]) -> tuple[Confounds, str | Path | Table]:
         """From the first table that has them, and that table."""
-        *others, last = self.sources
-        for source in others:
-            with suppress(MissingColumnError):
-                if (found := self._from(source, columns)).names:
-                    return found, source
-        return self._from(last, columns), last
+        needing_none = []
+        for source in self.sources:
+            try:
+                found = self._from(source, columns)
+            except MissingColumnError:
+                if source is self.sources[-1] and not needing_none:
+                    raise
+                continue
+            if found.names:
+                return found, source
+            needing_none.append((found, source))
+        return needing_none[-1]
 
     def _from(self, source: str | Path | Table, columns: Sequence[str]) -> Confounds:
         return read_confounds(source, columns, self.frames, self.empty, self.missing_as_zero)

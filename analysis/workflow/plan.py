@@ -10,7 +10,7 @@ from analysis.audits.seed_maps import locate_seed, seeds_of
 from analysis.files.tables import Table
 from analysis.preprocessing.realignment import motion_table
 from analysis.preprocessing.steps import SpatialSteps, spatial_steps
-from analysis.regions.choices import region_sets
+from analysis.regions.choices import check_same_subject, region_sets
 from analysis.regions.placement import Regions
 from analysis.settings.audit import Settings
 from analysis.settings.declaring import values_of
@@ -44,6 +44,7 @@ class Plan:
 
 def plan_audit(header: RunHeader, settings: Settings) -> Plan:
     pipeline = Pipeline(**values_of(Pipeline, settings))
+    check_same_subject(settings, header.name)
     spatial = spatial_steps(
         header.name,
         settings,

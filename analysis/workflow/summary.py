@@ -74,6 +74,8 @@ def _assumptions(results: Results) -> list[str]:
 
 def _warnings(results: Results) -> list[str]:
     warnings = [warning for check in results.checks for warning in check.warnings]
+    if isinstance(results.run, ImageRun) and results.plan.settings.tr is None:
+        warnings += results.run.image.repetition_time_warnings
     if results.voxels is None or results.motion is None:
         return warnings + _slice_warnings(results)
     cleaned = results.regional[0].cleaned if results.regional else results.voxels

@@ -138,7 +138,7 @@ class Subject:
         if slice_timing:
             for index in range(SHAPE[2]):
                 delay = (0, 0, 0.5 - index % 4 / 3)
-                run[:, :, index] = ndimage.shift(run[:, :, index], delay, order=1, mode="nearest")
+                run[:, :, index] = ndimage.shift(run[:, :, index], delay, order=3, mode="nearest")
         points = apply_affine(COREGISTRATION @ NORMALISATION, points_of(GRID, GRID_SHAPE))
         knots = np.moveaxis(apply_affine(np.linalg.inv(KNOTS), points), -1, 0)
         hertz = ndimage.map_coordinates(random_field(0) / 2, knots, prefilter=False)

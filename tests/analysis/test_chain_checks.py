@@ -10,11 +10,14 @@ from nibabel.affines import apply_affine, from_matvec
 
 import analysis
 from ammust import InputError
+from analysis.files.tables import write_table
 from analysis.preprocessing.atlas_fit import fit_atlas, head_of
 from analysis.preprocessing.checking import check_steps
 from analysis.preprocessing.fmriprep import files_of_run
+from analysis.preprocessing.realignment import motion_table, parameters
 from analysis.preprocessing.steps import spatial_steps
 from analysis.preprocessing.unwarping import readout_time
+from analysis.regions.choices import check_same_subject
 from analysis.timeseries.image_file import ImageFile
 from analysis.timeseries.image_series import ImageSeries
 from tests.analysis import small_subject as small
@@ -106,6 +109,12 @@ def _reverse(subject):
     save(subject.series, nib.load(subject.series).get_fdata().copy()[..., ::-1], small.GRID)
 
 
+def _denoise(subject):
+    """A fifth of the noise's amplitude goes, which the windows' means hardly show."""
+    values = nib.load(subject.series).get_fdata().copy()
+    save(subject.series, values - 0.2 * (values - values.mean(axis=-1, keepdims=True)), small.GRID)
+
+
 FAULTS = {
     "desc-coreg_xfm.txt, or else": lambda s: write_itk(s.coreg, rigid((0, 2, 1), (0, 1, 3))),
     "fault is sub-01_from-T1w": lambda s: write_itk(
@@ -116,6 +125,7 @@ FAULTS = {
     "field map that is missing": lambda s: (s.to_field.unlink(), shutil.rmtree(s.fmap)),
     "1.5 times the run": _rescale,
     "not their changes over time": _reverse,
+    "made from a denoised run": _denoise,
 }
 
 
@@ -126,6 +136,16 @@ def test_a_wrong_file_is_named(subject, fault):
     FAULTS[fault](subject)
     check = checked(subject).checks[0]
     assert check.withholds and fault in check.warnings[0]
+
+
+@pytest.mark.parametrize(("seed", "verdict"), [(0, "fits"), (5, "does not fit")])
+def test_the_confounds_must_follow_the_runs_motion_in_any_convention(subject, seed, verdict):
+    inverses = np.linalg.inv(small.random_motion(seed))
+    table = motion_table(parameters(inverses, np.array([20.0, -30, 10]))[:, [1, 0, 2, 5, 4, 3]])
+    write_table(subject.func / f"{RUN}_desc-confounds_timeseries.tsv", table.columns, table.rows)
+    check = checked(subject, strategy="24P").checks[-1]
+    assert (check.name, check.record["verdict"]) == ("confounds", verdict)
+    assert bool(check.warnings) == (verdict != "fits")
 
 
 @slow
@@ -341,3 +361,35 @@ def test_spheres_after_the_minimal_level_and_the_older_key_of_dcm2niix(subject):
     audit = analysis.audit_run(subject.bold, fmriprep=subject.results, spheres=spheres, radius=6)
     assert audit.connectivity.observed.shape == (2, 2)
     assert any("second phase axis" in each for each in audit.summary["warnings"])
+
+
+@pytest.mark.parametrize(
+    ("names", "message"),
+    [
+        (["a1Warp.nii.gz", "a0GenericAffine.mat"], "must come before"),
+        (["a0GenericAffine.mat", "a1InverseWarp.nii.gz"], "not with its 1InverseWarp"),
+        (["a1Warp.nii.gz", "b0GenericAffine.mat"], "does not exist"),
+    ],
+)
+def test_ants_files_in_a_wrong_order_or_direction_are_refused(subject, names, message):
+    with pytest.raises(InputError, match=message):
+        planned(subject, fmriprep=None, transform=[subject.folder / each for each in names])
+
+
+def test_another_subjects_own_atlas_is_refused(subject):
+    other = subject.atlas.rename(subject.folder / "sub-02_desc-aparcaseg_dseg.nii")
+    with pytest.raises(InputError, match="space of sub-02, and the run is of sub-01"):
+        analysis.audit_run(subject.bold, fmriprep=subject.results, atlas=other)
+    for name in "sub-1_dseg.nii", f"sub-02_space-{SPACE}_dseg.nii":
+        check_same_subject(analysis.Settings(atlas=name), subject.bold.name)
+
+
+def test_two_repetition_times_get_a_warning(subject):
+    image = nib.load(subject.bold)
+    image.header.set_xyzt_units("mm", "sec")
+    values = image.get_fdata().copy()
+    for step, count in (1, 0), (2, 0), (2.5, 1):
+        image.header["pixdim"][4] = step
+        nib.Nifti1Image(values, image.affine, image.header).to_filename(subject.bold)
+        warnings = analysis.audit_run(subject.bold).summary["warnings"]
+        assert sum("repetition time of 2 s" in each for each in warnings) == count

@@ -104,6 +104,9 @@ def test_a_run_without_outliers_has_no_such_columns(tmp_path):
     assert (cleaning.censored, cleaning.confounds.names) == ((), ("csf",))
     only = analysis.Pipeline(confound_columns=["*outlier*"]).for_run(FRAMES, 2, table=table)
     assert only.confounds.values.shape == (FRAMES, 0)
+    own_motion = Table(MOTION, [["0"] * 6] * FRAMES)
+    given = analysis.Pipeline(confounds=table, strategy="simple", censor="motion_outlier*")
+    assert given.for_run(FRAMES, 2, table=own_motion).censored == ()
     with pytest.raises(InputError, match="No column"):
         analysis.Pipeline(censor="motion_outliers*").for_run(FRAMES, 2, table=table)
 

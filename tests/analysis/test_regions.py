@@ -156,3 +156,15 @@ def test_bad_atlases(tmp_path, image, names, geometry, message):
 def test_bad_spheres(centres, radius, geometry, message):
     with pytest.raises(InputError, match=message):
         from_spheres(centres, radius, SPACE, geometry)
+
+
+def test_labels_that_were_saved_with_a_scale_factor_are_whole(tmp_path):
+    nib.Nifti1Image(LABELS * 1641.0, STRAIGHT, dtype=np.int16).to_filename(tmp_path / "a.nii")
+    assert nib.load(tmp_path / "a.nii").dataobj.slope < 0.5
+    assert from_atlas(tmp_path / "a.nii", None, SPACE, PLACED).names == ("1641", "3282", "8205")
+
+
+def test_names_that_count_from_zero_get_a_warning(tmp_path):
+    (names := tmp_path / "names.tsv").write_text("index\tname\n0\tleft\n1\tright\n2\tfront\n")
+    regions = from_atlas(atlas(LABELS.clip(0, 3)), names, SPACE, PLACED)
+    assert "Unless 'left' is the background" in regions.warnings[-1]

@@ -189,7 +189,7 @@ def test_subjects_own_atlases_are_matched_by_name_and_names_stay_text(tmp_path, 
 
 def test_two_bad_runs_do_not_hide_each_other():
     def series(name, protocol="usual", **figures):
-        return SimpleNamespace(name=name, figures=figures, protocol={"method": protocol})
+        return SimpleNamespace(name=name, figures=figures, protocol={"method": protocol}, doubts=[])
 
     snr = [40, 43, 38, 41, 39, 42, 12, 13]
     runs = [
