@@ -20,6 +20,8 @@ from analysis.preprocessing.steps import SpatialSteps
 from analysis.regions.placement import share_within
 
 _RELIABLE_DEGREES = 10
+_FEWEST_CONNECTIONS = 10
+_NOTABLY_SMALLER = 0.9
 
 
 def counts(tests: xr.Dataset, chosen: Any = ...) -> dict[str, int]:
@@ -109,7 +111,25 @@ def region_warnings(noisy: NoisySeries, series: RegionalSeries, tests: xr.Datase
         )
     if noisy.signal_path is None and not noisy.is_estimated:
         warnings.append("Without sensitivities, no connection can be checked for leakage.")
-    return warnings
+    return warnings + _shrunk_warnings(tests, degrees)
+
+
+def _shrunk_warnings(tests: xr.Dataset, degrees: float) -> list[str]:
+    """With few degrees of freedom, the estimate's own shrinkage can outweigh what it undoes."""
+    chosen = np.triu(tests.q.values < LEVEL, 1)
+    if chosen.sum() < _FEWEST_CONNECTIONS:
+        return []
+    corrected, whole = (
+        float(np.abs(each.values[chosen]).mean()) for each in (tests.corrected, tests.disattenuated)
+    )
+    if whole >= _NOTABLY_SMALLER * corrected:
+        return []
+    return [
+        f"With {degrees:.0f} degrees of freedom, `disattenuated` is drawn towards the usual values "
+        f"more than removing the noise raises it: the significant connections average {whole:.2f} "
+        f"in it, and {corrected:.2f} in `corrected`. To compare runs of different lengths or "
+        "filters, use `disattenuated_pairwise`."
+    ]
 
 
 def _named(regions: Array) -> str:

@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from ammust import InputError
+from analysis.audits.findings import _shrunk_warnings
 from analysis.audits.noise_free import noise_free_connectome
 from analysis.audits.pooling import pooled, pooled_connectome
 from analysis.audits.regional_covariances import RegionalCovariances
@@ -189,3 +191,14 @@ def test_the_stored_result_is_read_back_and_a_later_or_damaged_one_refused(tmp_p
     path.write_bytes(path.read_bytes()[:999])
     with pytest.raises(InputError, match="damaged"):
         regional_file.read_regional(path)
+
+
+@pytest.mark.parametrize(("frames", "is_warned"), [(15, True), (400, False)])
+def test_a_matrix_that_comes_out_smaller_than_pearsons_is_warned_of(frames, is_warned):
+    rng = np.random.default_rng(0)
+    thermal = 0.02 * np.eye(60)
+    series = series_of(rng, networks(rng, 60), thermal, frames)
+    tests = pooled_connectome([covariances_of(series, thermal)])
+    fisher = np.arctanh(abs(tests.corrected.values).clip(max=0.99)) * np.sqrt(frames - 3)
+    tests["q"] = tests.corrected.dims, 10 * stats.norm.sf(fisher)
+    assert bool(_shrunk_warnings(tests, frames)) == is_warned
