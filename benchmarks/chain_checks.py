@@ -39,6 +39,7 @@ from analysis.workflow import audit
 NO_CHECKS = (
     (checking, "_compared", lambda spatial, *_: (replace(spatial, kept=None), Check("none", {}))),
     (motion, "check_motion", lambda *_: MotionCheck(0, 0, 0, 0)),
+    (checking, "check_confounds", lambda *_: ()),
     (audit, "check_regions", lambda *_: ()),
     (analysis.api.saving, "outline_section", lambda *_: []),
 )
@@ -68,7 +69,7 @@ def print_cost(seconds):
 def objections(result):
     """The names of the checks that warn."""
     results = result._results
-    ours = ("preprocessed_series", "registration")
+    ours = ("preprocessed_series", "confounds", "registration")
     names = [each.name for each in results.checks if each.warnings and each.name in ours]
     return names + (["motion"] if results.motion.warnings else [])
 
@@ -92,6 +93,7 @@ def simulated(subjects="50"):
             root = Path(folder, f"dataset{number}")
             atlas = simulate_bids(root, settings, int(subjects) // len(kinds), False)
             options = {"fmriprep": root / "derivatives/fmriprep", "atlas": atlas}
+            options["confound_columns"] = ["trans_*"]
             for at, bold in enumerate(sorted(root.glob("sub-*/func/*_bold.nii.gz"))):
                 result = analysis.audit_run(bold, **options)
                 if at == 0:
