@@ -1,6 +1,7 @@
 """Smoothing of noisy maps, which are (..., readout, slice, phase)."""
 
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 from scipy import ndimage
@@ -48,12 +49,14 @@ def denoised(values: Array, weights: Array) -> Array:
     # This gives all voxels the same noise.
     values = nearby + np.sqrt(weights) * (values - nearby)
     kept = broad_part(values, weights)
+    counts = {each: _block_sums(inside.astype(np.float32), each).clip(1e-12) for each in _SPACINGS}
     for spacing, detail in _details(values, weights):
         squares = weights * detail**2
-        energy, nearby_noise = _local_means(squares, inside, spacing)
+        energy, nearby_noise = _block_sums(squares, spacing) / counts[spacing]
         # Chance is the same everywhere, and physiology is not.
-        level = (squares[1].sum() / inside.sum() + nearby_noise) / 2
-        kept += detail * (1 - divide_or_zero(_MARGIN * level, energy)).clip(0).astype(np.float32)
+        level = (squares[1].sum() / np.count_nonzero(inside) + nearby_noise) / 2
+        gain = (1 - divide_or_zero(_MARGIN * level, energy)).clip(0).astype(np.float32)
+        kept += detail * _in_voxels(gain, spacing, inside.shape)
     return kept
 
 
@@ -84,22 +87,36 @@ def _means(sums: Array) -> Array:
 def _taps(values: Array, axis: int, spacing: int) -> Array:
     """Each value twice, plus those `spacing` to either side."""
     total = 2 * values
-    source, target = np.moveaxis(values, axis, 0), np.moveaxis(total, axis, 0)
+    source, target = values.swapaxes(axis, 0), total.swapaxes(axis, 0)
     target[spacing:] += source[:-spacing]
     target[:-spacing] += source[spacing:]
     return total
 
 
-def _local_means(values: Array, inside: Array, scale: int) -> Array:
-    block = np.array(_BLOCK) * (scale, 1, scale)
-    sums = np.stack([*values, inside], dtype=np.float32)
-    for axis, size in enumerate(block, 1):
-        if size > 1:
-            sums = np.add.reduceat(sums, np.arange(0, sums.shape[axis], size), axis)
-    for axis in (1, 2, 3):
-        for _ in range(_PASSES[axis - 1]):
-            sums = _taps(sums, axis, 1)
-    means = _means(sums)
-    for axis, size in enumerate(block, 1):
-        means = means.repeat(size, axis)
-    return means[:, : inside.shape[0], : inside.shape[1], : inside.shape[2]]
+def _block_sums(values: Array, scale: int) -> Array:
+    """Over blocks and their smooth surroundings, with one entry for each block."""
+    columns, slices, rows = (
+        _summing(size, block, passes)
+        for size, block, passes in zip(values.shape[-3:], _block(scale), _PASSES, strict=True)
+    )
+    sums = columns @ values.reshape(*values.shape[:-2], -1)
+    return slices @ sums.reshape(*sums.shape[:-1], *values.shape[-2:]) @ rows.T
+
+
+def _block(scale: int) -> tuple[int, int, int]:
+    return _BLOCK[0] * scale, _BLOCK[1], _BLOCK[2] * scale
+
+
+@cache
+def _summing(size: int, block: int, passes: int) -> Array:
+    """Along one axis, as (block, voxel)."""
+    matrix = np.add.reduceat(np.eye(size, dtype=np.float32), np.arange(0, size, block))
+    for _ in range(passes):
+        matrix = _taps(matrix, 0, 1)
+    return matrix
+
+
+def _in_voxels(blocks: Array, scale: int, shape: tuple[int, ...]) -> Array:
+    for axis, size in reversed(list(enumerate(_block(scale)))):
+        blocks = blocks.repeat(size, axis)
+    return blocks[: shape[0], : shape[1], : shape[2]]
