@@ -1,7 +1,6 @@
-"""The audit of a NIfTI series, against the exact audit and on real scans.
+"""The audit of a NIfTI series, against the exact audit, and helpers for real scans.
 
 Usage: python benchmarks/estimated_noise.py exact|coverage
-       python benchmarks/estimated_noise.py added FOLDER_OF_REAL_SERIES
 """
 
 import sys
@@ -212,26 +211,7 @@ def excess_removed(audit, second):
     return 1 - np.sqrt(max(after, 0) / before)
 
 
-def added(folder, data):
-    """Noise that aliases at R = 2, as strong in a parcel as that parcel's own variance."""
-    for name in "siemens_unaccelerated", "siemens_grappa3":
-        series, rng = real(data, name)[2:], np.random.default_rng(0)
-        labels = parcels(series)
-        plain = of_array(series, folder, atlas=labels, detrend=True).connectivity
-        level = float(np.median(plain.observed_std * plain.voxels**0.5))
-        noise = level * rng.standard_normal(series.shape, np.float32)
-        noise = 0.97 * noise + 0.25 * np.roll(noise, series.shape[2] // 2, 2)
-        inside = series.mean(axis=0) > 6 * level
-        noisy = of_array(series + noise * inside, folder, atlas=labels, detrend=True).connectivity
-        slopes = []
-        for column in "observed", "disattenuated":
-            known = np.triu((plain.disattenuated * noisy.disattenuated).notnull().values, 1)
-            one, other = plain[column].values[known], noisy[column].values[known]
-            slopes.append(f"{one @ other / (one @ one):.2f}")
-        print(f"| {name} | {' | '.join(slopes)} |")
-
-
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        parts = {"exact": exact, "coverage": coverage, "added": added}
-        parts[sys.argv[1]](Path(scratch), *map(Path, sys.argv[2:]))
+        parts = {"exact": exact, "coverage": coverage}
+        parts[sys.argv[1]](Path(scratch))
