@@ -60,8 +60,8 @@ class SlicePair:
             sides = [_distinct(side, len(support)) for side in chosen]
             used.append([distinct for distinct, _ in sides])
             local.append((sides[0][1], sides[1][1]))
-        values = _coil_products(*self._weights(used[0], used[1]), local[0], local[1])
-        values *= spatial[0].T.astype(self.dtype) @ (self._scales * spatial[1]).astype(self.dtype)
+        values = spatial[0].T.astype(self.dtype) @ (self._scales * spatial[1]).astype(self.dtype)
+        values *= _coil_products(*self._weights(used[0], used[1]), local[0], local[1])
         rows, columns = as_run(places[0]), as_run(places[1])
         is_scattered = not isinstance(rows, slice) and not isinstance(columns, slice)
         result[np.ix_(*places) if is_scattered else (rows, columns)] += values

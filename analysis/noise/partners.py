@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import combinations
 from typing import NamedTuple
 
@@ -13,7 +12,7 @@ from ammust.arrays import Array, divide_or_zero, in_precision_of
 from ammust.statistics.magnitude import linear_covariance
 from ammust.statistics.moments import Moments
 from ammust.statistics.pairs import Pairs
-from ammust.threads import parallel_map, thread_count
+from ammust.threads import parallel_map
 from recon.kernels import pays
 
 # The most pairs of voxels whose covariance is held at a time.
@@ -73,6 +72,12 @@ class Distant:
                 yield (first[chosen], second[chosen]), (one, other)
 
 
+class _Piece(NamedTuple):
+    slices: Pairs
+    rows: Pairs
+    columns: Array
+
+
 class _Found(NamedTuple):
     """As in `Partners`, for one pair of slices, over (which of the two, row, column)."""
 
@@ -95,25 +100,41 @@ def strongest_partners(moments: Moments, mean: Array, mask: Array, distant: Dist
     pairs = len(held) * sum(len(slices[0]) * len(rows[0]) for slices, rows in searches)
     is_compiled = is_circular and pays(pairs / _PAIRS_PER_COIL_VOXEL)
 
-    def search(slices: Pairs, rows: Pairs, columns: Array) -> None:
+    def search(piece: _Piece) -> Iterator[_Found]:
+        slices, rows, columns = piece
         c, p = moments.entries({"slice": slices, "y": rows, "x": (columns, columns)})
         for at, pair in enumerate(zip(*slices, strict=True)):
             scales = in_precision_of(c, scale[list(pair)].take(columns, 2))
             readouts = in_precision_of(c, readout[list(pair)].take(columns, 2))
             if is_compiled:
-                found = _compiled(c[at], rows, scales, readouts)
+                yield _compiled(c[at], rows, scales, readouts)
             else:
-                found = _strongest(c[at], None if is_circular else p[at], rows, scales, readouts)
-            _keep_strongest(result, pair, columns, found)
+                yield _strongest(c[at], None if is_circular else p[at], rows, scales, readouts)
 
-    # Each thread has columns of its own.
-    has_noise, threads = np.asarray(scale.any(axis=(0, 2))), thread_count()
-    for slices, (first, second) in searches:
-        if (used := has_noise[first] & has_noise[second]).any():
-            size = len(slices[0]) * used.sum() * len(held) / _WORKING_PAIRS
-            parts = np.array_split(held, min(threads * math.ceil(size / threads), len(held)))
-            parallel_map(partial(search, slices, (first[used], second[used])), parts)
+    has_noise = np.asarray(scale.any(axis=(0, 2)))
+    is_blurred = bool(np.diag(moments.coupled_indices("slice"), 1).any())
+    pieces = [
+        piece
+        for slices, (first, second) in searches
+        if (used := has_noise[first] & has_noise[second]).any()
+        for piece in _pieces(slices, (first[used], second[used]), held, is_blurred)
+    ]
+    of_pieces = parallel_map(lambda piece: list(search(piece)), pieces)
+    for piece, of_pairs in zip(pieces, of_pieces, strict=True):
+        for pair, found in zip(zip(*piece.slices, strict=True), of_pairs, strict=True):
+            _keep_strongest(result, pair, piece.columns, found)
     return result
+
+
+def _pieces(slices: Pairs, rows: Pairs, columns: Array, is_blurred: bool) -> Iterator[_Piece]:
+    """Long rows are faster, but slices that are blurred together share most of their work."""
+    at_a_time = len(slices[0]) if is_blurred else _WORKING_PAIRS // (len(rows[0]) * len(columns))
+    at_a_time = max(1, min(at_a_time, len(slices[0])))
+    count = math.ceil(at_a_time * len(rows[0]) * len(columns) / _WORKING_PAIRS)
+    for start in range(0, len(slices[0]), at_a_time):
+        first, second = (each[start : start + at_a_time] for each in slices)
+        for part in np.array_split(columns, min(count, len(columns))):
+            yield _Piece((first, second), rows, part)
 
 
 def _pairs_by_row(rows: Array) -> Array:

@@ -27,6 +27,7 @@ def strongest(
     row = np.zeros(scales.shape, np.int32)
     moduli = np.zeros_like(scales[0, 0])
     magnitudes = np.zeros_like(scales[0, 0])
+    half = np.float32(0.5)
     for pair in range(len(first)):
         j, k = first[pair], second[pair]
         values, own_scale, other_scale = covariances[pair], scales[0, j], scales[1, k]
@@ -36,7 +37,7 @@ def strongest(
             imag = values[x].imag * own_scale[x] * other_scale[x]
             moduli[x] = np.sqrt(real * real + imag * imag)
             through = values[x] * other[x]
-            magnitudes[x] = (own[x].real * through.real + own[x].imag * through.imag) / 2
+            magnitudes[x] = half * (own[x].real * through.real + own[x].imag * through.imag)
         _keep(moduli, magnitudes, k, modulus[0, j], magnitude[0, j], row[0, j])
         _keep(moduli, magnitudes, j, modulus[1, k], magnitude[1, k], row[1, k])
     return modulus, magnitude, row
