@@ -139,7 +139,7 @@ def _unlinked_voxels(summary: Summary) -> list[str]:
         ]
     return [
         "Few voxels have a notable correlation with a distant one.",
-        f"It exceeds {limit} in {percent(figures['share_linked'])} of the head.",
+        f"The strongest exceeds {limit} in {percent(figures['share_linked'])} of the head.",
     ]
 
 

@@ -24,6 +24,7 @@ _VARIANCE_WINDOW = 10
 _MAP_DOUBT = 0.03
 # The rows to either side over which the maps of one alias may spread.
 _ALIAS_SPREAD = 4
+_USUAL_LEAST_EIGENVALUE = -0.5
 
 
 @dataclass(eq=False)
@@ -223,10 +224,24 @@ class EstimatedNoise(NoiseModel):
         lags = [0, *(abs(offset[0]) for offset, _ in self.bands())]
         return spread @ np.isin(np.abs(np.subtract.outer(*[range(len(spread))] * 2)), lags) @ spread
 
+    @cached_property
+    def _with_spectrum(self) -> tuple[sparse.csr_array, float, float]:
+        """B, and bounds on its eigenvalues. Beyond them, a Chebyshev series explodes."""
+        from scipy.sparse.linalg import eigsh
+
+        whole = sparse.csr_array(self._within_columns + self._within_columns.T)
+        high = float(abs(whole).sum(axis=1).max()) + 0.1
+        # Gershgorin's bound below is too wide to use, but it often shows that none is needed.
+        if (least := 2 - high) < _USUAL_LEAST_EIGENVALUE:
+            mirrored = high * sparse.eye_array(whole.shape[0], dtype=np.float32) - whole
+            start = np.random.default_rng(0).standard_normal(whole.shape[0], np.float32)
+            least = high - float(eigsh(mirrored, 1, which="LA", v0=start, tol=1e-3)[0][0])
+        low = _USUAL_LEAST_EIGENVALUE if least >= _USUAL_LEAST_EIGENVALUE else 1.1 * least
+        return whole, low, high
+
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """D K √B z, with the root as a Chebyshev series. An estimate's B can dip below zero."""
-        whole = sparse.csr_array(self._within_columns + self._within_columns.T)
-        low, high = -0.5, min(float(abs(whole).sum(axis=1).max()), 25.0) + 0.1
+        whole, low, high = self._with_spectrum
         terms = np.polynomial.Chebyshev.interpolate(
             lambda x: np.sqrt(x.clip(0)), 32, [low, high]
         ).coef.astype(np.float32)

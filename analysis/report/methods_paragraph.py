@@ -22,7 +22,7 @@ def reconstruction_methods(run: PropagatedRun, summary: dict[str, Any]) -> str:
         _corrections(summary["corrections"]),
         _smoothing(written, summary["smoothing"]),
         _propagation(summary),
-        _result(summary["figures"]),
+        _result(summary["figures"], summary["obtained"]["strongest"] == "sampled"),
     ]
     return " ".join(filter(None, sentences))
 
@@ -141,7 +141,8 @@ def _propagation(summary: dict[str, Any]) -> str:
     )
 
 
-def _result(figures: dict[str, Any]) -> str:
+def _result(figures: dict[str, Any], is_sampled: bool) -> str:
+    chance = ", which includes the chance correlations of the replicas" if is_sampled else ""
     gfactor = (
         f"the mean g-factor was {figures['gfactor_mean']:.2f}, and "
         if "gfactor_mean" in figures
@@ -150,7 +151,7 @@ def _result(figures: dict[str, Any]) -> str:
     return (
         f"Within the object, {gfactor}the strongest induced correlation between a voxel's "
         "magnitude and that of a distant voxel had a median size of "
-        f"{figures['magnitude_correlation_median']:.2f}."
+        f"{figures['magnitude_correlation_median']:.2f}{chance}."
     )
 
 

@@ -15,7 +15,7 @@ from analysis.settings.audit import Settings
 from analysis.studies import group_files
 from analysis.studies.bids_runs import Selection
 from analysis.studies.differences import grouping_of
-from analysis.studies.doubts import doubt_warnings
+from analysis.studies.doubts import doubt_warnings, of_the_runs_warnings
 from analysis.studies.listing import Listing, Run
 from analysis.studies.overview import Audited, read_audited
 from analysis.studies.record import has_failed_since, record_to_sum_up
@@ -55,6 +55,7 @@ def run_bids(
         warnings = [
             *listing.warnings,
             *doubt_warnings(finished),
+            *of_the_runs_warnings(finished),
             *_not_chosen(listing, finished),
             *_outdated(listing, finished),
             *subjects.warnings,

@@ -74,7 +74,10 @@ def _audit(task: Task, folder: Path) -> None:
 def _place_in_study(report: Path, title: str, way_back: str) -> None:
     """Runs often share their file's name, so the page is titled as the study knows the run."""
     name = html.escape(title)
-    link = f'<nav class="note"><a href="{html.escape(way_back)}">The study\'s report</a></nav>'
+    link = (
+        f'<nav class="note"><a href="{html.escape(way_back)}">The study\'s report</a>, '
+        "once the group has been summed up</nav>"
+    )
     page = report.read_text("utf-8")
     page = re.sub(
         r"(?s)<title>.*?</title>", lambda _: f"<title>{name}: AMMUST audit</title>", page, count=1

@@ -26,7 +26,7 @@ from analysis.studies.differences import (
     differences,
     incomparable,
 )
-from analysis.studies.doubts import doubt_warnings
+from analysis.studies.doubts import doubt_warnings, of_the_runs_warnings
 from analysis.studies.listing import Listing
 from analysis.studies.overview import FIGURES, Audited, by_protocol, standing_out
 from analysis.studies.protocols import TASK, contrasted
@@ -92,6 +92,7 @@ def save(
             *listing.warnings,
             *doubt_warnings(audited),
             *sentences.protocol_warnings(protocols),
+            *of_the_runs_warnings(audited),
         ],
         "differences": [],
         "group_by": grouping.column if grouping else None,

@@ -24,7 +24,7 @@ def headline(summary: Facts) -> Iterator[str]:
     if not summary["protocols"]:
         return
     if summary["protocols"][0]["runs"] < FEWEST_TO_COMPARE and not summary["stand_out"]:
-        yield f"To tell which stand out takes {FEWEST_TO_COMPARE} runs of one protocol."
+        yield f"Telling which runs stand out takes {FEWEST_TO_COMPARE} runs of one protocol."
     else:
         yield f"Runs that stand out: {len(summary['stand_out']) or 'none'}."
     if summary["groups"]:
@@ -45,23 +45,24 @@ def of_difference(facts: Facts, all_differences: Sequence[Facts] = ()) -> str:
         return f"To compare {names} takes {FEWEST_SUBJECTS} subjects in each."
     before = facts["significant_uncorrected"]
     after = facts["significant"]
+    left = facts["pairs"] - facts["pairs_disattenuated"]
+    limit = (
+        f" In {left:,} of {counted(facts['pairs'], 'pair')} a region is nearly all noise. "
+        "There the attenuation is unknown, and only opposite signs count as a difference."
+        if left
+        else ""
+    )
     if not before and not after:
-        return f"No connection differs between {names}, with or without thermal noise."
+        return f"No connection differs between {names}, with or without thermal noise.{limit}"
     verb = "differs" if before == 1 else "differ"
     sentence = (
         f"Between {names}, {counted(before, 'connection')} {verb} before thermal noise is taken "
         f"out, and {after:,} after."
     )
-    left = facts["pairs"] - facts["pairs_disattenuated"]
     if round(share := facts["share_explained"] or 0, 2):
         amount = f"{share:.0%} or more" if left and share < _NEARLY_ALL else f"{share:.0%}"
         sentence += f" The noise explains {amount} of the squared difference."
-    if left:
-        sentence += (
-            f" In {left:,} of {counted(facts['pairs'], 'pair')} a region is nearly all noise. "
-            "There the attenuation is unknown, and only opposite signs count as a difference."
-        )
-    return sentence
+    return sentence + limit
 
 
 def scope(facts: Facts, among: Sequence[Facts]) -> str:
@@ -94,8 +95,14 @@ def _of_largest_group(groups: Sequence[Facts]) -> Iterator[str]:
             made = counted(group["made"], "connection") if group["made"] else "no connection"
             hidden = f"{group['only_corrected']:,}" if group["only_corrected"] else "none"
             yield f"The reconstruction makes {made} and hides {hidden}."
+            if others := group["only_uncorrected"] - group["made"]:
+                yield (
+                    f"For {others:,} more, little is induced, but fewer discoveries make the "
+                    "threshold stricter."
+                )
+            yield "Test the group's connections by the q of `corrected` in study-connections.tsv."
     elif group["subjects"] < FEWEST_SUBJECTS:
-        yield f"A test over subjects takes {FEWEST_SUBJECTS} of them."
+        yield f"A test over subjects takes {FEWEST_SUBJECTS} subjects."
 
 
 def protocol_warnings(protocols: Sequence[Sequence[Audited]]) -> Iterator[str]:

@@ -30,6 +30,7 @@ class LinearModel:
 
     `band` chooses among their cosines. `basis` is (cosine, rank) and spans all regressors, with
     orthonormal columns. `contrasts` is (contrast, rank), and reads each effect from a fit to it.
+    `nuisance` names what is modelled beside the task.
     """
 
     frames: int
@@ -38,6 +39,7 @@ class LinearModel:
     basis: Array
     contrasts: Array
     warnings: tuple[str, ...]
+    nuisance: tuple[str, ...]
 
     @property
     def degrees(self) -> int:
@@ -77,7 +79,8 @@ def linear_model(design: Design, cleaning: Cleaning) -> LinearModel:
                 f"{_cause(design, cleaning, contrast, _HIGH_INFLATION)}"
             )
     used = np.isin(cleaning.window, cleaning.used)
-    return LinearModel(cleaning.kept, used, band, basis, readouts, tuple(warnings))
+    words = _nuisance_in_words(design, cleaning)
+    return LinearModel(cleaning.kept, used, band, basis, readouts, tuple(warnings), words)
 
 
 def with_task(cleaning: Cleaning, design: Design) -> Cleaning:
@@ -113,6 +116,17 @@ def _nuisance(design: Design, cleaning: Cleaning) -> Array:
     if cleaning.global_series is not None:
         rows.append(cleaning.global_series)
     return np.vstack(rows)
+
+
+def _nuisance_in_words(design: Design, cleaning: Cleaning) -> tuple[str, ...]:
+    terms = {
+        "the confounds": design.other_confounds(cleaning.confounds).size,
+        "a linear trend": cleaning.detrend,
+        "the global signal": cleaning.global_series is not None,
+        "a regressor for each censored frame": len(cleaning.gaps),
+        "cosines outside the pass band": cleaning.high_pass or cleaning.low_pass,
+    }
+    return ("a constant", *(name for name, is_there in terms.items() if is_there))
 
 
 def _decomposed(design: Design, regressors: Array, band: slice) -> tuple[Array, Array]:

@@ -57,9 +57,11 @@ def _entry(design: Design, result: TaskResult | None) -> dict[str, Any]:
 
 
 def _method(result: TaskResult) -> str:
+    *others, last = result.model.nuisance
+    nuisance = f"{', '.join(others)} and {last}" if others else last
     sentences = [
-        "The task was modelled with SPM's canonical response, in one linear model with the "
-        "confounds, a regressor for each censored frame, and cosines outside the pass band.",
+        "The task was modelled with SPM's canonical response, in one linear model with "
+        f"{nuisance}.",
         "Effects were estimated with AR(1) prewhitening, and their variance under a model of white "
         "plus AR(1) noise, with Satterthwaite's degrees of freedom.",
         f"Voxels were tested on both sides, at a false-discovery rate of {LEVEL}.",

@@ -27,7 +27,7 @@ class _Tables:
 
     def read(self, columns: Sequence[str]) -> tuple[Confounds, str | Path | Table]:
         """From the first table that has them, and that table."""
-        needing_none = []
+        needing_none: list[tuple[Confounds, str | Path | Table]] = []
         for source in self.sources:
             try:
                 found = self._from(source, columns)

@@ -9,6 +9,8 @@ from analysis.audits.figures import rounded
 from analysis.noise.gfactor import SAME_METHOD
 from analysis.sources.raw.propagation import PropagatedRun
 
+_LEAST_PLAIN_GFACTOR = 0.9
+
 
 def leakage_record(run: PropagatedRun) -> dict[str, Any] | None:
     """`floor` is the leakage that the noise in real coil images alone gives a typical voxel."""
@@ -47,6 +49,14 @@ def outside_assumptions(run: PropagatedRun) -> list[str]:
     return found
 
 
+def _mean_own_gfactor(run: PropagatedRun) -> float:
+    """1 unless the method is its own reference."""
+    found = run.found_gfactor
+    if found is None or found.reference != SAME_METHOD or not run.mask.any():
+        return 1.0
+    return float(found.values.values[run.mask].mean())
+
+
 def outside_warnings(run: PropagatedRun) -> list[str]:
     found = []
     if run.jacobians.is_refuted:
@@ -60,6 +70,13 @@ def outside_warnings(run: PropagatedRun) -> list[str]:
             f"The method {run.found_gfactor.obstacle}, so the g-factor's reference is the best "
             "linear combination of the coils. Any filter inside the method then lowers the "
             "g-factor: give it as `before` or `after`."
+        )
+    if (mean := _mean_own_gfactor(run)) < _LEAST_PLAIN_GFACTOR:
+        found.append(
+            f"The mean g-factor is {mean:.2f}, and acceleration alone cannot take it below 1. "
+            "Either the method damps more noise here than on full sampling, by regularising or "
+            "stopping early, or on full sampling it amplifies noise, as in fitting lines that "
+            "neither scan acquires. Judge it by the noise map and the leakage instead."
         )
     if not run.chains and run.model.noise.source == "white":
         found.append(

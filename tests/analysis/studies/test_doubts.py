@@ -32,6 +32,17 @@ def test_a_run_whose_check_failed_is_named_and_stands_out(tmp_path, monkeypatch)
     assert summary["stand_out"].keys() == {"off", "noisy"} and not naming(summary, "right")
 
 
+def test_the_runs_commonest_warnings_are_repeated(tmp_path, monkeypatch):
+    runs = {f"r{n}": run(n, warnings=[f"The head moves by {n}.5 voxels.", "x" * n]) for n in (1, 2)}
+    runs["r3"] = run(3, warnings=["y", "z"])
+    assert study_of(runs, tmp_path, monkeypatch)["warnings"] == [
+        "For r1, and likewise 1 other run: The head moves by 1.5 voxels.",
+        "For r1: x",
+        "For r2: xx",
+        "The runs' own reports have 2 further kinds of warning.",
+    ]
+
+
 def test_one_acquisition_that_comes_twice_is_named(tmp_path, monkeypatch):
     runs = {"a": run(0), "copy": run(0), "sub-1_run-1": run(1), "sub-1_rec-norm_run-1": run(2)}
     [warning] = naming(study_of(runs | {"b": run(3)}, tmp_path, monkeypatch), "one acquisition")

@@ -211,3 +211,12 @@ def test_a_cluster_that_only_touches_an_alias_is_not_marked():
     )
     assert np.argwhere(clusters.image(marks.is_suspect)).tolist() == [[0, 7, 0], [0, 7, 1]]
     assert marks.chance == 11 / 96
+
+
+def test_the_methods_name_only_what_was_modelled(run):
+    def method(**options):
+        return analysis.audit_run(**run[0], contrast="faces", **options).summary["task"]["method"]
+
+    assert "linear model with a constant." in method()
+    filtered = method(detrend=True, high_pass=0.005)
+    assert "with a constant, a linear trend and cosines outside the pass band." in filtered
