@@ -134,13 +134,13 @@ def test_a_filter_inside_a_users_model_is_in_the_reference_too(scan):
     assert_close(own.gfactor.values, built_in.gfactor.values, 1e-4)
 
 
-def blurring_when_accelerated(kspace, maps):
+def damping_when_accelerated(kspace, maps):
     image = sense(kspace, maps)
-    return image if kspace[:, 1].any() else sum(np.roll(image, at, 1) for at in range(-3, 4)) / 7
+    return image if kspace[:, 1].any() else 0.1 * image + 0.9 * IMAGE
 
 
 def test_a_g_factor_below_one_is_explained(scan):
-    box = recon.BlackBox(blurring_when_accelerated, **GIVEN)
+    box = recon.BlackBox(damping_when_accelerated, **GIVEN)
     assert warned(audited(scan, box, replicas=20), "cannot take it below 1")
     plain = audited(scan, recon.BlackBox(sense, **GIVEN), replicas=20)
     assert not warned(plain, "cannot take it below 1")
