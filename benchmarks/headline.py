@@ -20,7 +20,7 @@ PROTOCOL = (
     "--epi --multiband 4 --accelerate 2 --partial-fourier 0.75 --slices 48 --slice-thickness 2.5 "
     "--coils 32 --tr 0.8"
 )
-FRAMES, SCAN_SECONDS, ROUNDS = 60, 48, 3
+FRAMES, SCAN_SECONDS, ROUNDS = 60, 48, 4
 IN_PYTHON = """
 import sys, time, recon, scipy.fft
 scan = recon.read(sys.argv[1])
@@ -69,7 +69,11 @@ def one_round(python: str, run: Path, atlas: Path) -> dict[str, float]:
 def speed(folder: Path, other: str | None, rounds: int) -> None:
     run = simulated(folder, FRAMES)
     atlas, pythons = make_atlas(run, 400), [sys.executable, *filter(None, [other])]
-    found = [[one_round(each, run, atlas) for each in pythons] for _ in range(rounds)]
+    found = []
+    for number in range(rounds):
+        # Whichever runs first pays more for fresh memory, so they take turns.
+        times = {each: one_round(each, run, atlas) for each in pythons[:: (-1) ** number]}
+        found.append([times[each] for each in pythons])
     ours, *others = (
         {name: statistics.median(each[name] for each in own) for name in own[0]}
         for own in zip(*found, strict=True)
