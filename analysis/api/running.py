@@ -23,7 +23,6 @@ from analysis.sources.source import Run, Source
 from analysis.timeseries.reconstruction import Progress
 from analysis.workflow.audit import run_audit
 from analysis.workflow.plan import Plan, plan_audit
-from recon.kernels.loading import load_kernels_for
 
 ProgressBar = Callable[[str, int], AbstractContextManager[Progress | None]]
 
@@ -113,9 +112,7 @@ def _audit_to_save(
 ) -> Audit:
     """A second core meanwhile loads and computes what the later stages will ask for."""
     with spare_thread() as meanwhile:
-        if not is_image(path):
-            meanwhile(partial(load_kernels_for, path))
-        elif settings.high_pass or settings.low_pass:
+        if settings.high_pass or settings.low_pass:
             meanwhile(partial(import_module, "scipy.signal"))
         planned = plan_run(path, settings)
         header = planned.source.header
