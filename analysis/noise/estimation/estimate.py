@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ammust.arrays import Array, divide_or_zero
+from ammust.threads import side_by_side
 from analysis.noise.estimated import EstimatedNoise
 from analysis.noise.estimation.halves import change_between_halves
 from analysis.noise.estimation.history import TemporalFilters, find_temporal_filters, noise_floor
@@ -110,7 +111,10 @@ def obstacle(measured: NoiseMeasurements, is_3d: bool) -> str | None:
 def estimate_noise(measured: NoiseMeasurements, series: SpooledSeries) -> NoiseEstimate:
     fast, neighbours = measured.fast, measured.neighbours
     fit = measured.search.fit
-    maps = estimate_maps(fast, neighbours, fit.seen + fit.implied)
+    maps, halves = side_by_side(
+        lambda: estimate_maps(fast, neighbours, fit.seen + fit.implied),
+        lambda: change_between_halves(fast, neighbours),
+    )
     variance, correlations = maps.variance, maps.correlations
     physiology = local_doubt(maps.powers, variance, fast.mask, neighbours)
     factor = _from_empty_frames(series, measured, variance)
@@ -119,7 +123,6 @@ def estimate_noise(measured: NoiseMeasurements, series: SpooledSeries) -> NoiseE
         variance = variance * factor
         usual = np.float32(np.median(factor[fast.mask]))
         correlations = {key: each / usual for key, each in correlations.items()}
-    halves = change_between_halves(fast, neighbours)
     # Each half lies about as far from a run like this one as from the other half, over √2.
     doubt = math.hypot(_KERNEL_DOUBT, halves / math.sqrt(2))
     model = EstimatedNoise(

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ammust.arrays import Array, divide_or_zero
+from ammust.threads import side_by_side
 from analysis.noise.estimation.spectra import (
     SLOW_REST,
     FastFluctuations,
@@ -69,12 +70,15 @@ class _Lags:
 def measure_neighbours(fast: FastFluctuations) -> Neighbours:
     values, inside, bands = _sample(fast)
     along_phase, along_readout = (_differences(values, inside, axis) for axis in (0, 2))
-    readout = _lags(*along_readout, bands, axis=0)
-    across = _kernel(_lags(*_differences(*along_readout, 0), bands, axis=1))
-    phase = _lags(*along_phase, bands, axis=2)
+    readout, across, phase, unevenness = side_by_side(
+        lambda: _lags(*along_readout, bands, axis=0),
+        lambda: _kernel(_lags(*_differences(*along_readout, 0), bands, axis=1)),
+        lambda: _lags(*along_phase, bands, axis=2),
+        lambda: _unevenness(*along_phase),
+    )
     adjacent = float(np.append(across, 0)[1])
     kernels = _kernel(readout), across if adjacent > _BLURRED_SLICES else np.ones(1), _kernel(phase)
-    return Neighbours(kernels, adjacent, _unevenness(*along_phase))
+    return Neighbours(kernels, adjacent, unevenness)
 
 
 def _sample(fast: FastFluctuations) -> tuple[Array, Array, list[tuple[slice, float]]]:
