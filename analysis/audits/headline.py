@@ -132,6 +132,8 @@ def _unlinked_voxels(summary: Summary) -> list[str]:
     limit = figures["linked_above"]
     if not summary.get("aliasing_found", True):
         return [summary["finding"]]
+    if (summary.get("trust") or {}).get("grade") == "poor":
+        return ["This estimate shows little correlation between distant voxels, but may miss it."]
     if limit > NOTABLE:
         return [
             "These sampled maps show no strong correlation between distant voxels.",

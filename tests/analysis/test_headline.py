@@ -189,5 +189,6 @@ def test_the_sentences_are_sound_english_over_many_figures():
         if summary["trust"]:
             more = "The warnings say more." if summary["warnings"] else "Look at it."
             assert said["headline"][0].endswith(f"estimate: poor. The halves differ. {more}")
+            assert "Few voxels" not in headline
         if summary["figures"]["share_linked"] >= 0.3:
             assert not re.search("Few voxels|no strong", headline)
