@@ -24,8 +24,8 @@ MOST_MISFIT = 0.1
 MOST_MISFIT_OF_LANCZOS = 0.2
 # The most by which their changes over time may differ, as a share of those changes.
 MOST_CHANGE_MISFIT = 0.5
-# The least share of the fast variance that the series must keep. Denoising leaves half or less.
-LEAST_NOISE_KEPT = 0.75
+# The least share of the fast variance that the series must keep. Linear slice timing keeps half.
+LEAST_NOISE_KEPT = 0.4
 # No other chain is tried after one that fits as well as this.
 _EXACT_MISFIT = 0.01
 _EXACT_CHANGE_MISFIT = 0.25

@@ -25,6 +25,8 @@ from recon.data.geometry import Geometry
 
 # In voxels. fMRIPrep's own resampler is reproduced ten times more closely.
 _NOTABLE_MISFIT = 0.03
+# fMRIPrep's own slice timing keeps nearly all of the fast variance.
+_AMPLE_NOISE_KEPT = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +117,12 @@ def _compared(
         if run.series and spatial.mask is None:
             # The transforms cannot be trusted to say where the head is.
             spatial = replace(spatial, mask=object_mask(sums[0].mean(axis=0), np.zeros(())))
+    elif trial.noise_kept < _AMPLE_NOISE_KEPT:
+        warnings.append(
+            f"{image.name} has {trial.noise_kept:.0%} of the run's fast variance, as after "
+            "denoising or linear slice timing. The audit takes the noise as whole, and so corrects "
+            "too much. Give fMRIPrep the run as it left the scanner."
+        )
     elif trial.misfit > _NOTABLE_MISFIT and not comparison.is_lanczos:
         warnings.append(
             f"This run and fMRIPrep's transforms give {image.name} only roughly, as if shifted by "

@@ -7,6 +7,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from nibabel.affines import apply_affine, from_matvec
+from scipy import ndimage
 
 import analysis
 from ammust import InputError
@@ -109,10 +110,17 @@ def _reverse(subject):
     save(subject.series, nib.load(subject.series).get_fdata().copy()[..., ::-1], small.GRID)
 
 
-def _denoise(subject):
-    """A fifth of the noise's amplitude goes, which the windows' means hardly show."""
+def _filter(subject, weights):
+    """The windows' means hardly show it."""
     values = nib.load(subject.series).get_fdata().copy()
-    save(subject.series, values - 0.2 * (values - values.mean(axis=-1, keepdims=True)), small.GRID)
+    save(subject.series, ndimage.convolve1d(values, weights, mode="nearest"), small.GRID)
+
+
+def test_a_series_with_less_noise_than_the_run_gets_a_warning(subject):
+    _filter(subject, [0, 0.6, 0.4])
+    check = checked(subject).checks[0]
+    assert check.record["noise_kept"] == pytest.approx(0.6**2 + 0.4**2, abs=0.05)
+    assert "corrects too much" in check.warnings[0] and not check.withholds
 
 
 FAULTS = {
@@ -125,7 +133,7 @@ FAULTS = {
     "field map that is missing": lambda s: (s.to_field.unlink(), shutil.rmtree(s.fmap)),
     "1.5 times the run": _rescale,
     "not their changes over time": _reverse,
-    "made from a denoised run": _denoise,
+    "made from a denoised run": lambda s: _filter(s, [0.25, 0.5, 0.25]),
 }
 
 
