@@ -6,6 +6,7 @@ attributes of the same names. Arrays are kept apart, and referred to by their pl
 
 import inspect
 import pkgutil
+import re
 from collections.abc import Mapping, Sequence
 from functools import cache
 from importlib import import_module
@@ -27,7 +28,7 @@ def _classes() -> dict[str, type]:
     """Every operator and covariance of this package, public or not."""
     names = (each.name for each in pkgutil.walk_packages(ammust.__path__, "ammust."))
     # Kernels would load Numba.
-    modules = [import_module(name) for name in names if not name.endswith(("kernels", "compiling"))]
+    modules = [import_module(name) for name in names if not re.search("kernels|compiling", name)]
     return {
         each.__name__: each
         for module in modules

@@ -29,7 +29,7 @@ def _measure(clock) -> None:
     from recon.methods.ml_sense.uniform import UniformSolver
 
     times.append(clock())
-    import recon.kernels.lanes  # noqa: F401
+    import ammust.kernels.lanes  # noqa: F401
 
     times.append(clock())
     ones = np.ones((1, 8, 256), np.complex64)

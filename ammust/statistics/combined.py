@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 
 from ammust.arrays import Array, mix_along
+from ammust.statistics import row_pairs
 from ammust.statistics.kronecker import Factor, Kronecker, KroneckerSum
 from ammust.statistics.pairs import Pairs, counts, without
 from ammust.statistics.slice_pairs import COIL, COLUMNS, ROWS, SlicePair
@@ -18,6 +19,8 @@ from ammust.threads import parallel_map
 
 # From this many on, weights of single precision give entries of single precision.
 _LARGE_WEIGHTS = 2_000_000
+# From this many on, those entries repay loading Numba.
+_COMPILED_WEIGHTS = 2_000_000
 _ONE_SLICE = (np.zeros(1, int), np.zeros(1, int))
 
 
@@ -39,6 +42,8 @@ class Combined(Term):
         self._dtype = np.dtype(
             np.complex64 if is_single and _is_moderate(stage.linear, inner) else np.complex128
         )
+        self._is_compiled = self._dtype == np.complex64 and stage.linear.size >= _COMPILED_WEIGHTS
+        self._spans: dict[tuple[int, int], Array] = {}
         lone = [] if self._has_slices else [Factor(np.ones((1, 1, 1)))]
         self._groups: list[tuple[Route, list[Kronecker]]] = []
         self._pairs: dict[tuple[int, int], list[SlicePair]] = {}
@@ -65,13 +70,35 @@ class Combined(Term):
         return self._pairs[pair]
 
     def entries(self, pairs: Sequence[Pairs]) -> list[Array]:
-        return self._by_slices(pairs, lambda each, result: each.add_entries(result, pairs[-2:]))
+        return self.compiled_entries(pairs) or self._by_slices(
+            pairs, lambda each, result: each.add_entries(result, pairs[-2:])
+        )
 
     def mixed_entries(self, pairs: Sequence[Pairs], matrix: Array, taps: Array) -> list[Array]:
         """The entries after a banded matrix along x, whose rows are non-zero at their `taps`."""
         return self._by_slices(
             pairs, lambda each, result: each.add_mixed_entries(result, pairs[-2:], matrix, taps)
         )
+
+    def compiled_entries(
+        self, pairs: Sequence[Pairs], matrix: Array | None = None
+    ) -> list[Array] | None:
+        """`entries`, or with a matrix `mixed_entries`, where the compiled loop suits them."""
+        if not self._is_compiled:
+            return None
+        if (columns := row_pairs.Columns.of(pairs[-1], len(self.supports[-1]), matrix)) is None:
+            return None
+
+        def add(each: SlicePair, result: Array) -> None:
+            sides = map(self._spans_of, (each.route.left, each.route.right), each.pair)
+            row_pairs.add_entries(each, np.stack(list(sides)), result, pairs[-2], columns)
+
+        return self._by_slices(pairs, add)
+
+    def _spans_of(self, weights: Array, index: int) -> Array:
+        if (key := (id(weights), index)) not in self._spans:
+            self._spans[key] = row_pairs.spans_of(weights[index])
+        return self._spans[key]
 
     def _by_slices(
         self, pairs: Sequence[Pairs], add: Callable[[SlicePair, Array], None]

@@ -29,38 +29,38 @@ class SlicePair:
     pair: tuple[int, int]
     dtype: np.dtype[Any]
 
-    def _factors(self, axis: int) -> list[Array]:
+    def factors(self, axis: int) -> list[Array]:
         return [term.factors[axis].at(*self.pair) for term in self.terms]
 
-    def _support(self, axis: int) -> Array:
+    def support(self, axis: int) -> Array:
         factors = [term.factors[axis] for term in self.terms]
         return np.any([each.supports[each.place(*self.pair)] for each in factors], axis=0)
 
     def _weights(self, rows: Sequence[Index], columns: Sequence[Index]) -> tuple[Array, Array]:
         """u Ψ for the first slice and uᴴ for the second, each as (coil, y, x)."""
         route, (first, second) = self.route, self.pair
-        coils = self._factors(COIL)[0].T.astype(self.dtype)
+        coils = self.factors(COIL)[0].T.astype(self.dtype)
         left = product_along(coils, cut(route.left[first], rows[0], columns[0]), 0)
         return left, route.on_right(cut(route.right[second], rows[1], columns[1]))
 
     @property
-    def _scales(self) -> Array:
+    def scales(self) -> Array:
         return np.array([[term.leading[self.pair]] for term in self.terms])
 
     def add_entries(self, result: Array, pairs: Sequence[Pairs]) -> None:
         """Add to an array over (pair of rows, pair of columns)."""
         places, spatial, used, local = [], [], [], []
         for axis, (first, second) in zip((ROWS, COLUMNS), pairs, strict=True):
-            support = self._support(axis)
+            support = self.support(axis)
             places.append(np.flatnonzero(support[first, second]))
             if not len(places[-1]):
                 return
             chosen = first[places[-1]], second[places[-1]]
-            spatial.append(np.stack([each[chosen] for each in self._factors(axis)]))
+            spatial.append(np.stack([each[chosen] for each in self.factors(axis)]))
             sides = [_distinct(side, len(support)) for side in chosen]
             used.append([distinct for distinct, _ in sides])
             local.append((sides[0][1], sides[1][1]))
-        values = spatial[0].T.astype(self.dtype) @ (self._scales * spatial[1]).astype(self.dtype)
+        values = spatial[0].T.astype(self.dtype) @ (self.scales * spatial[1]).astype(self.dtype)
         values *= _coil_products(*self._weights(used[0], used[1]), local[0], local[1])
         rows, columns = as_run(places[0]), as_run(places[1])
         is_scattered = not isinstance(rows, slice) and not isinstance(columns, slice)
@@ -84,10 +84,10 @@ class SlicePair:
         on_left = matrix[columns[0][:, np.newaxis], one]
         on_right = self.route.on_right(matrix[columns[1][:, np.newaxis], other])
         between = np.stack(
-            [each[one[:, :, None], other[:, None]] for each in self._factors(COLUMNS)]
+            [each[one[:, :, None], other[:, None]] for each in self.factors(COLUMNS)]
         )
         mixings = (between * on_left[:, :, np.newaxis] * on_right[:, np.newaxis]).astype(self.dtype)
-        along = self._scales * np.stack([each[rows] for each in self._factors(ROWS)])
+        along = self.scales * np.stack([each[rows] for each in self.factors(ROWS)])
         along, size = along.astype(self.dtype), left.shape[-1]
         sums, blocks = (
             np.zeros(result.shape[::-1], self.dtype),
@@ -95,7 +95,10 @@ class SlicePair:
         )
         wanted, held = (
             rows[0] * size + rows[1],
-            [np.asarray(each.any(axis=1)) for each in (left, right)],
+            [
+                each.any(axis=1) & np.isin(np.arange(size), side)
+                for each, side in zip((left, right), rows, strict=True)
+            ],
         )
         for at, (own, theirs) in enumerate(zip(sides[0][1], sides[1][1], strict=True)):
             # Most of a column lies outside the head, where the weights are zero.
@@ -119,13 +122,13 @@ class SlicePair:
         route, (first, second) = self.route, self.pair
         coils = in_precision_of(values, cut(route.right[second], *inner)).conj() * values[:, None]
         coils = coils if route.target == COVARIANCE else coils.conj()
-        coils = product_along(in_precision_of(values, self._factors(COIL)[0]), coils, 1)
+        coils = product_along(in_precision_of(values, self.factors(COIL)[0]), coils, 1)
         tall = [
             in_precision_of(values, term.leading[self.pair] * cut(rows, outer[0], inner[0])) @ coils
-            for term, rows in zip(self.terms, self._factors(ROWS), strict=True)
+            for term, rows in zip(self.terms, self.factors(ROWS), strict=True)
         ]
         # Side by side, the terms are summed by the last and largest product.
-        wide = np.concatenate([cut(each, outer[1], inner[1]) for each in self._factors(COLUMNS)], 1)
+        wide = np.concatenate([cut(each, outer[1], inner[1]) for each in self.factors(COLUMNS)], 1)
         coils = product_along(in_precision_of(values, wide), np.concatenate(tall, -1), COLUMNS)
         coils = coils.astype(values.dtype, copy=False)
         coils *= in_precision_of(values, cut(route.left[first], *outer))

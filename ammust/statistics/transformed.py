@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ammust.arrays import Array, in_precision_of, matrix_product
+from ammust.isomorphism import Sparse
 from ammust.statistics.combined import Combined
 from ammust.statistics.pairs import Pairs, counts, fitting, in_pieces, replaced, without
 from ammust.statistics.terms import Route, Staged, Term, summed
@@ -16,6 +17,9 @@ from ammust.structure.patches import gather
 
 # A dense matrix product does this many multiplications in the time that a sparse one does one.
 _DENSE_ADVANTAGE = 15
+# Dense products first rearrange the entries. Sparse ones beat that if the matrix is this many times
+# as wide as its band, and each of its entries serves this many values.
+_NARROW, _SHORTEST_ROW = 6, 4
 
 
 class Transformed(Staged):
@@ -48,11 +52,16 @@ class Transformed(Staged):
 
     def entries(self, pairs: Sequence[Pairs]) -> list[Array]:
         axis = self.axis
+        is_fusable = isinstance(self.inner, Combined) and self._is_along_x_alone
+        if is_fusable and (found := self.inner.compiled_entries(pairs, self.step.stage.linear)):
+            return found
         first, second = self._needed(pairs[axis])
         if len(first) == 0:
             return [np.zeros(counts(pairs), complex) for _ in range(2 - self.is_circular)]
-        if isinstance(self.inner, Combined) and self._pays_to_fuse(pairs, len(first)):
+        if is_fusable and self._pays_to_fuse(pairs, len(first)):
             return self.inner.mixed_entries(pairs, self.step.stage.linear, self.taps)
+        if not self._lines and axis and self._is_narrow(prod(counts(pairs)[axis + 1 :])):
+            return self._by_sides(pairs, (first, second))
         others = without(range(len(pairs)), axis)
         if not self._lines and (mixings := self._mixings(pairs[axis], (first, second))):
             # Later axes stay whole: the terms before this one work on whole lines of them.
@@ -70,10 +79,13 @@ class Transformed(Staged):
             max(self._reach.shape) ** 2,
         )
 
+    @property
+    def _is_along_x_alone(self) -> bool:
+        is_plain = not self._lines and self.step.stage.conjugate is None
+        return is_plain and self.axis == len(self.supports) - 1
+
     def _pays_to_fuse(self, pairs: Sequence[Pairs], needed: int) -> bool:
         """It does for a smoothing along x, where many pairs of rows and of columns correlate."""
-        if self._lines or self.step.stage.conjugate is not None or self.axis < len(pairs) - 1:
-            return False
         rows, work = self.supports[-2], len(pairs[-1][0]) * self.taps.shape[1]
         return bool(needed > work and _DENSE_ADVANTAGE * rows[pairs[-2]].sum() > rows.size)
 
@@ -118,12 +130,63 @@ class Transformed(Staged):
             for route, mixing in zip(self.routes, mixings, strict=True):
                 if step < len(needed[0]):
                     mixing = mixing[:, chosen]
-                rows = slice(mixing.indices.min(initial=0), mixing.indices.max(initial=0) + 1)
+                if not mixing.nnz:
+                    continue
+                rows = slice(mixing.indices.min(), mixing.indices.max() + 1)
                 values = route.entering(parts).reshape(mixing.shape[1], -1)
                 totals[route.target, rows] += matrix_product(
-                    in_precision_of(values, mixing), values
-                )[rows]
+                    in_precision_of(values, mixing[rows]), values
+                )
         return [np.moveaxis(total.reshape(-1, *others), 0, axis) for total in totals]
+
+    def _is_narrow(self, trailing: int) -> bool:
+        """Whether sparse products pay, over rows of so many values."""
+        return trailing >= _SHORTEST_ROW and _NARROW * self.taps.shape[1] <= self._reach.shape[1]
+
+    def _sides(self, wanted: Pairs, needed: Pairs) -> list[tuple[Sparse, Sparse]]:
+        """For each route, L and then R as matrices between lists of pairs."""
+        outputs, inputs = self._reach.shape
+        places = np.full((inputs, inputs), -1)
+        places[needed] = np.arange(len(needed[0]))
+        half_way = np.full((outputs, inputs), -1)
+        half_way[wanted[0][:, np.newaxis], self.taps[wanted[1]]] = 0
+        first, second = np.nonzero(half_way == 0)
+        half_way[first, second] = np.arange(len(first))
+        taps, other_taps = self.taps[first], self.taps[wanted[1]]
+        return [
+            (
+                _rows_of(
+                    route.left[first[:, np.newaxis], taps],
+                    places[taps, second[:, np.newaxis]],
+                    len(needed[0]),
+                ),
+                _rows_of(
+                    route.on_right(route.right[wanted[1][:, np.newaxis], other_taps]),
+                    half_way[wanted[0][:, np.newaxis], other_taps],
+                    len(first),
+                ),
+            )
+            for route in self.routes
+        ]
+
+    def _by_sides(self, pairs: Sequence[Pairs], needed: Pairs) -> list[Array]:
+        axis, sides = self.axis, self._sides(pairs[self.axis], needed)
+
+        def sandwich(values: Array, left: Sparse, right: Sparse) -> Array:
+            left, right = in_precision_of(values, left), in_precision_of(values, right)
+            blocks = values.reshape(-1, left.shape[1], prod(values.shape[axis + 1 :]))
+            products = [matrix_product(right, matrix_product(left, each)) for each in blocks]
+            return np.reshape(products, replaced(values.shape, axis, right.shape[0]))
+
+        def of_piece(part: Sequence[Pairs]) -> list[Array]:
+            inner = self.inner.entries(replaced(part, axis, needed))
+            return summed(
+                (route.target, sandwich(route.entering(inner), *both))
+                for route, both in zip(self.routes, sides, strict=True)
+            )
+
+        width = len(needed[0]) * prod(counts(pairs)[axis + 1 :])
+        return in_pieces(of_piece, pairs, range(axis), width)
 
     def _by_lines(self, pairs: Sequence[Pairs], needed: Pairs) -> list[Array]:
         axis, (outputs, inputs) = self.axis, self._reach.shape
@@ -147,3 +210,10 @@ class Transformed(Staged):
             )
 
         return summed((route.target, sandwich(route)) for route in self.routes)
+
+
+def _rows_of(values: Array, columns: Array, width: int) -> Sparse:
+    """From a table of each row's values and their columns, in which −1 marks a gap."""
+    kept = (columns >= 0) & (values != 0)
+    edges = np.concatenate([[0], np.cumsum(kept.sum(axis=1))])
+    return sparse.csr_array((values[kept], columns[kept], edges), shape=(len(values), width))

@@ -12,11 +12,12 @@ from ammust.arrays import Array, divide_or_zero, in_precision_of
 from ammust.statistics.magnitude import linear_covariance
 from ammust.statistics.moments import Moments
 from ammust.statistics.pairs import Pairs
-from ammust.threads import parallel_map
+from ammust.threads import parallel_map, thread_count
 from recon.kernels import pays
 
-# The most pairs of voxels whose covariance is held at a time.
+# The most pairs of voxels whose covariance is held at a time, and twice that after smoothing.
 _WORKING_PAIRS = 2_000_000
+_PIECES_PER_THREAD = 6
 # What the kernel saves on so many pairs, those of a reconstruction save on one coil voxel.
 _PAIRS_PER_COIL_VOXEL = 50
 
@@ -75,7 +76,6 @@ class Distant:
 class _Piece(NamedTuple):
     slices: Pairs
     rows: Pairs
-    columns: Array
 
 
 class _Found(NamedTuple):
@@ -96,20 +96,26 @@ def strongest_partners(moments: Moments, mean: Array, mask: Array, distant: Dist
     radial = linear_covariance(direction, direction, variance, pseudo).clip(0)
     readout = divide_or_zero(direction * mask, np.sqrt(radial))
     searches, held = list(distant.searches(moments)), np.flatnonzero(scale.any(axis=(0, 1)))
+    if not len(held):
+        return result
+    held, columns = np.arange(held[0], held[-1] + 1), slice(held[0], held[-1] + 1)
     is_circular = not pseudo.any()
     pairs = len(held) * sum(len(slices[0]) * len(rows[0]) for slices, rows in searches)
     is_compiled = is_circular and pays(pairs / _PAIRS_PER_COIL_VOXEL)
 
-    def search(piece: _Piece) -> Iterator[_Found]:
-        slices, rows, columns = piece
-        c, p = moments.entries({"slice": slices, "y": rows, "x": (columns, columns)})
+    def search(piece: _Piece) -> list[_Found]:
+        slices, rows = piece
+        c, p = moments.entries({"slice": slices, "y": rows, "x": (held, held)})
+        found = []
         for at, pair in enumerate(zip(*slices, strict=True)):
-            scales = in_precision_of(c, scale[list(pair)].take(columns, 2))
-            readouts = in_precision_of(c, readout[list(pair)].take(columns, 2))
+            scales = in_precision_of(c, scale[list(pair)].take(held, 2))
+            readouts = in_precision_of(c, readout[list(pair)].take(held, 2))
             if is_compiled:
-                yield _compiled(c[at], rows, scales, readouts)
+                found.append(_compiled(c[at], rows, scales, readouts))
             else:
-                yield _strongest(c[at], None if is_circular else p[at], rows, scales, readouts)
+                pseudo = None if is_circular else p[at]
+                found.append(_strongest(c[at], pseudo, rows, scales, readouts))
+        return found
 
     has_noise = np.asarray(scale.any(axis=(0, 2)))
     is_blurred = bool(np.diag(moments.coupled_indices("slice"), 1).any())
@@ -117,24 +123,25 @@ def strongest_partners(moments: Moments, mean: Array, mask: Array, distant: Dist
         piece
         for slices, (first, second) in searches
         if (used := has_noise[first] & has_noise[second]).any()
-        for piece in _pieces(slices, (first[used], second[used]), held, is_blurred)
+        for piece in _pieces(slices, (first[used], second[used]), len(held), is_blurred)
     ]
-    of_pieces = parallel_map(lambda piece: list(search(piece)), pieces)
-    for piece, of_pairs in zip(pieces, of_pieces, strict=True):
-        for pair, found in zip(zip(*piece.slices, strict=True), of_pairs, strict=True):
-            _keep_strongest(result, pair, piece.columns, found)
+    step = _PIECES_PER_THREAD * thread_count()
+    for some in (pieces[start : start + step] for start in range(0, len(pieces), step)):
+        for piece, of_pairs in zip(some, parallel_map(search, some), strict=True):
+            for pair, found in zip(zip(*piece.slices, strict=True), of_pairs, strict=True):
+                _keep_strongest(result, pair, columns, found)
     return result
 
 
-def _pieces(slices: Pairs, rows: Pairs, columns: Array, is_blurred: bool) -> Iterator[_Piece]:
-    """Long rows are faster, but slices that are blurred together share most of their work."""
-    at_a_time = len(slices[0]) if is_blurred else _WORKING_PAIRS // (len(rows[0]) * len(columns))
-    at_a_time = max(1, min(at_a_time, len(slices[0])))
-    count = math.ceil(at_a_time * len(rows[0]) * len(columns) / _WORKING_PAIRS)
+def _pieces(slices: Pairs, rows: Pairs, columns: int, is_blurred: bool) -> Iterator[_Piece]:
+    """Whole rows are fastest. Slices that are blurred together share most of their work."""
+    size = len(rows[0]) * columns
+    at_a_time = len(slices[0]) if is_blurred else max(1, _WORKING_PAIRS // size)
+    count = math.ceil(min(at_a_time, len(slices[0])) * size / _WORKING_PAIRS / (1 + is_blurred))
     for start in range(0, len(slices[0]), at_a_time):
         first, second = (each[start : start + at_a_time] for each in slices)
-        for part in np.array_split(columns, min(count, len(columns))):
-            yield _Piece((first, second), rows, part)
+        for part in np.array_split(np.stack(rows), min(count, len(rows[0])), axis=1):
+            yield _Piece((first, second), (part[0].copy(), part[1].copy()))
 
 
 def _pairs_by_row(rows: Array) -> Array:
@@ -168,11 +175,11 @@ def _compiled(c: Array, rows: Pairs, scales: Array, readouts: Array) -> _Found:
 
 
 def _keep_strongest(
-    result: Partners, slices: tuple[int, int], columns: Array, found: _Found
+    result: Partners, slices: tuple[int, int], columns: slice, found: _Found
 ) -> None:
     for side in (0, 1):
         at = slices[side], slice(None), columns
-        modulus, magnitude, row = (each[side].T for each in found)
+        modulus, magnitude, row = (each[side] for each in found)
         result.modulus[at] = np.maximum(result.modulus[at], modulus.clip(0, 1))
         magnitude = magnitude.clip(-1, 1)
         wins = np.abs(magnitude) > np.abs(result.magnitude[at])

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
-from ammust.arrays import Array, divide_or_zero
+from ammust.arrays import Array, divide_or_zero, in_precision_of
 from ammust.statistics.moments import Moments
 from ammust.statistics.pairs import Pairs
 
@@ -73,9 +73,9 @@ class OffsetCorrelations:
             if (ds, sign * dx, dy) > (0, 0, 0)
         }
 
-    def at(self, offsets: Sequence[Offset]) -> Iterator[tuple[int, int, Array, Array]]:
-        """The correlation and pseudo-correlation over each offset's `region`, in pieces of
-        (position in `offsets`, first slice of the piece, both values).
+    def at(self, offsets: Sequence[Offset]) -> Iterator[tuple[int, int, Sequence[Array]]]:
+        """The correlation and any pseudo-correlation over each offset's `region`, in pieces of
+        (position in `offsets`, first slice of the piece, the values).
 
         The offsets differ along y alone, which lets one request serve them all.
         """
@@ -90,8 +90,8 @@ class OffsetCorrelations:
         ends = np.cumsum([len(each[1][0]) for each in sides])[:-1]
         for start, parts in self._pieces([sides[0][0], (first, second), sides[0][2]]):
             split = (np.split(part, ends, axis=1) for part in parts)
-            for position, (plain, pseudo) in enumerate(zip(*split, strict=True)):
-                yield position, start, plain, pseudo
+            for position, values in enumerate(zip(*split, strict=True)):
+                yield position, start, values
 
     def _coupled(self, axis: int) -> Pairs:
         side = self.box[axis]
@@ -107,13 +107,28 @@ class OffsetCorrelations:
 
     def _pieces(self, pairs: Sequence[Pairs]) -> Iterator[tuple[int, list[Array]]]:
         count = max(1, _WORKING_PAIRS // (len(pairs[1][0]) * len(pairs[2][0])))
-        scale = divide_or_zero(1.0, self.std)
+        sides = [self._scale.take(columns, axis=2) for columns in pairs[2]]
         for start in range(0, len(pairs[0][0]), count):
             first, second = (side[start : start + count] for side in pairs[0])
             piece = [(first, second), *pairs[1:]]
-            one, other = (scale[np.ix_(*side)] for side in zip(*piece, strict=True))
-            entries = self.moments.entries(dict(zip(self.moments.space.dims, piece, strict=True)))
-            yield start, [each * (one * other) for each in entries]
+            plain, pseudo = self.moments.entries(
+                dict(zip(self.moments.space.dims, piece, strict=True))
+            )
+            one, other = (
+                in_precision_of(plain, scale[slices]).take(rows, axis=1)
+                for scale, slices, rows in zip(sides, *piece[:2], strict=True)
+            )
+            parts = [plain, pseudo] if self._has_pseudo(pseudo) else [plain]
+            yield start, [each * (one * other) for each in parts]
+
+    @cached_property
+    def _scale(self) -> Array:
+        return divide_or_zero(1.0, self.std)
+
+    @staticmethod
+    def _has_pseudo(values: Array) -> bool:
+        """Circular noise gives one zero, repeated."""
+        return bool(values.any() if any(values.strides) else values.flat[0])
 
     def _survey(
         self, pairs: Sequence[Pairs], axes: tuple[int, int]
@@ -121,15 +136,19 @@ class OffsetCorrelations:
         """The strength at each offset along two axes, over all pairs along the third."""
         across = 3 - sum(axes)
         peaks, powers, counts = [], [], []
-        for _, (plain, pseudo) in self._pieces(pairs):
-            squares = np.maximum(np.abs(plain), np.abs(pseudo)) ** 2
-            peaks.append(squares.max(axis=across))
-            powers.append((np.abs(plain) ** 2).sum(axis=across))
-            counts.append(np.count_nonzero(squares, axis=across))
+        for _, parts in self._pieces(pairs):
+            # NumPy is slow to reduce a short last axis.
+            each = [np.moveaxis(np.abs(part) ** 2, across, 0).copy() for part in parts]
+            squares = reduce(np.maximum, each)
+            peaks.append(squares.max(axis=0))
+            if self.draws:
+                powers.append(each[0].sum(axis=0))
+                counts.append(np.count_nonzero(squares, axis=0))
         one, other = (pairs[axis][1] - pairs[axis][0] for axis in axes)
         (ones, one), (others, other) = (np.unique(v, return_inverse=True) for v in (one, other))
         peak, power, count = np.zeros((3, len(ones), len(others)))
-        np.maximum.at(peak, np.ix_(one, other), np.concatenate(peaks))
+        places = (one[:, np.newaxis] * len(others) + other).ravel()
+        np.maximum.at(peak.ravel(), places, np.concatenate(peaks, dtype=float).ravel())
         if self.draws:
             # The largest of many sampled values is chance, so their power above chance is taken.
             np.add.at(power, np.ix_(one, other), np.concatenate(powers))

@@ -15,8 +15,12 @@ _MISSING = -_LARGEST - 1
 
 def quantised(values: Array, step: float) -> Array:
     """Whole multiples of `step` in 16 bits. Larger values are clipped, and NaN stays missing."""
-    codes = np.rint(np.clip(np.asarray(values, float) / step, -_LARGEST, _LARGEST))
-    return np.where(np.isnan(codes), _MISSING, codes).astype(np.int16)
+    values = np.asarray(values)
+    codes = np.empty(values.shape, np.result_type(values, np.float32))
+    np.divide(values, step, out=codes)
+    np.rint(codes.clip(-_LARGEST, _LARGEST, out=codes), out=codes)
+    # Unlike `maximum`, this replaces NaN.
+    return np.fmax(codes, _MISSING, out=codes).astype(np.int16)
 
 
 def packed_codes(codes: Array, step: float) -> dict[str, Any]:

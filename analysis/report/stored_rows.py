@@ -197,18 +197,15 @@ def _smoothed(kernels: list[Array], volume: Array) -> Array:
 
 def _bands(source: OffsetCorrelations, offsets: list[Offset]) -> list[Band]:
     regions = [source.region(offset) for offset in offsets]
-    codes = [np.zeros((4, *source.support[region].shape), np.int16) for region in regions]
-    for position, start, *values in source.at(offsets):
+    codes = [np.zeros((2, *source.support[region].shape), np.int16) for region in regions]
+    for position, start, values in source.at(offsets):
+        if len(codes[position]) < 2 * len(values):
+            codes[position] = np.concatenate([codes[position], np.zeros_like(codes[position])])
         for part, each in enumerate(values):
-            if each.any():
-                piece = codes[position][2 * part : 2 * part + 2, start : start + len(each)]
-                piece[:] = quantised(np.stack([each.real, each.imag]), _STEP)
+            piece = codes[position][2 * part : 2 * part + 2, start : start + len(each)]
+            piece[:] = quantised(np.stack([each.real, each.imag]), _STEP)
     return [
-        Band(
-            offset,
-            tuple(side.start for side in region),
-            each if each[2:].any() else each[:2].copy(),
-        )
+        Band(offset, tuple(side.start for side in region), each if each[2:].any() else each[:2])
         for offset, region, each in zip(offsets, regions, codes, strict=True)
     ]
 

@@ -6,8 +6,6 @@ this package imports Numba, so callers import one only once `pays` has said so.
 
 # Below this many coil voxels in a run, loading Numba takes longer than its kernels save.
 SMALLEST_JOB = 300_000
-# Complex numbers in one vector of a kernel.
-LANES = 8
 
 
 def pays(coil_voxels: float) -> bool:

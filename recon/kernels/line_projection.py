@@ -4,7 +4,8 @@ import numpy as np
 
 from ammust.arrays import Array
 from ammust.threads import parallel_map, thread_count
-from recon.kernels import LANES, pays
+from ammust.kernels import LANES
+from recon.kernels import pays
 
 # Blocks are multiplied densely, which beyond this size is slower than an FFT.
 _LARGEST_BLOCK = 48

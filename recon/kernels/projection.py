@@ -7,8 +7,8 @@ import numpy as np
 
 from ammust.arrays import Array
 from ammust.compiling import inlined, kernel
-from recon.kernels import LANES
-from recon.kernels.lanes import load, repeated, store, times_conjugate
+from ammust.kernels import LANES
+from ammust.kernels.lanes import load, repeated, store, times_conjugate
 
 
 @inlined

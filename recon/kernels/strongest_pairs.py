@@ -3,18 +3,7 @@
 import numpy as np
 
 from ammust.arrays import Array
-from ammust.compiling import inlined, kernel
-
-
-@inlined
-def _keep(
-    moduli: Array, magnitudes: Array, partner: int, modulus: Array, magnitude: Array, row: Array
-) -> None:
-    for x in range(len(moduli)):
-        modulus[x] = max(modulus[x], moduli[x])
-        wins = abs(magnitudes[x]) > abs(magnitude[x])
-        magnitude[x] = magnitudes[x] if wins else magnitude[x]
-        row[x] = partner if wins else row[x]
+from ammust.compiling import kernel
 
 
 @kernel
@@ -27,17 +16,22 @@ def strongest(
     row = np.zeros(scales.shape, np.int32)
     moduli = np.zeros_like(scales[0, 0])
     magnitudes = np.zeros_like(scales[0, 0])
-    half = np.float32(0.5)
+    half, width = np.float32(0.5), covariances.shape[1]
+    # Rows are short, so views of them would take longer than the arithmetic.
     for pair in range(len(first)):
-        j, k = first[pair], second[pair]
-        values, own_scale, other_scale = covariances[pair], scales[0, j], scales[1, k]
-        own, other = readouts[0, j], readouts[1, k]
-        for x in range(len(values)):
-            real = values[x].real * own_scale[x] * other_scale[x]
-            imag = values[x].imag * own_scale[x] * other_scale[x]
-            moduli[x] = np.sqrt(real * real + imag * imag)
-            through = values[x] * other[x]
-            magnitudes[x] = half * (own[x].real * through.real + own[x].imag * through.imag)
-        _keep(moduli, magnitudes, k, modulus[0, j], magnitude[0, j], row[0, j])
-        _keep(moduli, magnitudes, j, modulus[1, k], magnitude[1, k], row[1, k])
-    return modulus, magnitude, row
+        j, k = np.uint64(first[pair]), np.uint64(second[pair])
+        for x in range(width):
+            value, own = covariances[pair, x], readouts[0, j, x]
+            real = value.real * scales[0, j, x] * scales[1, k, x]
+            imag = value.imag * scales[0, j, x] * scales[1, k, x]
+            moduli[x] = real * real + imag * imag
+            through = value * readouts[1, k, x]
+            magnitudes[x] = half * (own.real * through.real + own.imag * through.imag)
+        for side in range(2):
+            at, partner = (k, j) if side else (j, k)
+            for x in range(width):
+                modulus[side, at, x] = max(modulus[side, at, x], moduli[x])
+                wins = abs(magnitudes[x]) > abs(magnitude[side, at, x])
+                magnitude[side, at, x] = magnitudes[x] if wins else magnitude[side, at, x]
+                row[side, at, x] = np.int32(partner) if wins else row[side, at, x]
+    return np.sqrt(modulus), magnitude, row

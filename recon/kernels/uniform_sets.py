@@ -4,8 +4,8 @@ import numpy as np
 
 from ammust.arrays import Array
 from ammust.compiling import inlined, kernel
-from recon.kernels import LANES
-from recon.kernels.lanes import load, repeated, store, times_conjugate
+from ammust.kernels import LANES
+from ammust.kernels.lanes import load, repeated, store, times_conjugate
 
 _EPSILON, _TINY = np.finfo(np.float32).eps, np.finfo(np.float32).tiny
 _HALF, _ONE, _FOUR, _EIGHT = np.array([0.5, 1, 4, 8], np.float32)

@@ -11,7 +11,8 @@ which rises there, so the root is unique. The paper's objective has K = 0: total
 import numpy as np
 
 from ammust.arrays import Array
-from recon.kernels import LANES, pays
+from ammust.kernels import LANES
+from recon.kernels import pays
 from recon.methods.ml_sense.alias_sets import Spectra, power
 
 _MOST_STEPS = 60

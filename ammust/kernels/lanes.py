@@ -8,11 +8,13 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
-from numba.extending import models, overload, register_model
+from numba.extending import models, overload, register_jitable, register_model
 
-from recon.kernels import LANES
+from ammust.arrays import Array
+from ammust.kernels import LANES
 
 _FLOATS = 2 * LANES
 _VECTOR = ir.VectorType(ir.FloatType(), _FLOATS)
@@ -27,6 +29,14 @@ class _LanesType(types.Type):
 
 _lanes = _LanesType("lanes")
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+@register_jitable  # type: ignore[untyped-decorator]
+def aligned_zeros(count: int) -> Array:
+    """Vectors that straddle two cache lines load at half the speed."""
+    values = np.zeros(count + LANES, np.complex64)
+    skipped = -np.intp(values.ctypes.data // 8) % LANES
+    return values[skipped : skipped + count]
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -70,6 +80,41 @@ def repeated(_: Any, value: Any) -> Any:
     return _lanes(types.complex64), generate
 
 
+@intrinsic
+def filled(_: Any, value: Any) -> Any:
+    """One real number in both parts of every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        empty = ir.Constant(_VECTOR, ir.Undefined)
+        vector = builder.insert_element(empty, arguments[0], ir.IntType(32)(0))
+        return _picked(builder, vector, lambda at: 0)
+
+    return _lanes(types.float32), generate
+
+
+@intrinsic
+def swapped(_: Any, values: Any) -> Any:
+    """The real and the imaginary parts change places."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _picked(builder, arguments[0], lambda at: at ^ 1)
+
+    return _lanes(_lanes), generate
+
+
+@intrinsic
+def total(_: Any, values: Any) -> Any:
+    """The sum of all real and imaginary parts."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector, width = arguments[0], _FLOATS
+        while width := width // 2:
+            vector = builder.fadd(vector, _picked(builder, vector, width.__xor__))
+        return builder.extract_element(vector, ir.IntType(32)(0))
+
+    return types.float32(_lanes), generate
+
+
 def _picked(builder: Any, vector: Any, source: Callable[[int], int]) -> Any:
     places = [source(at) for at in range(_FLOATS)]
     return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), _FLOATS)(places))
@@ -82,6 +127,13 @@ def _product(builder: Any, first: Any, second: Any, sign: float = 1.0) -> Any:
     signed = builder.fmul(imaginary, _VECTOR([-sign, sign] * LANES))
     crossed = builder.fmul(_picked(builder, first, lambda at: at ^ 1), signed, flags=_FUSING)
     return builder.fadd(builder.fmul(first, real, flags=_FUSING), crossed, flags=_FUSING)
+
+
+def _joined(builder: Any, straight: Any, crossed: Any) -> Any:
+    differences = builder.fsub(straight, _picked(builder, straight, lambda at: at ^ 1))
+    sums = builder.fadd(crossed, _picked(builder, crossed, lambda at: at ^ 1))
+    places = [at + _FLOATS * (at % 2) for at in range(_FLOATS)]
+    return builder.shuffle_vector(differences, sums, ir.VectorType(ir.IntType(32), _FLOATS)(places))
 
 
 def _binary(emit: Callable[[Any, Any, Any], Any]) -> Any:
@@ -104,3 +156,7 @@ _define(operator.add, lambda builder, first, second: builder.fadd(first, second,
 _define(operator.sub, lambda builder, first, second: builder.fsub(first, second, flags=_FUSING))
 _define(operator.mul, _product)
 times_conjugate = _binary(lambda builder, first, second: _product(builder, first, second, -1.0))
+# Real parts times real parts, and imaginary ones times imaginary ones.
+by_parts = _binary(lambda builder, first, second: builder.fmul(first, second, flags=_FUSING))
+# Σ a b, from Σ by_parts(a, b) and Σ by_parts(swapped(a), b), which take half the instructions.
+joined = _binary(_joined)
