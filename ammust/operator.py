@@ -1,5 +1,7 @@
 """The Operator contract, and its algebra: transposes, compositions, sums and multiples."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
@@ -8,7 +10,6 @@ from numbers import Complex
 from typing import Literal, overload
 
 import numpy as np
-import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
@@ -26,6 +27,7 @@ from ammust.isomorphism import (
     sparse_sum,
     sparse_transpose,
 )
+from ammust.lazy import is_labelled, xr
 from ammust.space import Space
 from ammust.structure.checks import TOLERANCE, check_forms
 from ammust.structure.stages import Along, Stage, summed_stages
@@ -83,7 +85,7 @@ class Operator(ABC):
             return sparse_transpose(rows, max_bytes)
         return probed_matrix(self.apply, self.output_space, self.input_space, max_bytes)
 
-    def _parts(self) -> Iterator["Operator"]:
+    def _parts(self) -> Iterator[Operator]:
         """The operators that this one is made of, which it keeps in its attributes."""
         for name, value in list(vars(self).items()):
             if name != "T":
@@ -124,11 +126,11 @@ class Operator(ABC):
         """This operator in the forms that keep a covariance structured, if it has them."""
         return None
 
-    def _fused_with(self, earlier: "Operator") -> Callable[[Array], Array] | None:
+    def _fused_with(self, earlier: Operator) -> Callable[[Array], Array] | None:
         """A faster function for `earlier` followed by this operator, if there is one."""
         return None
 
-    def _streamed(self, earlier: Sequence["Operator"], blocks: Iterable[Array]) -> Array | None:
+    def _streamed(self, earlier: Sequence[Operator], blocks: Iterable[Array]) -> Array | None:
         """`earlier` and this operator on a series that comes in blocks, if they can be fused so
         that it is never held whole. Otherwise None, with the blocks untouched."""
         return None
@@ -144,12 +146,12 @@ class Operator(ABC):
         return 2 * self.output_space.size, 2 * self.input_space.size
 
     @property
-    def steps(self) -> tuple["Operator", ...]:
+    def steps(self) -> tuple[Operator, ...]:
         """The operators of a chain, in the order in which they are applied."""
         return (self,)
 
     @property
-    def T(self) -> "Operator":
+    def T(self) -> Operator:
         """The real transpose, which for a complex-linear operator is the adjoint."""
         self._check_once()
         return Transposed(self)
@@ -173,7 +175,7 @@ class Operator(ABC):
             Complex, with the batch dimensions before those of `output_space`. Single precision
             stays single.
         """
-        if isinstance(values, xr.DataArray):
+        if is_labelled(values):
             return self._apply_named(values)
         data = as_complex(values)
         batch = self.input_space.batch_shape(data)
@@ -191,7 +193,7 @@ class Operator(ABC):
         coords = {name: at for name, at in values.coords.items() if set(at.dims) <= set(batch)}
         return xr.DataArray(self.apply(ordered.values), coords, (*batch, *self.output_space.dims))
 
-    def factors(self) -> tuple["Operator", ...]:
+    def factors(self) -> tuple[Operator, ...]:
         """Sparser operators that make up this one.
 
         Returns
@@ -260,39 +262,39 @@ class Operator(ABC):
             self.shape, forward, rmatvec=backward, matmat=forward, rmatmat=backward, dtype=float
         )
 
-    def __matmul__(self, earlier: "Operator") -> "Composition":
+    def __matmul__(self, earlier: Operator) -> Composition:
         if not isinstance(earlier, Operator):
             raise TypeError("@ composes operators. Use apply() for an array.")
         return Composition([earlier, self])
 
-    def __add__(self, other: "Operator") -> "Operator":
+    def __add__(self, other: Operator) -> Operator:
         if not isinstance(other, Operator):
             raise TypeError("+ adds operators. For the identity, use Diagonal(space, 1).")
         return _factored_sum(self, other)
 
-    def __radd__(self, start: Literal[0]) -> "Operator":
+    def __radd__(self, start: Literal[0]) -> Operator:
         """`sum` starts from 0."""
         if isinstance(start, int) and start == 0:
             return self
         return self + start
 
-    def __sub__(self, other: "Operator") -> "Operator":
+    def __sub__(self, other: Operator) -> Operator:
         if not isinstance(other, Operator):
             raise TypeError("- subtracts operators. For the identity, use Diagonal(space, 1).")
         return _factored_sum(self, other, sign=-1)
 
-    def __neg__(self) -> "Operator":
+    def __neg__(self) -> Operator:
         return -1 * self
 
-    def __rmul__(self, factor: complex) -> "Operator":
+    def __rmul__(self, factor: complex) -> Operator:
         return Scaling(self.output_space, factor) @ self
 
-    def __mul__(self, factor: complex) -> "Operator":
+    def __mul__(self, factor: complex) -> Operator:
         """The factor acts first. That differs from `factor * self` if it is complex, and the
         operator is only real-linear."""
         return self @ Scaling(self.input_space, factor)
 
-    def __truediv__(self, divisor: complex) -> "Operator":
+    def __truediv__(self, divisor: complex) -> Operator:
         return (1 / divisor) * self
 
     def __repr__(self) -> str:

@@ -1,5 +1,7 @@
 """The Method contract: fit once, then reconstruct frames and linearise about them."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
@@ -8,10 +10,10 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
-import xarray as xr
 
 from ammust import Composition, InputError, Operator
 from ammust.arrays import Array
+from ammust.lazy import xr
 from ammust.space import voxel_indices
 from recon.calibration.misfit import Misfit, measure_misfit
 from recon.calibration.noise import NoiseSource
@@ -42,7 +44,7 @@ class Method(ABC):
     )
 
     @abstractmethod
-    def fit(self, scan: Scan) -> "Model":
+    def fit(self, scan: Scan) -> Model:
         """Calibrate on a scan.
 
         Parameters

@@ -1,4 +1,4 @@
-"""Covariances between pairs of image rows, with the sum over coils done for several columns at once.
+"""Covariances between pairs of image rows, summed over coils for several columns at once.
 
 All arrays along x have the same padded width, and none is read outside it.
 """
@@ -8,7 +8,16 @@ import numpy as np
 from ammust.arrays import Array
 from ammust.compiling import inlined, kernel
 from ammust.kernels import LANES
-from ammust.kernels.lanes import aligned_zeros, by_parts, filled, joined, load, repeated, store, swapped
+from ammust.kernels.lanes import (
+    aligned_zeros,
+    by_parts,
+    filled,
+    joined,
+    load,
+    repeated,
+    store,
+    swapped,
+)
 
 COILS_AT_ONCE = 4
 
@@ -70,7 +79,7 @@ def add_row_pairs(
                       · Σ_coil left[y, coil, x] right[y′, coil, x + shift].
 
     Shifts count up from `first_shift`. `spans` (side, row, 2) are the start and the stop of each
-    row's non-zero weights. `mixing` is real, and holds each value as both parts of a complex number.
+    row's non-zero weights. `mixing` is real, with each value in both parts of a complex number.
     """
     coils, width = left.shape[1:]
     shifts, terms, taps = len(along_x), along_x.shape[1], mixing.shape[1]

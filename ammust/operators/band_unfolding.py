@@ -24,6 +24,7 @@ from ammust.structure.stages import Along, Stage, Weigh
 from ammust.threads import parallel_map
 
 _MAX_INVERSE_BYTES = 8e9
+_CACHED_VALUES = 50_000
 # Keeps a system solvable where the coils cannot tell its voxels apart.
 _SMALLEST_RIDGE = 1e-13
 
@@ -81,21 +82,30 @@ class BandUnfolding(BandCombination):
 
     def _solve(self, group: Array) -> None:
         (bands, rows), (whitener, _) = self.layout.alias_sets(), self.noise.whitener()
-        # As (aliased row, x, member of the set, coil). The members' factors cancel, but for 1 / R.
-        members = self.sensitivities[group[bands], :, rows].transpose(0, 3, 1, 2)
-        is_seen = members.any(axis=(2, 3))
-        seen = members[is_seen].astype(complex)
-        matched = (seen.reshape(-1, seen.shape[-1]) @ (hermitian(whitener) @ whitener).T).reshape(
-            seen.shape
-        )
-        normal = np.conj(matched, out=matched) @ seen.mT / self.acceleration
-        diagonal = np.zeros(members.shape[:3])
-        diagonal[is_seen] = np.einsum("...ii->...i", normal).real
-        penalty = ridge(max(self.tikhonov, _SMALLEST_RIDGE), diagonal)
-        normal += np.where(diagonal[is_seen] > 0, penalty, 1)[..., None] * np.eye(normal.shape[-1])
-        solved = np.zeros((*bands.shape, *self.weights.shape[1::2]), self.weights.dtype)
-        solved.transpose(0, 3, 1, 2)[is_seen] = np.linalg.inv(normal) @ matched
-        self.weights[group[bands], :, rows] = solved
+        precision = (hermitian(whitener) @ whitener).T
+        step = max(1, _CACHED_VALUES // (bands.shape[1] * self.weights[0, :, 0].size))
+        places = [
+            (group[bands[start : start + step]], slice(None), rows[start : start + step])
+            for start in range(0, len(rows), step)
+        ]
+        systems = [self._systems(self.sensitivities[at], precision) for at in places]
+        diagonals = [np.einsum("...ii->...i", normal).real.copy() for _, normal, _ in systems]
+        penalty = ridge(max(self.tikhonov, _SMALLEST_RIDGE), np.concatenate(diagonals))
+        for at, diagonal, (is_seen, normal, matched) in zip(
+            places, diagonals, systems, strict=True
+        ):
+            normal += np.where(diagonal > 0, penalty, 1)[..., None] * np.eye(normal.shape[-1])
+            solved = np.zeros((*is_seen.shape, *matched.shape[1:]), self.weights.dtype)
+            solved[is_seen] = np.linalg.inv(normal) @ matched
+            self.weights[at] = solved.transpose(0, 2, 3, 1)
+
+    def _systems(self, maps: Array, precision: Array) -> tuple[Array, Array, Array]:
+        """From (aliased row, member of the set, coil, x): which (row, x) any coil sees, and there
+        SᴴΨ⁻¹S and SᴴΨ⁻¹. The members' factors cancel, but for 1 / R."""
+        is_seen = np.asarray((maps != 0).any(axis=(1, 2)))
+        seen = maps.transpose(0, 3, 1, 2)[is_seen].astype(complex)
+        matched = (seen.reshape(-1, seen.shape[-1]) @ precision).reshape(seen.shape)
+        return is_seen, np.conj(matched, out=matched) @ seen.mT / self.acceleration, matched
 
 
 class BandColumnUnfolding(Operator):

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import ndimage, sparse
+from scipy import sparse
 
 from ammust.arrays import Array, require_finite
 from ammust.errors import InputError
 from ammust.isomorphism import Sparse, real_matrix
+from ammust.lazy import ndimage
 from ammust.operator import Operator
 from ammust.space import Space
 

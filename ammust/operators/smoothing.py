@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import sparse
 
 from ammust.arrays import Array, multiply_axis
 from ammust.errors import InputError
 from ammust.isomorphism import Sparse
+from ammust.lazy import ndimage
 from ammust.operators.separable import Separable
 from ammust.space import Space
 

@@ -1,14 +1,16 @@
 """The g-factor of a chain, against full sampling with the same filters."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np
-import xarray as xr
 
 from ammust.arrays import Array, divide_or_zero
 from ammust.covariances.base import Covariance, CovarianceSum
 from ammust.covariances.coil import CoilCovariance
 from ammust.errors import InputError
+from ammust.lazy import xr
 from ammust.operator import Composition, Operator, Scaling
 from ammust.operators.column_unfolding import ColumnUnfolding
 from ammust.operators.combination import CoilCombination

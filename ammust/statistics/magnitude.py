@@ -7,9 +7,9 @@ noise, p is None.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ammust.arrays import Array, divide_or_zero
+from ammust.lazy import special
 
 # Above this SNR the tangent at the mean is right to 1e-4, and the integrals would cancel.
 _LINEAR_SNR = 100.0

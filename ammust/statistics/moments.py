@@ -1,16 +1,18 @@
 """What can be asked of a propagated covariance, and mixtures of several."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 from numpy.typing import ArrayLike
 
 from ammust.arrays import Array, divide_or_zero
 from ammust.errors import InputError
+from ammust.lazy import xr
 from ammust.space import Space
 from ammust.statistics.magnitude import linear_covariance
 from ammust.statistics.pairs import Pairs, diagonal_pairs

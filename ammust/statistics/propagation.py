@@ -1,17 +1,19 @@
 """E y = O E f and Σ = O Γ Oᵀ, without forming Σ."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 from numpy.typing import ArrayLike
 
 from ammust.arrays import Array, as_complex, divide_or_zero
 from ammust.covariances.base import Covariance, Noise
 from ammust.errors import InputError
 from ammust.isomorphism import MAX_MATRIX_BYTES, Sparse, check_bytes, sparse_sum
+from ammust.lazy import xr
 from ammust.operator import Composition, Operator
 from ammust.statistics.entries import FromDense
 from ammust.statistics.magnitude import (

@@ -52,7 +52,9 @@ class Columns:
         # Rows of an odd number of vectors do not compete for the same places in the cache.
         width |= LANES
         sources = first + taps[:, np.newaxis]
-        products = _at(matrix, first, sources) * _at(matrix, second, sources + shifts[:, None, None])
+        products = _at(matrix, first, sources) * _at(
+            matrix, second, sources + shifts[:, None, None]
+        )
         mixing = np.zeros((len(shifts), len(taps), width), np.complex64)
         mixing[..., first - origin] = products * (1 + 1j)
         return cls(origin, width, range(first[0], first[-1] + 1), shifts, mixing)

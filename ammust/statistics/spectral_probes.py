@@ -13,13 +13,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, sparse
+from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from ammust.arrays import Array, divide_or_zero, matrix_product
 from ammust.covariances.base import Covariance, WhiteCovariance
 from ammust.covariances.coil import CoilCovariance
 from ammust.errors import TooLargeError
+from ammust.lazy import fft
 from ammust.operator import Composition, Operator, Scaling
 from ammust.operators.non_cartesian_sense import NonCartesianSense, NormalEquations
 from ammust.operators.whitening import CoilMixing

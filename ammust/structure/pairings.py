@@ -115,7 +115,9 @@ class _Voxels(NamedTuple):
             by_column = patch.values[0].transpose(2, 0, 1)
             x, z, y = np.nonzero(by_column)
             values = by_column[x, z, y].astype(np.complex64)
-            parts.append((np.full(len(x), number, np.int32), columns[x], slices[z], rows[y], values))
+            parts.append(
+                (np.full(len(x), number, np.int32), columns[x], slices[z], rows[y], values)
+            )
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def within(self, slices: Array) -> "_Voxels":
@@ -235,7 +237,9 @@ def _compiled_products(one: _Projected, along_x: Sequence[tuple[slice, Array]]) 
     for run, matrix in along_x:
         start, stop, _ = run.indices(lines)
         single = np.ascontiguousarray(matrix, np.complex64)
-        add_lower_triangle(result, values, start * coils, stop * coils, rows, edges, columns, single)
+        add_lower_triangle(
+            result, values, start * coils, stop * coils, rows, edges, columns, single
+        )
     places = np.argsort(order)
     return (np.tril(result) + np.tril(result, -1).T)[np.ix_(places, places)]
 

@@ -1,14 +1,16 @@
 """The voxels and the regions that lie at the aliases' offsets from each other."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import xarray as xr
 from scipy import sparse
 
 from ammust.arrays import Array, divide_or_zero
+from ammust.lazy import xr
 from analysis.aliasing.findings import Finding
 from analysis.aliasing.residuals import residuals_of
 from analysis.audits.region_pairs import PAIR

@@ -1,10 +1,11 @@
 """A task's results, as Python users get them."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING
 
-import xarray as xr
-
 from ammust import Composition, InputError, Operator
+from ammust.lazy import xr
 from analysis.files.tables import listed
 from analysis.task.activation import TaskResult
 from analysis.task.summary import finding
@@ -65,7 +66,7 @@ class Activation:
         """
         return self._result.voxels.clusters[self._label(contrast)]
 
-    def plot(self, contrast: str | None = None) -> "Figure":
+    def plot(self, contrast: str | None = None) -> Figure:
         """Draw the active voxels on the mean image, with an outline around the suspects.
 
         Parameters

@@ -1,16 +1,18 @@
 """The audit: what a reconstruction does to the noise of a scan."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
-import xarray as xr
 from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
 
 from ammust import InputError, LinearisedMagnitude, Operator, PerFrame
+from ammust.lazy import xr
 from analysis.api.activation import Activation
 from analysis.api.seeds import SeedMaps, SeedTests, seed_voxel
 from analysis.audits.seed_maps import Voxel

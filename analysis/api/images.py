@@ -1,16 +1,18 @@
 """The audit of a finished series."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import xarray as xr
 from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
 
 from ammust.arrays import Array
+from ammust.lazy import xr
 from analysis.aliasing.correlogram import Correlogram, correlogram_of
 from analysis.aliasing.findings import Finding, findings_of
 from analysis.aliasing.pairs import AliasPairs, alias_pairs
@@ -143,7 +145,7 @@ class ImageAudit(Audit):
     def _residuals(self) -> Residuals:
         return residuals_of(self._run, self.cleaning)
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Draw the correlation of voxels against their offset.
 
         Returns

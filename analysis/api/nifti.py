@@ -1,5 +1,7 @@
 """Any map or series as NIfTI files."""
 
+from __future__ import annotations
+
 import io
 from collections.abc import Iterator, Mapping
 from os import PathLike
@@ -8,11 +10,11 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-import xarray as xr
 from isal import igzip
 from numpy.typing import ArrayLike
 
 from ammust import InputError
+from ammust.lazy import xr
 from ammust.space import VOXEL_INDICES
 from analysis.output.nifti import NiftiStream
 from recon.data.geometry import Geometry

@@ -1,11 +1,12 @@
 """Writing an audit's files."""
 
+from __future__ import annotations
+
 import re
 from pathlib import Path
 from typing import Any
 
-import xarray as xr
-
+from ammust.lazy import xr
 from ammust.threads import side_by_side
 from analysis.aliasing.findings import findings_of
 from analysis.aliasing.pairs import alias_pairs

@@ -1,10 +1,11 @@
 """The files of one seed."""
 
+from __future__ import annotations
+
 from pathlib import Path
 from typing import Any
 
-import xarray as xr
-
+from ammust.lazy import xr
 from analysis.api.seeds import SeedMaps
 from analysis.audits.findings import counts
 from analysis.noise.noisy_series import NoisySeries

@@ -1,15 +1,17 @@
 """The maps of one seed."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray as xr
 from nibabel.affines import apply_affine
 
 from ammust import InputError
 from ammust.arrays import Array
+from ammust.lazy import xr
 from ammust.space import voxel_indices
 from ammust.statistics.moments import KINDS
 from analysis.audits.cleaned_run import CleanedRun
@@ -136,7 +138,7 @@ class SeedMaps:
         """
         return judge_seed(self._tests.statistics, self.voxel[::-1]) if self._tests else None
 
-    def plot(self, kinds: Sequence[str] = tuple(KINDS)) -> "Figure":
+    def plot(self, kinds: Sequence[str] = tuple(KINDS)) -> Figure:
         """Draw the seed's slice, induced beside observed.
 
         Parameters

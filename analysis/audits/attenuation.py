@@ -4,13 +4,15 @@ With s the observed covariance and c the thermal one, it is
 (s_ab − c_ab) / √((s_aa − c_aa)(s_bb − c_bb)).
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from ammust.arrays import Array
+from ammust.lazy import xr
 from analysis.audits.regional_covariances import RegionalCovariances, over_pairs
 
 # The normal quantile of a 95% interval.

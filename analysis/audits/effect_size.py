@@ -1,12 +1,14 @@
 """How much the noise matters for these regions, and for regions of other sizes."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from scipy import sparse
 
 from ammust.arrays import Array, divide_or_zero
+from ammust.lazy import xr
 from analysis.audits.cleaned_run import CleanedRun
 
 # An induced correlation below this needs thousands of frames to show.

@@ -1,11 +1,13 @@
 """The maps of an audit, summed up over the object."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from ammust.arrays import divide_or_zero
+from ammust.lazy import xr
 from analysis.noise.noisy_series import NoisySeries
 from analysis.timeseries.series import FEWEST_FRAMES_TO_CORRELATE, SpooledSeries
 

@@ -1,12 +1,13 @@
 """The tests of connections, in counts and in plain words."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
-import xarray as xr
-from scipy import special
 
 from ammust.arrays import Array
+from ammust.lazy import special, xr
 from analysis.audits.cleaned_run import CleanedRun
 from analysis.audits.effect_size import NEGLIGIBLE, shrinkage
 from analysis.audits.figures import LOW_SNR

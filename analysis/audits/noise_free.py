@@ -4,11 +4,13 @@ Pair by pair, the values make no correlation matrix. So the matrix starts from t
 the regions share. A pair that differs from them by more than chance keeps that difference.
 """
 
+from __future__ import annotations
+
 import numpy as np
-import xarray as xr
 from scipy import linalg
 
 from ammust.arrays import Array
+from ammust.lazy import xr
 from analysis.audits.attenuation import LEAST_SIGNAL, pair_by_pair
 from analysis.audits.regional_covariances import PAIR, RegionalCovariances, over_pairs
 from analysis.audits.shared_components import SharedComponents, shared_components

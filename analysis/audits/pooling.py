@@ -1,11 +1,13 @@
 """One connectome from a person's runs: their covariances are pooled, and then it is estimated."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np
-import xarray as xr
 
 from ammust.arrays import divide_or_zero
+from ammust.lazy import xr
 from analysis.audits.noise_free import noise_free_connectome
 from analysis.audits.regional_covariances import PAIR, RegionalCovariances, places_in
 

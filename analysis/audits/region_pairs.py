@@ -1,10 +1,12 @@
 """The test of every pair of regions."""
 
+from __future__ import annotations
+
 import numpy as np
-import xarray as xr
 from scipy import sparse
 
 from ammust.arrays import Array, divide_or_zero
+from ammust.lazy import xr
 from analysis.audits.leaked_signal import arrivals
 from analysis.audits.noise_free import noise_free_connectome
 from analysis.audits.regional import RegionalSeries

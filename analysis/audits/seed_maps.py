@@ -1,6 +1,7 @@
 """Seed maps: the correlations that the chain induces, and those that the series shows."""
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from ammust.arrays import Array, divide_or_zero
 from ammust.statistics.moments import KINDS
 from analysis.settings.audit import numbers
 from analysis.settings.groups import SeedSettings
-from analysis.timeseries.series import Series, in_groups, with_signal
+from analysis.timeseries.series import Series, cached_parts, in_groups, with_signal
 from recon.data.geometry import Geometry
 
 Voxel = tuple[int, int, int]
@@ -56,31 +57,39 @@ def observed_correlations(
 ) -> dict[str, Array]:
     frames = series.frames - len(empty)
     pairs = {kind: KINDS[kind] for kind in kinds}
-    origins: dict[str, Array] = {}
-    sums: dict[str, Array] = {}
-
-    def add(name: str, values: Array) -> None:
-        sums[name] = np.add(sums[name], values, out=sums[name]) if name in sums else values
-
-    for block in in_groups(with_signal(series, empty), _FRAMES_AT_A_TIME):
-        magnitude = np.abs(block).astype(float)
-        parts = {"real": block.real, "imag": block.imag, "mag": magnitude, "mag2": magnitude**2}
-        parts = {part: parts[part] for pair in pairs.values() for part in pair}
-        for part, values in parts.items():
-            # About the first frame, so that a large mean costs no digits.
-            parts[part] = values - origins.setdefault(part, values[0].astype(float))
-            add(f"total {part}", parts[part].sum(axis=0))
-            add(f"squares {part}", np.einsum("t...,t...->...", parts[part], parts[part]))
-        for kind, (of_seed, of_voxel) in pairs.items():
-            add(kind, np.tensordot(parts[of_seed][(slice(None), *seed)], parts[of_voxel], 1))
-    spread = {
-        part: (sums[f"squares {part}"] - sums[f"total {part}"] ** 2 / frames).clip(0)
-        for part in origins
-    }
-    return {
+    names = list(dict.fromkeys(part for pair in pairs.values() for part in pair))
+    blocks = in_groups(with_signal(series, empty), _FRAMES_AT_A_TIME)
+    first = next(blocks)
+    shape, at = first.shape[1:], np.ravel_multi_index(seed, first.shape[1:])
+    # About the first frame, so that a large mean costs no digits.
+    origins = {name: _part(first[0].ravel(), name) for name in names}
+    totals, squares = ({name: np.zeros(first[0].size) for name in names} for _ in range(2))
+    products = {kind: np.zeros(first[0].size) for kind in kinds}
+    for block in chain([first], blocks):
+        flat = block.reshape(len(block), -1)
+        of_seed = {name: _part(flat[:, at], name) - origins[name][at] for name in names}
+        for voxels in cached_parts(flat):
+            for name in names:
+                values = _part(flat[:, voxels], name)
+                values -= origins[name][voxels]
+                totals[name][voxels] += values.sum(axis=0)
+                squares[name][voxels] += np.einsum("tv,tv->v", values, values)
+                for kind in (kind for kind in kinds if pairs[kind][1] == name):
+                    products[kind][voxels] += of_seed[pairs[kind][0]] @ values
+    spread = {name: (squares[name] - totals[name] ** 2 / frames).clip(0) for name in names}
+    correlations = {
         kind: divide_or_zero(
-            sums[kind] - sums[f"total {of_seed}"][seed] * sums[f"total {of_voxel}"] / frames,
-            np.sqrt(spread[of_seed][seed] * spread[of_voxel]),
-        ).clip(-1, 1)
-        for kind, (of_seed, of_voxel) in pairs.items()
+            products[kind] - totals[one][at] * totals[other] / frames,
+            np.sqrt(spread[one][at] * spread[other]),
+        )
+        for kind, (one, other) in pairs.items()
     }
+    return {kind: each.clip(-1, 1).reshape(shape) for kind, each in correlations.items()}
+
+
+def _part(values: Array, name: str) -> Array:
+    """A new array, in double precision."""
+    if name in ("real", "imag"):
+        return getattr(values, name).astype(float)
+    magnitudes = np.abs(values).astype(float)
+    return magnitudes if name == "mag" else np.square(magnitudes, out=magnitudes)

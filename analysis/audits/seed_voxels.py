@@ -1,12 +1,14 @@
 """The test of a seed against every voxel of the object."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
-import xarray as xr
 from scipy import sparse
 
 from ammust.arrays import Array, divide_or_zero
+from ammust.lazy import xr
 from analysis.audits.cleaned_run import CleanedRun
 from analysis.audits.leaked_signal import responses
 from analysis.audits.significance import Covariances, judge

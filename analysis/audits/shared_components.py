@@ -8,9 +8,10 @@ loadings and its own variance have priors that are fitted to all regions (empiri
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from ammust.arrays import Array
+from ammust.lazy import special
 from analysis.audits.regional_covariances import RegionalCovariances
 
 # More rounds change the real runs' errors by about 1%.

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from ammust.arrays import Array, divide_or_zero
+from ammust.lazy import special
 from ammust.threads import parallel_map
 from analysis.timeseries.spectra import Spectra, SpectralShapes
 

@@ -11,9 +11,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from ammust.arrays import Array, divide_or_zero
+from ammust.lazy import special
 from analysis.audits.cleaned_run import CleanedRun
 
 _BLOCKS = 10

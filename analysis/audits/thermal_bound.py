@@ -7,9 +7,9 @@ may vary less than its thermal noise, by more than chance and the model's own er
 import math
 
 import numpy as np
-from scipy import special
 
 from ammust.arrays import Array, divide_or_zero
+from ammust.lazy import special
 from analysis.audits.regional import RegionalSeries
 from analysis.files.tables import listed
 from analysis.noise.checks import Check

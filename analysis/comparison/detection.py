@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from ammust.arrays import Array, divide_or_zero
+from ammust.lazy import special
 from analysis.noise.noisy_series import NoisySeries
 
 # The usual threshold of a voxel before any correction, here on both sides.

@@ -1,9 +1,9 @@
 """How many pairs of voxels the usual test would call connected for their induced correlation."""
 
 import numpy as np
-from scipy import special
 
 from ammust.arrays import Array, divide_or_zero
+from ammust.lazy import special
 from ammust.statistics.magnitude import linear_covariance
 from analysis.audits.significance import LEVEL
 from analysis.sources.raw.propagation import PropagatedRun

@@ -1,12 +1,14 @@
 """The figure of a comparison: one line for each protocol."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
+from ammust.lazy import xr
 from analysis.report.plots import Picture
 
 _COLOUR = "#33618d"

@@ -1,14 +1,16 @@
 """The outcome of a comparison: its table, its figure and its files."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from pathlib import Path
 from re import escape
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
 import ammust
+from ammust.lazy import xr
 from analysis.files.tables import write_table
 from analysis.output.json_files import write_json
 from analysis.output.names import stem_of
@@ -69,7 +71,7 @@ class Comparison:
             columns[name] = ("protocol", np.array(values, float if is_number else None))
         self.table = xr.Dataset(columns, {"protocol": _labels(rows, settings["fwhm_unit"])})
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Draw the protocols side by side.
 
         Returns

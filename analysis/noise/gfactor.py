@@ -1,14 +1,16 @@
 """The g-factor, and the unaccelerated reconstruction that it refers to."""
 
+from __future__ import annotations
+
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import xarray as xr
 
 from ammust import Operator, propagate
 from ammust.arrays import Array, complex_normal, divide_or_zero
+from ammust.lazy import xr
 from ammust.statistics.moments import Moments
 from ammust.statistics.replicas import Replicas
 from analysis.noise.maps import g_factor

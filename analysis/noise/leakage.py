@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from ammust import Operator
 from ammust.arrays import Array
+from ammust.lazy import ndimage
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,11 @@
 """Maps over the whole image: the object, the g-factor, and the place of a typical seed."""
 
+from __future__ import annotations
+
 import numpy as np
-import xarray as xr
-from scipy import ndimage
 
 from ammust.arrays import Array, divide_or_zero
+from ammust.lazy import ndimage, xr
 from analysis.noise.partners import Partners
 
 _NEGLIGIBLE = 1e-6

@@ -1,13 +1,15 @@
 """A series with its noise model, and the maps that follow from the two."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import xarray as xr
 
 from ammust import Space
 from ammust.arrays import Array, divide_or_zero
+from ammust.lazy import xr
 from ammust.space import voxel_indices
 from ammust.statistics.moments import Estimate
 from analysis.noise.leakage import SignalPath

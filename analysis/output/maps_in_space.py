@@ -1,10 +1,11 @@
 """Maps of the run's own grid, written again in the space of the regions."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from pathlib import Path
 
-import xarray as xr
-
+from ammust.lazy import xr
 from ammust.threads import parallel_map
 from analysis.output import outputs
 from analysis.output.nifti import write_map

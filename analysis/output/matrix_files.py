@@ -1,12 +1,14 @@
 """A connectome's square matrices, and the tables of its regions and their pairs."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
-import xarray as xr
 
 from ammust.arrays import Array
+from ammust.lazy import xr
 from analysis.audits.regional_covariances import PAIR
 from analysis.output.large_tables import BLOCK_VALUES, cells_of, write_blocks
 

@@ -1,5 +1,7 @@
 """STEM_model.nc: the audited chains and their noise, from which further seed maps follow."""
 
+from __future__ import annotations
+
 import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -8,11 +10,11 @@ from typing import Any
 
 import h5netcdf
 import numpy as np
-import xarray as xr
 
 import ammust
 from ammust import InputError, Operator, Space, TooLargeError
 from ammust.arrays import Array
+from ammust.lazy import xr
 from ammust.records import from_record, to_record
 from ammust.statistics.replicas import Replicas
 from analysis.noise.estimated import EstimatedNoise

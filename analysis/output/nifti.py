@@ -1,16 +1,18 @@
 """NIfTI files with the scanner's geometry, written and read a few frames at a time."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
 import nibabel as nib
 import numpy as np
-import xarray as xr
 from isal import igzip, isal_zlib
 
 from ammust import InputError, Space
 from ammust.arrays import Array
+from ammust.lazy import xr
 from analysis.timeseries.series import frames_per_block
 from recon.data.geometry import Geometry
 from recon.files.detection import reading

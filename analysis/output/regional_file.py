@@ -4,17 +4,19 @@ It is not compressed, and each matrix is a member of its own, so one of them is 
 Matrices are symmetric, and stored as their upper triangle with the diagonal, in single precision.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from numpy.lib.npyio import NpzFile
 
 from ammust import InputError
 from ammust.arrays import Array
+from ammust.lazy import xr
 from analysis.audits.regional_covariances import RegionalCovariances, places_in
 from recon.files.detection import reading
 

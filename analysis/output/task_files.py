@@ -1,10 +1,11 @@
 """A task's maps and tables. The maps are named as nilearn names them."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-import xarray as xr
-
+from ammust.lazy import xr
 from ammust.threads import parallel_map
 from analysis.files.tables import write_table
 from analysis.output import outputs

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 from nibabel.affines import apply_affine, voxel_sizes
-from scipy import ndimage
 
 from ammust.arrays import Array
+from ammust.lazy import ndimage
 from analysis.preprocessing.rigid import rigid_move, some_of
 
 # Of a whole brain's, so that a single slice still holds a thousand or more.

@@ -1,9 +1,9 @@
 """Which file is likely at fault, where no chain gives the preprocessed series."""
 
 import numpy as np
-from scipy import ndimage
 
 from ammust.arrays import Array
+from ammust.lazy import ndimage
 from analysis.preprocessing.chain_proof import (
     LEAST_NOISE_KEPT,
     Evidence,

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from nibabel.affines import apply_affine
-from scipy import ndimage, sparse
+from scipy import sparse
 
 from ammust import Diagonal, GaussianSmoothing, Operator, PerFrame, Resampling, Space
 from ammust.arrays import Array
+from ammust.lazy import ndimage
 from analysis.noise.noisy_series import NoisySeries
 from analysis.preprocessing.steps import ORDERS, SpatialSteps, Target, affine_of
 from analysis.timeseries.cleaning import Cleaning

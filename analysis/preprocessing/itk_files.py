@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec
-from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from ammust import InputError
 from ammust.arrays import Array
+from ammust.lazy import ndimage
 from analysis.files.tables import read_text
 
 LPS = np.diag([-1.0, -1, 1, 1])

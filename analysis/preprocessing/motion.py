@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from ammust.arrays import Array
+from ammust.lazy import ndimage
 from analysis.files.tables import Table
 from analysis.preprocessing.motion_check import NOTABLE_MOTION, MotionCheck, check_motion
 from analysis.preprocessing.realignment import Realigner, displacement, motion_table, parameters

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 from nibabel.affines import apply_affine, voxel_sizes
-from scipy import ndimage
 
 from ammust.arrays import Array
+from ammust.lazy import ndimage
 from analysis.preprocessing.rigid import root_mean_square, some_of
 
 # In voxels. Less changes a tissue border's signal by less than its noise.

@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec
-from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from ammust.arrays import Array
+from ammust.lazy import ndimage
 from ammust.threads import parallel_map
 from analysis.files.tables import Table
 

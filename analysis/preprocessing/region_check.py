@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 from nibabel.affines import apply_affine
-from scipy import ndimage
 
 from ammust import Resampling
 from ammust.arrays import Array
+from ammust.lazy import ndimage
 from analysis.noise.checks import Check
 from analysis.noise.noisy_series import NoisySeries
 from analysis.preprocessing.atlas_fit import POINTS, fit_atlas, head_of

@@ -9,9 +9,9 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 from nibabel.affines import apply_affine
-from scipy import ndimage
 
 from ammust.arrays import Array
+from ammust.lazy import ndimage
 from analysis.files.images import read_volume
 from analysis.preprocessing.transform_files import read_affine
 

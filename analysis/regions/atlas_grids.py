@@ -7,10 +7,11 @@ import nibabel as nib
 import numpy as np
 from nibabel.affines import apply_affine
 from nibabel.spatialimages import SpatialImage
-from scipy import ndimage, sparse
+from scipy import sparse
 
 from ammust import InputError
 from ammust.arrays import Array
+from ammust.lazy import ndimage
 from analysis.regions.atlas_files import ROUNDING, volume_shape
 from recon.data.geometry import Geometry
 

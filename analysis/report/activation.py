@@ -1,11 +1,12 @@
 """A contrast's map with its suspects marked, and the report's section on a task."""
 
+from __future__ import annotations
+
 import math
 import textwrap
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -14,6 +15,7 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 
 from ammust.arrays import Array
+from ammust.lazy import xr
 from analysis.audits.significance import LEVEL
 from analysis.report import plots
 from analysis.report.volumes import orientation

@@ -3,13 +3,15 @@
 scripts/pairs.js reads them. Pairs are in the order of the upper triangle, row by row.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from ammust.arrays import Array
+from ammust.lazy import xr
 from analysis.audits.effect_size import NEGLIGIBLE
 from analysis.audits.significance import LEVEL
 from analysis.report.packing import packed, packed_codes, quantised

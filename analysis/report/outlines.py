@@ -7,9 +7,9 @@ import nibabel as nib
 import numpy as np
 from matplotlib.image import imsave
 from nibabel.affines import voxel_sizes
-from scipy import ndimage
 
 from ammust.arrays import Array
+from ammust.lazy import ndimage
 from analysis.preprocessing.region_check import labels_of, mean_on
 from analysis.preprocessing.steps import affine_of
 from analysis.workflow.results import Results

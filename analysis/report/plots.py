@@ -1,16 +1,17 @@
 """Pictures of a seed's maps. Figures are made without pyplot, so that they need no display."""
 
+from __future__ import annotations
+
 import io
 from collections.abc import Sequence
 
 import numpy as np
-import xarray as xr
 from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.figure import Figure
-from scipy import ndimage
 
 from ammust import InputError
 from ammust.arrays import Array
+from ammust.lazy import ndimage, xr
 from analysis.noise.noisy_series import NoisySeries
 from analysis.report.mosaic import DPI, Mosaic, Panel
 

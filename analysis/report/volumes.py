@@ -1,13 +1,15 @@
 """The maps and charts that the page draws for itself."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import nibabel as nib
 import numpy as np
-import xarray as xr
 
 from ammust import CoilCovariance
 from ammust.arrays import Array, divide_or_zero
+from ammust.lazy import xr
 from analysis.noise.noisy_series import NoisySeries
 from analysis.report.packing import packed
 from analysis.timeseries.series import FEWEST_FRAMES_TO_CORRELATE, SpooledSeries

@@ -1,15 +1,16 @@
 """The Source contract: an input supplies a series and its noise, and nothing else."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import xarray as xr
-
 from ammust import Operator, Space
 from ammust.arrays import Array
+from ammust.lazy import xr
 from analysis.noise.model import NoiseModel
 from analysis.noise.noisy_series import NoisySeries
 from analysis.timeseries.reconstruction import Progress

@@ -5,9 +5,9 @@ and 1,000 regions. These take running sums, and the tests set them against stats
 """
 
 import numpy as np
-from scipy import special
 
 from ammust.arrays import Array
+from ammust.lazy import special
 
 FEWEST_SUBJECTS = 3
 # Copies of one run scatter by no more than rounding, and cannot be tested.

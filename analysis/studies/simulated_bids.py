@@ -10,12 +10,12 @@ import h5py
 import nibabel as nib
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec
-from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import recon
 from ammust import InputError
 from ammust.arrays import Array
+from ammust.lazy import ndimage
 from analysis.files.tables import write_table
 from analysis.output.json_files import write_json
 from analysis.preprocessing.itk_files import LPS

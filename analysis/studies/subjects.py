@@ -1,5 +1,7 @@
 """One matrix for each person and task, from the pooled covariances of the person's runs."""
 
+from __future__ import annotations
+
 import hashlib
 import json
 import os
@@ -11,11 +13,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 import ammust
 from ammust import InputError
 from ammust.arrays import Array
+from ammust.lazy import xr
 from analysis.audits.headline import counted
 from analysis.audits.pooling import pooled_connectome
 from analysis.files.bids import entities_of

@@ -1,12 +1,14 @@
 """The audit's stage for a task: its model, fitted to the voxels and to each set of regions."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import xarray as xr
 
 from ammust import Operator
+from ammust.lazy import xr
 from analysis.audits.cleaned_run import CleanedRun
 from analysis.audits.regional import RegionalSeries
 from analysis.noise.estimated import EstimatedNoise

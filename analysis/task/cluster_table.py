@@ -1,12 +1,14 @@
 """The table of a contrast's clusters, which names the source of each suspect."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from nibabel.affines import apply_affine
 
 from ammust.arrays import Array, divide_or_zero
+from ammust.lazy import xr
 from analysis.task.clusters import Clusters
 from analysis.task.suspects import Suspects
 from recon.data.geometry import Geometry

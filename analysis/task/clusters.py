@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from ammust.arrays import Array
+from ammust.lazy import ndimage
 
 
 @dataclass(frozen=True, eq=False)

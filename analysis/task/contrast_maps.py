@@ -1,14 +1,15 @@
 """One contrast's maps and clusters, from the estimates of the voxels."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import xarray as xr
-from scipy import special
 
 from ammust.arrays import Array
+from ammust.lazy import special, xr
 from analysis.audits.significance import LEVEL
 from analysis.noise.leakage import SignalPath
 from analysis.task.cluster_table import MOSTLY, cluster_table

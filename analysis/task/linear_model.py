@@ -7,10 +7,10 @@ filtering, regression and prewhitening happen at once, and none of them undoes a
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft
 
 from ammust import InputError
 from ammust.arrays import Array, divide_or_zero
+from ammust.lazy import fft
 from analysis.files.tables import listed
 from analysis.task.contrasts import Contrast
 from analysis.task.design import Design

@@ -1,12 +1,14 @@
 """The task's model for regions, solved by statsmodels."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import xarray as xr
 
 from ammust.arrays import Array, divide_or_zero
+from ammust.lazy import xr
 from analysis.audits.cleaned_run import CleanedRun
 from analysis.regions.placement import Regions
 from analysis.task.prewhitening import Estimates, Prewhitening, q_of, z_of

@@ -1,13 +1,15 @@
 """From a prepared series to the maps of all contrasts, with their clusters and suspects."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from ammust import Operator, Space
 from ammust.arrays import Array, divide_or_zero
+from ammust.lazy import xr
 from ammust.space import voxel_indices
 from analysis.audits.significance import LEVEL
 from analysis.task.contrast_maps import Folding, contrast_maps, placed, statistic_maps

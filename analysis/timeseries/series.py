@@ -18,6 +18,7 @@ from ammust.arrays import Array
 
 FEWEST_FRAMES_TO_CORRELATE = 4
 _BLOCK_BYTES = 4_000_000
+_CACHED_VALUES = 65_000
 _MOST_BYTES_IN_MEMORY = 250_000_000
 _FOLDER_ON_DISK = "/var/tmp"
 _MOUNTS = Path("/proc/self/mounts")
@@ -44,6 +45,12 @@ def in_groups(blocks: Iterator[Array], fewest: int) -> Iterator[Array]:
     for first in blocks:
         others = list(islice(blocks, (fewest - 1) // len(first)))
         yield np.concatenate([first, *others]) if others else first
+
+
+def cached_parts(flat: Array) -> Iterator[slice]:
+    """Runs of the voxels of (frame, voxel), few enough to stay in the cache through many steps."""
+    step = max(1, _CACHED_VALUES // len(flat))
+    return (slice(start, start + step) for start in range(0, flat.shape[1], step))
 
 
 def frames_per_block(space: Space) -> int:
@@ -136,13 +143,18 @@ class SpooledSeries:
             self._count(block if counts.all() else block[counts])
 
     def _count(self, block: Array) -> None:
-        magnitudes = np.abs(block) if np.iscomplexobj(block) else block
         if not self._counted:
-            self._first = magnitudes[0].copy()
-        change = magnitudes - self._first
-        self._total += block.sum(axis=0, dtype=self._total.dtype)
-        self._change += change.sum(axis=0)
-        self._squares += np.square(change, dtype=float).sum(axis=0)
+            self._first = np.abs(block[0]) if np.iscomplexobj(block) else block[0].copy()
+        flat = block.reshape(len(block), -1)
+        for part in cached_parts(flat):
+            values = flat[:, part]
+            change = (np.abs(values) if np.iscomplexobj(block) else values) - self._first.ravel()[
+                part
+            ]
+            self._total.ravel()[part] += values.sum(axis=0, dtype=self._total.dtype)
+            self._change.ravel()[part] += change.sum(axis=0)
+            wide = change.astype(float)
+            self._squares.ravel()[part] += np.einsum("tv,tv->v", wide, wide)
         self._counted += len(block)
 
     def blocks(self, fewest: int = 1) -> Iterator[Array]:

@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import fft
 
 from ammust import InputError, Operator
 from ammust.arrays import Array, divide_or_zero
+from ammust.lazy import fft
 from analysis.timeseries.cleaning import VANISHED, Cleaning, apply_to_real
 
 FEWEST_DEGREES = 6

@@ -1,10 +1,11 @@
 """What an audit found. Summaries, files and pages only read this."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
-import xarray as xr
-
+from ammust.lazy import xr
 from analysis.audits.cleaned_run import CleanedRun
 from analysis.audits.pooling import with_all_regions
 from analysis.audits.regional import RegionalSeries

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
 from ammust.arrays import Array, divide_or_zero
+from ammust.lazy import fft
 from recon.data.acquisition import Navigators
 from recon.data.scan import not_finite
 

@@ -41,8 +41,16 @@ class Reference:
         self._columns[columns] = matrix
 
     def load(self) -> Calibration:
-        kspace = self._rows @ self._source.calibration.kspace @ self._columns.T
+        kspace = self._source.calibration.kspace
+        if not _is_identity(self._rows):
+            kspace = self._rows @ kspace
+        if not _is_identity(self._columns):
+            kspace = kspace @ self._columns.T
         return Calibration(kspace, np.array(self.lines, int))
+
+
+def _is_identity(matrix: Array) -> bool:
+    return np.array_equal(matrix, np.eye(len(matrix)))
 
 
 def _resampling(held: Array, size: int, new_size: int, ratio: float) -> tuple[Array, Array]:

@@ -1,9 +1,9 @@
 """The BOLD response to a task, which the simulator makes and the analysis fits."""
 
 import numpy as np
-from scipy import special
 
 from ammust.arrays import Array
+from ammust.lazy import special
 
 # The canonical response of SPM: a gamma density of shape 6, less a sixth of one of shape 16.
 _PEAK_SHAPE = 6

@@ -1,5 +1,7 @@
 """The Scan contract: what every reader returns."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -7,10 +9,10 @@ from itertools import groupby
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
-import xarray as xr
 
 from ammust import InputError, Operator, Space
 from ammust.arrays import Array
+from ammust.lazy import xr
 from ammust.operators.fourier import centred_fft
 from ammust.operators.sampling import central_indices
 from recon.data.acquisition import EchoTrain, Multiband, Timing
@@ -45,7 +47,7 @@ class Origin:
     name: str
     format: str
     axes: tuple[str, ...] = ()
-    undersampled_from: "Scan | None" = None
+    undersampled_from: Scan | None = None
     assumptions: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
@@ -76,14 +78,14 @@ class References:
     calibration_lines: tuple[int, ...] = ()
     load_calibration: Callable[[], Calibration] | None = None
     noise_samples: Array | None = None
-    reference: "Scan | None" = None
+    reference: Scan | None = None
     empty_frames: tuple[int, ...] = ()
 
 
 class AppliedCorrections(Protocol):
     """The corrections that made a scan of its `raw` one."""
 
-    raw: "Scan"
+    raw: Scan
     compression: Any
     finishing: Any
 
@@ -104,7 +106,7 @@ class _Of(Generic[_Value]):
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 
-    def __get__(self, scan: "Scan | None", owner: type) -> _Value:
+    def __get__(self, scan: Scan | None, owner: type) -> _Value:
         return getattr(getattr(scan, self._part), self._name) if scan else self  # type: ignore[return-value]
 
 
@@ -171,9 +173,9 @@ class Scan:
         noise_samples: Array | None = _UNSET, dwell_time_us: float | None = _UNSET,
         geometry: Geometry = Geometry(), repetition_time: float | None = _UNSET,  # noqa: B008
         timing: Timing = Timing(), echo_train: EchoTrain | None = _UNSET,  # noqa: B008
-        multiband: Multiband | None = _UNSET, reference: "Scan | None" = _UNSET,
+        multiband: Multiband | None = _UNSET, reference: Scan | None = _UNSET,
         preparation: AppliedCorrections | None = None, axes: tuple[str, ...] = _UNSET,
-        undersampled_from: "Scan | None" = _UNSET, assumptions: tuple[str, ...] = _UNSET,
+        undersampled_from: Scan | None = _UNSET, assumptions: tuple[str, ...] = _UNSET,
         warnings: tuple[str, ...] = _UNSET, *, origin: Origin | None = None,
         encoding: Encoding | None = None, references: References | None = None,
     ) -> None:  # fmt: skip
@@ -198,7 +200,7 @@ class Scan:
         """The first frame that holds signal."""
         return self.signal_frames[0]
 
-    def changed(self, **values: Any) -> "Scan":
+    def changed(self, **values: Any) -> Scan:
         """A copy with other values.
 
         Parameters
@@ -219,7 +221,7 @@ class Scan:
         return len(self.patterns)
 
     @property
-    def raw(self) -> "Scan":
+    def raw(self) -> Scan:
         """The scan as it was read, before corrections and undersampling."""
         return self.preparation.raw if self.preparation else self.undersampled_from or self
 
@@ -435,7 +437,7 @@ class Scan:
         regular_factor: int = 1,
         readout_acceleration: int = 1,
         keep_calibration: bool = False,
-    ) -> "Scan":
+    ) -> Scan:
         """Undersample fully sampled data. The central lines, or the reference scan, still
         calibrate.
 

@@ -1,11 +1,11 @@
 """Random phase-encoding lines for compressed sensing, dense at the centre of k-space."""
 
 import numpy as np
-import pywt
 import scipy
 
 from ammust import InputError
 from ammust.arrays import Array
+from ammust.lazy import pywt
 
 # Daubechies-4 in the sense of four taps, which PyWavelets counts by its two vanishing moments.
 WAVELET = "db2"

@@ -1,5 +1,7 @@
 """The arrays in NumPy, MATLAB and BART files, listed without loading them."""
 
+from __future__ import annotations
+
 import codecs
 import math
 import re
@@ -13,12 +15,12 @@ from typing import IO, Any
 import h5py
 import numpy as np
 import scipy
-import xarray as xr
 from numpy.typing import ArrayLike
 
 from ammust import InputError
 from ammust.arrays import Array
 from ammust.errors import describe_bytes
+from ammust.lazy import is_labelled
 from recon.data.limits import check_loadable
 from recon.files.detection import cfl_paths, detect_format, reading
 from recon.files.hdf5_heap import check_type
@@ -43,11 +45,11 @@ class StoredArray:
         return self.get((slice(None),) * len(self.shape))
 
     @classmethod
-    def in_memory(cls, values: ArrayLike) -> "StoredArray":
+    def in_memory(cls, values: ArrayLike) -> StoredArray:
         array = np.asarray(values)
         if array.dtype.kind not in "iufc":
             raise InputError(f"Expected a file name or an array of numbers, not {array.dtype}.")
-        named = tuple(map(str, values.dims)) if isinstance(values, xr.DataArray) else None
+        named = tuple(map(str, values.dims)) if is_labelled(values) else None
         return cls("array", array.shape, array.__getitem__, named)
 
 

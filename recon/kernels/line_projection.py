@@ -3,8 +3,8 @@
 import numpy as np
 
 from ammust.arrays import Array
-from ammust.threads import parallel_map, thread_count
 from ammust.kernels import LANES
+from ammust.threads import parallel_map, thread_count
 from recon.kernels import pays
 
 # Blocks are multiplied densely, which beyond this size is slower than an FFT.

@@ -1,11 +1,11 @@
 """The chain that solves SENSE for any mask by preconditioned conjugate gradients."""
 
 import numpy as np
-from scipy import fft
 
 import ammust as am
 from ammust import Operator
 from ammust.arrays import Array, divide_or_zero, multiply_axis
+from ammust.lazy import fft
 from ammust.operators.unfolding import ridge
 from ammust.operators.whitening import CoilMixing
 from recon.chains import ChainBuilder

@@ -1,10 +1,10 @@
 """A head that moves and breathes inside fixed coils."""
 
 import numpy as np
-from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from ammust.arrays import Array
+from ammust.lazy import ndimage
 from recon.simulation.settings import Simulation
 
 _BREATHS_PER_SECOND = 0.28

@@ -5,10 +5,10 @@ from functools import cached_property
 from itertools import repeat
 
 import numpy as np
-from scipy import ndimage
 
 from ammust import CoilCovariance, InputError, Space
 from ammust.arrays import Array
+from ammust.lazy import ndimage
 from ammust.operators.fourier import fourier_matrix
 from ammust.operators.sampling import central_indices
 from recon.data.acquisition import Multiband

@@ -2,11 +2,11 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import fft
 
 from ammust.arrays import Array, in_precision_of, require_finite
 from ammust.errors import InputError
 from ammust.isomorphism import Sparse, flat_indices, real_matrix, scattered
+from ammust.lazy import fft
 from ammust.operator import Operator
 from ammust.space import Space
 from ammust.structure.stages import Along, Stage

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from ammust.arrays import Array
+from ammust.lazy import ndimage
 from ammust.threads import parallel_map
 from analysis.noise.estimation.neighbours import Neighbours
 from analysis.noise.estimation.spectra import FastFluctuations

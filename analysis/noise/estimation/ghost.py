@@ -7,9 +7,9 @@ shows in the mean image, and has one sign throughout unless the phase turns it.
 import math
 
 import numpy as np
-from scipy import ndimage
 
 from ammust.arrays import Array
+from ammust.lazy import ndimage
 from analysis.noise.estimation.profile import OffsetProfile
 
 # The ghost of a well-tuned scanner, which no background can rule out; the most that passes routine

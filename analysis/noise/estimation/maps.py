@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, ndimage
+from scipy import linalg
 
 from ammust.arrays import Array, divide_or_zero
+from ammust.lazy import ndimage
 from ammust.threads import parallel_map
 from analysis.noise.estimated import kernel_root
 from analysis.noise.estimation.alias_pairs import (

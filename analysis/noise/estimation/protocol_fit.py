@@ -9,9 +9,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from ammust.arrays import Array
+from ammust.lazy import special
 from analysis.noise.estimation import lattices
 from analysis.noise.estimation.lattices import SHIFT_STEPS, Lattice, Stated, StatedProtocol
 from analysis.noise.estimation.peaks import Peaks

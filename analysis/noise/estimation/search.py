@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ammust.arrays import Array
+from ammust.lazy import special
 from analysis.noise.estimation.ghost import could_be_ghost
 from analysis.noise.estimation.lattices import (
     ROUNDING_ROWS,

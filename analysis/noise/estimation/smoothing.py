@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
-from scipy import ndimage
 
 from ammust.arrays import Array, divide_or_zero
+from ammust.lazy import ndimage
 
 # The spacing of the taps at each scale. Together they smooth with σ = 3.2 voxels in plane.
 _SPACINGS = (1, 2, 4)

@@ -6,9 +6,10 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
-from scipy import fft, linalg, ndimage
+from scipy import linalg
 
 from ammust.arrays import Array, divide_or_zero
+from ammust.lazy import fft, ndimage
 
 # White noise is what the high band holds, less this many times the drop to it from the middle band.
 # That is exact for a random walk; physiology that decays within a frame or two needs 1 or more.

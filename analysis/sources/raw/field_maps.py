@@ -7,11 +7,11 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 from nibabel.affines import apply_affine
-from scipy import ndimage
 
 import recon
 from ammust import InputError
 from ammust.arrays import Array
+from ammust.lazy import ndimage
 from analysis.files.images import UNREADABLE
 from analysis.settings.audit import Settings
 from analysis.settings.declaring import values_of

@@ -1,14 +1,16 @@
 """One pass over a raw run, and the propagation of its noise."""
 
+from __future__ import annotations
+
 import math
 from collections import Counter
 from functools import cached_property
 
 import numpy as np
-import xarray as xr
 
 from ammust import InputError, Operator, propagate
 from ammust.arrays import Array
+from ammust.lazy import xr
 from ammust.operators.localised import Localised
 from ammust.space import voxel_indices
 from ammust.statistics.moments import Moments

@@ -1,11 +1,12 @@
 """A raw run as the source of an audit."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
-import xarray as xr
-
 from ammust import Operator
+from ammust.lazy import xr
 from analysis.noise.model import NoiseModel
 from analysis.settings.audit import Settings
 from analysis.sources.raw.findings import summarise

@@ -4,11 +4,11 @@ from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 import ammust as am
 from ammust import Operator
 from ammust.arrays import Array, as_complex, divide_or_zero, multiply_axis
+from ammust.lazy import ndimage
 from ammust.operators.whitening import CoilMixing
 from ammust.threads import parallel_map
 from recon.calibration.noise_estimators import NoiseEstimate

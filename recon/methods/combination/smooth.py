@@ -5,10 +5,10 @@ from itertools import islice, pairwise
 from typing import ClassVar
 
 import numpy as np
-from scipy import ndimage
 
 from ammust import InputError, Operator
 from ammust.arrays import Array
+from ammust.lazy import ndimage
 from recon.calibration.noise import estimate_noise
 from recon.calibration.noise_estimators import NoiseEstimate
 from recon.data.scan import Scan

@@ -2,11 +2,11 @@
 
 import numpy as np
 import scipy
-from scipy import ndimage
 
 import ammust as am
 from ammust import CoilCovariance, Operator
 from ammust.arrays import Array, hermitian, in_precision_of, multiply_axis
+from ammust.lazy import ndimage
 from ammust.operators.sampling import central_indices
 from recon.chains import ChainBuilder, add_coil_images
 from recon.data.sampling import Pattern

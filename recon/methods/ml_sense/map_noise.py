@@ -1,9 +1,9 @@
 """The noise of sensitivity maps, from how well they explain the calibration lines."""
 
 import numpy as np
-from scipy import ndimage
 
 from ammust.arrays import Array, divide_or_zero, multiply_axis
+from ammust.lazy import ndimage
 from ammust.operators.filters import window_weights
 from ammust.operators.fourier import centred_fft
 from recon.calibration.espirit import REGION

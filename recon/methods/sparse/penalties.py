@@ -9,11 +9,11 @@ from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
-import pywt
 from scipy import sparse
 
 from ammust import InputError
 from ammust.arrays import Array, matrix_product
+from ammust.lazy import pywt
 from recon.data.variable_density import WAVELET
 
 # Takes coefficients, whose first axis is thresholded jointly, and a factor on the threshold.

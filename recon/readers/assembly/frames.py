@@ -38,7 +38,9 @@ def _is_unfinished(held: Array) -> bool:
 def _expected_lines(name: str, held: Array, warnings: list[str]) -> Array:
     """The (frame, row) that should be present, where a few of them were lost."""
     expected = held.max(axis=1)
-    kinds, counts = np.unique(expected, axis=0, return_counts=True)
+    as_bytes = np.ascontiguousarray(expected).view(f"V{expected[0].nbytes}").ravel()
+    _, firsts, counts = np.unique(as_bytes, return_index=True, return_counts=True)
+    kinds = expected[firsts]
     usual = kinds[np.lexsort((kinds.sum(axis=1), counts))[-1]]
     allowed = max(1, int(_MOST_LOST * usual.sum()))
     expected[(expected <= usual).all(axis=1) & ((usual & ~expected).sum(axis=1) <= allowed)] = usual

@@ -3,10 +3,10 @@
 from itertools import pairwise
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
 from ammust import InputError
 from ammust.arrays import Array
+from ammust.lazy import ndimage
 from recon.data.scan import Scan
 from recon.readers.arrays.bare import check_kspace
 from recon.readers.layout import Layout
@@ -59,7 +59,7 @@ def _has_several_centres(lines: Array) -> bool:
 def _inner_loop(lines: Array) -> int | None:
     """How many images take turns line by line. Read as one, they repeat along its rows."""
     image = np.linalg.norm(np.fft.ifft2(lines), axis=0)
-    edges, rows = gaussian_filter(image, 1.5, order=(1, 0), mode="wrap"), len(image)
+    edges, rows = ndimage.gaussian_filter(image, 1.5, order=(1, 0), mode="wrap"), len(image)
     likeness = {
         count: np.vdot(edges, np.roll(edges, rows // count, axis=0))
         for count in range(2, rows // _FEWEST_ROWS + 1)
