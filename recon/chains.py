@@ -22,7 +22,7 @@ from ammust import (
     Space,
     ZeroFill,
 )
-from ammust.arrays import Array, divide_or_zero, hermitian
+from ammust.arrays import Array, divide_or_zero, hermitian, mix_along
 from ammust.threads import parallel_map
 from recon.data.sampling import Pattern
 from recon.data.scan import Scan
@@ -80,12 +80,14 @@ def add_coil_images(chain: ChainBuilder, scan: Scan, rows: int, places: Array) -
 def combination_weights(maps: Array, noise: CoilCovariance) -> Array:
     """SᴴΨ⁻¹ / SᴴΨ⁻¹S at each voxel of one slice's maps."""
     whitener, _ = noise.circular().whitener()
-    is_seen = maps.any(axis=0)
-    seen = maps[:, is_seen].astype(complex)
-    matched = (hermitian(whitener) @ whitener @ seen).conj()
-    weights = np.zeros(maps.shape, complex)
-    weights[:, is_seen] = matched * divide_or_zero(1.0, (matched * seen).real.sum(axis=0))
-    return weights
+    white = mix_along(maps, 0, whitener, None)
+    # At unit scale, squares stay within the range of single precision.
+    peak = float(np.abs(white.view(white.real.dtype)).max()) or 1
+    white *= 1 / peak
+    power = np.square(np.abs(white)).sum(axis=0)
+    white *= divide_or_zero(1.0, power)
+    weights = mix_along(white, 0, hermitian(whitener) / peak, None)
+    return np.conjugate(weights, out=weights)
 
 
 def combination_chain(scan: Scan, pattern: Pattern, maps: Array, noise: CoilCovariance) -> Operator:

@@ -6,6 +6,8 @@ from pathlib import Path
 from numpy.typing import ArrayLike
 
 from ammust import InputError
+from ammust.threads import spare_thread
+from recon.calibration import espirit
 from recon.corrections import Corrections
 from recon.corrections.bands import checked_bands
 from recon.data.geometry import Geometry
@@ -86,9 +88,13 @@ def read(
     if tr is not None:
         scan = scan.changed(repetition_time=tr)
     scan, corrections = with_empty_frames(scan), corrections or Corrections()
-    corrected = corrections.applied_to(scan)
-    if (checked := checked_bands(scan, corrected, layout)) is not scan:
-        corrected = corrections.applied_to(checked)
+    with spare_thread() as meanwhile:
+        # The checks of multiband keep one core busy for as long as Numba takes to load.
+        if scan.multiband and espirit.is_compiled(scan.image_space.size, scan.coils):
+            meanwhile(espirit.load_kernel)
+        corrected = corrections.applied_to(scan)
+        if (checked := checked_bands(scan, corrected, layout)) is not scan:
+            corrected = corrections.applied_to(checked)
     return corrected.accelerated(
         accelerate,
         calibration_lines,

@@ -23,17 +23,17 @@ _FUSING = ("contract",)
 intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
 
 
-class _LanesType(types.Type):
-    pass
+class Lanes(types.Type):
+    """Its values add, subtract and multiply as complex numbers."""
 
 
-_lanes = _LanesType("lanes")
-register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+_lanes = Lanes("lanes")
+register_model(Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
 @register_jitable  # type: ignore[untyped-decorator]
 def aligned_zeros(count: int) -> Array:
-    """Vectors that straddle two cache lines load at half the speed."""
+    """Like `aligned_empty`, for use inside kernels too."""
     values = np.zeros(count + LANES, np.complex64)
     skipped = -np.intp(values.ctypes.data // 8) % LANES
     return values[skipped : skipped + count]

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ammust.arrays import Array, divide_or_zero, hermitian
+from ammust.kernels import LANES, aligned_empty
 from ammust.operators.fourier import centred_fft, fourier_matrix
 from ammust.threads import one_blas_thread, parallel_map
 from recon.calibration.leading_vectors import eigensystem
@@ -54,15 +55,15 @@ def _maps(region: Array, start: Array, slices: int) -> Array:
     bright = bright.ravel()
     # No eigenvalue exceeds the Frobenius norm, which rules out most of the background.
     waves = by_column.view(np.float32)
-    norms = np.vecdot(along_y @ (waves @ waves.mT), along_y)
+    norms = np.vecdot(along_y @ np.vecdot(waves[:, :, None], waves[:, None]), along_y)
     possible = np.flatnonzero(bright | (norms.ravel() > _CROP**2))
     result, step = np.zeros((columns * rows, coils), np.complex64), _WORKING_ENTRIES // coils**2 + 1
 
-    iterated = _compiled if pays(slices * start.size * coils / _PLAIN_ADVANTAGE) else _iterated
+    iterated = _compiled if is_compiled(slices * rows * columns, coils) else _iterated
 
     def solve(first: int) -> None:
         voxels = possible[first : first + step]
-        operators = np.empty((len(voxels), coils, coils), np.complex64)
+        operators = aligned_empty((len(voxels), coils, coils))
         flat, (x, y) = operators.reshape(len(voxels), -1).view(np.float32), np.divmod(voxels, rows)
         edges = [0, *(np.flatnonzero(np.diff(x)) + 1).tolist(), len(x)]
         for start, end in pairwise(edges):
@@ -78,10 +79,18 @@ def _turns(size: int, lags: Array) -> Array:
     return np.outer(np.arange(size) - size // 2, lags) / size
 
 
+def is_compiled(voxels: int, coils: int) -> bool:
+    return coils >= LANES and pays(voxels * coils**2 / _PLAIN_ADVANTAGE)
+
+
+def load_kernel() -> None:
+    _compiled(np.zeros((0, LANES, LANES), np.complex64), np.zeros((0, LANES), np.complex64))
+
+
 def _compiled(operators: Array, vectors: Array) -> tuple[Array, Array]:
     from recon.kernels.power_iteration import iterate
 
-    return vectors, iterate(operators.view(np.float32), vectors, _ROUNDS, _ROUND_STEPS, _SETTLED)
+    return vectors, iterate(operators, vectors, _ROUNDS, _ROUND_STEPS, _SETTLED)
 
 
 def _iterated(operators: Array, vectors: Array) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-from scipy.linalg import cython_lapack, eigh_tridiagonal, lapack
+from scipy.linalg import cython_lapack
 
 from ammust.arrays import Array
 
@@ -13,13 +13,24 @@ _SMALLEST, _BLOCK = 64, 32
 
 
 @cache
-def _reduction() -> Callable[..., None]:
-    """LAPACK's zhetrd. SciPy's wrapper holds the interpreter lock, and so stops other threads."""
-    capsule, api = cython_lapack.__pyx_capi__["zhetrd"], ctypes.pythonapi
-    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
+def _routine(name: str, arguments: int) -> Callable[..., None]:
+    """Of LAPACK. SciPy's wrappers hold the interpreter lock, and so stop other threads."""
+    capsule, api = cython_lapack.__pyx_capi__[name], ctypes.pythonapi
+    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
     signature = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    address = signature(("PyCapsule_GetPointer", api))(capsule, name(capsule))
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 10)(address)
+    address = signature(("PyCapsule_GetPointer", api))(capsule, name_of(capsule))
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
+
+
+def _call(name: str, *arguments: bytes | int | Array) -> None:
+    """With all arguments but the last, the status."""
+    held = [
+        np.array([each], np.intc) if isinstance(each, int) else each for each in (*arguments, 0)
+    ]
+    addresses = [each if isinstance(each, bytes) else each.ctypes.data for each in held]
+    _routine(name, len(held))(*addresses)
+    if held[-1][0]:
+        raise np.linalg.LinAlgError(f"{name} failed with status {held[-1][0]}.")
 
 
 def eigensystem(matrix: Array) -> tuple[Array, Callable[[int], Array]]:
@@ -29,15 +40,18 @@ def eigensystem(matrix: Array) -> tuple[Array, Callable[[int], Array]]:
         values, vectors = np.linalg.eigh(matrix)
         return values[::-1], lambda count: vectors[:, ::-1][:, :count]
     reflectors, scales = np.array(matrix, complex, order="F"), np.zeros(size - 1, complex)
-    diagonal, beside, work = np.zeros(size), np.zeros(size - 1), np.zeros(_BLOCK * size, complex)
-    order, length, status = (np.array([each], np.intc) for each in (size, len(work), 0))
-    arguments = order, reflectors, order, diagonal, beside, scales, work, length, status
-    _reduction()(b"L", *(each.ctypes.data for each in arguments))
-    values, rotated = eigh_tridiagonal(diagonal, beside)
+    values, beside, work = np.zeros(size), np.zeros(size - 1), np.empty(_BLOCK * size, complex)
+    _call("zhetrd", b"L", size, reflectors, size, values, beside, scales, work, len(work))
+    rotated = np.empty((size, size), order="F")
+    reals, integers = np.empty(1 + 4 * size + size**2), np.empty(3 + 5 * size, np.intc)
+    room = reals, len(reals), integers, len(integers)
+    _call("dstedc", b"I", size, values, beside, rotated, size, *room)
 
     def leading(count: int) -> Array:
-        found = rotated[:, ::-1][:, :count].astype(complex)
-        found[1:] = lapack.zunmqr("L", "N", reflectors[1:, :-1], scales, found[1:], 128 * size)[0]
+        found = np.array(rotated[:, ::-1][:, :count], complex, order="F")
+        room = np.empty(128 * size, complex)
+        shapes = size, count, reflectors, size, scales, found, size
+        _call("zunmtr", b"L", b"L", b"N", *shapes, room, len(room))
         return found
 
     return values[::-1], leading

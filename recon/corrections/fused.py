@@ -4,20 +4,24 @@ It is the chain that is audited, regrouped. The readout's matrix ends in a Fouri
 the method's undoes, so neither is done. Each voxel's weights then serve several frames at once.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 
 from ammust import BandCombination, Composition, InverseFourier, Operator, ZeroFill
-from ammust.arrays import Array, matrix_product
+from ammust.arrays import Array
+from ammust.kernels import LANES, aligned_empty
 from ammust.operators.fourier import fourier_matrix
 from ammust.threads import one_ahead, parallel_map, thread_count
 from recon.corrections.fitted import FittedCorrections
 from recon.data.scan import Scan, not_finite
+from recon.kernels import pays
 
 _BLOCK_BYTES, _MOST_FRAMES = 120_000_000, 32
+# NumPy does well here, so only a job this many times the usual size repays loading Numba.
+_PLAIN_ADVANTAGE = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +61,17 @@ class FusedFrames:
         return slice(size // 2 - reach, min(size // 2 + reach + 1, size))
 
     @cached_property
-    def _along_x(self) -> list[Callable[[Array, Array], object]]:
+    def _along_x(self) -> Array:
+        """As (polarity, x, sample)."""
         assert self.preparation.lines is not None
-        return [_product_with(each[self._columns]) for each in self.preparation.lines.profiles]
+        return self.preparation.lines.profiles[:, self._columns].astype(np.complex64)
+
+    @cached_property
+    def _is_compiled(self) -> bool:
+        assert self.preparation.lines is not None
+        space, profiles = self.combination.input_space, self.preparation.lines.profiles
+        is_large = space["coil"] >= LANES and pays(self.scan.frames * space.size / _PLAIN_ADVANTAGE)
+        return is_large and all(map(_is_mirrored, [self.along_y, *profiles[:, self._columns]]))
 
     def _weights(self, group: Array) -> Array:
         """As (x, aliased row, member, coil)."""
@@ -69,24 +81,20 @@ class FusedFrames:
         return np.multiply(chosen.transpose(3, 0, 1, 2), factors, dtype=np.complex64, order="C")
 
     def _transform(self, frames: range, aliased: Array, at: int) -> None:
-        """One frame's coil images, into `aliased` (excitation, x, row, frame, coil)."""
+        """One frame's coil images, into `aliased` (frame, excitation, x, row, coil)."""
         samples, ghosts, classes = self.preparation.readouts(frames[at], self.scan.patterns[0])
-        order, coils = np.argsort(classes % 2, kind="stable"), samples.shape[1]
-        along_y, columns = self.along_y[:, order].astype(np.complex64), aliased.shape[1]
+        order = np.argsort(classes % 2, kind="stable")
         polarities = np.split(order, [np.count_nonzero(classes % 2 == 0)])
-        profiles = np.empty((columns, len(order), coils), np.complex64)
-        parts = np.split(profiles.reshape(columns, -1), [coils * len(polarities[0])], axis=1)
+        along_y = self.along_y[:, order].astype(np.complex64)
+        factors = np.ascontiguousarray(ghosts[:, classes[order], self._columns].mT)
+        transform = _compiled if self._is_compiled else _plain
         with np.errstate(invalid="ignore", over="ignore"):
-            for own, ghost, result in zip(samples, ghosts, aliased, strict=True):
-                for multiply, lines, part in zip(self._along_x, polarities, parts, strict=True):
-                    multiply(own.swapaxes(0, 1)[lines].reshape(-1, own.shape[-1]).T, part)
-                profiles *= ghost[classes[order], self._columns].T[..., None]
-                np.matmul(along_y, profiles, out=result[:, :, at])
+            transform(samples, polarities, self._along_x, factors, along_y, aliased[at])
 
     def _combine(self, weights: list[Array], aliased: Array, images: Array, at: int) -> None:
         bands, rows = self.combination.layout.alias_sets()
         with np.errstate(invalid="ignore", over="ignore"):
-            voxels = aliased[at, :, :, : len(images)] @ weights[at].mT
+            voxels = aliased[: len(images), at].transpose(1, 2, 0, 3) @ weights[at].mT
         slices = self.combination.groups[at, bands]
         images[:, slices, rows, self._columns] = voxels.transpose(2, 1, 3, 0)
 
@@ -95,8 +103,8 @@ class FusedFrames:
         weights = parallel_map(self._weights, list(self.combination.groups))
         fitting = max(_BLOCK_BYTES // (8 * space.size), min(thread_count(), 8))
         step = min(fitting, _MOST_FRAMES, total)
-        shape = space["slice"], len(weights[0]), space["y"], step, space["coil"]
-        aliased = np.empty(shape, np.complex64)
+        shape = step, space["slice"], len(weights[0]), space["y"], space["coil"]
+        aliased = aligned_empty(shape)
 
         def block(start: int) -> Array:
             frames = range(start, min(start + step, total))
@@ -111,20 +119,59 @@ class FusedFrames:
         return one_ahead(block, range(0, total, step))
 
 
-def _product_with(matrix: Array) -> Callable[[Array, Array], object]:
-    """`(samples, out)` multiplies. Rows that mirror as conjugates, as the Fourier transform's do
-    about x = 0, take half the arithmetic."""
-    centre, single = len(matrix) // 2, matrix.astype(np.complex64)
+def _is_mirrored(matrix: Array) -> bool:
+    """Whether its rows mirror as conjugates about the centre, as the Fourier transform's do. Such
+    a matrix takes half the arithmetic."""
+    centre = len(matrix) // 2
     ahead, behind = matrix[centre + 1 :], matrix[:centre][::-1]
-    if np.abs(ahead - behind[: len(ahead)].conj()).max(initial=0) > 1e-9 * np.abs(matrix).max():
-        return lambda samples, out: np.matmul(single, samples, out=out)
-    parts = np.concatenate([single[: centre + 1].real, single[: centre + 1].imag])
+    misses = np.abs(ahead - behind[: len(ahead)].conj())
+    return bool(misses.max(initial=0) <= 1e-9 * np.abs(matrix).max())
 
-    def multiply(samples: Array, out: Array) -> None:
-        even, odd = np.split(matrix_product(parts, samples), 2)
-        odd *= 1j
-        np.add(even, odd, out=out[: centre + 1])
-        mirrored = slice(centre - len(ahead), centre)
-        np.subtract(even[mirrored], odd[mirrored], out=out[:centre:-1])
 
-    return multiply
+def _plain(
+    samples: Array,
+    polarities: list[Array],
+    along_x: Array,
+    ghosts: Array,
+    along_y: Array,
+    aliased: Array,
+) -> None:
+    """`samples` is (excitation, coil, line, sample), and `polarities` has the lines of each. In
+    that order they are in `ghosts` (excitation, x, line) and in `along_y` (row, line)."""
+    columns, coils = along_x.shape[1], samples.shape[1]
+    profiles = np.empty((columns, along_y.shape[1], coils), np.complex64)
+    parts = np.split(profiles.reshape(columns, -1), [coils * len(polarities[0])], axis=1)
+    for own, ghost, result in zip(samples, ghosts, aliased, strict=True):
+        for matrix, lines, part in zip(along_x, polarities, parts, strict=True):
+            np.matmul(matrix, _by_sample(own, lines), out=part)
+        profiles *= ghost[..., np.newaxis]
+        np.matmul(along_y, profiles, out=result)
+
+
+def _compiled(
+    samples: Array,
+    polarities: list[Array],
+    along_x: Array,
+    ghosts: Array,
+    along_y: Array,
+    aliased: Array,
+) -> None:
+    from recon.kernels.aliased_rows import ROWS_AT_ONCE, transform
+
+    first_half, coils = along_x[:, : along_x.shape[1] // 2 + 1], samples.shape[1]
+    real = np.concatenate([first_half.real, first_half.imag], axis=1)
+    upper = along_y[: len(along_y) // 2 + 1]
+    upper = np.ascontiguousarray(np.pad(upper, [(0, -len(upper) % ROWS_AT_ONCE), (0, 0)]))
+    halves = aligned_empty((2, first_half.shape[1], along_y.shape[1], coils))
+    floats = halves.reshape(real.shape[1], -1).view(np.float32)
+    parts = np.split(floats, [2 * coils * len(polarities[0])], axis=1)
+    for own, ghost, result in zip(samples, ghosts, aliased, strict=True):
+        for matrix, lines, part in zip(real, polarities, parts, strict=True):
+            values = np.ascontiguousarray(_by_sample(own, lines), np.complex64)
+            np.matmul(matrix, values.view(np.float32), out=part)
+        transform(halves, ghost, upper, result)
+
+
+def _by_sample(samples: Array, lines: Array) -> Array:
+    """Some lines of (coil, line, sample), as (sample, line and coil)."""
+    return samples.swapaxes(0, 1)[lines].reshape(-1, samples.shape[-1]).T

@@ -50,7 +50,7 @@ class Reference:
 
 
 def _is_identity(matrix: Array) -> bool:
-    return np.array_equal(matrix, np.eye(len(matrix)))
+    return len(matrix) == matrix.shape[1] and np.allclose(matrix, np.eye(len(matrix)), 0, 1e-9)
 
 
 def _resampling(held: Array, size: int, new_size: int, ratio: float) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ from ammust.arrays import Array
 from ammust.lazy import xr
 from ammust.operators.fourier import centred_fft
 from ammust.operators.sampling import central_indices
+from ammust.structure.patches import as_run
 from recon.data.acquisition import EchoTrain, Multiband, Timing
 from recon.data.geometry import Geometry
 from recon.data.limits import check_size
@@ -423,7 +424,7 @@ class Scan:
         for frame in self.signal_frames[: _CALIBRATION_FRAMES if len(lines) else 0]:
             held = np.flatnonzero(np.isin(lines, self.patterns[frame].lines))
             if len(held):
-                total[:, :, held] += self.checked_load([frame], lines[held])[0]
+                total[:, :, as_run(held)] += self.checked_load([frame], lines[held])[0]
                 counts[held] += 1
         total *= samples / counts.clip(1)[:, None]
         return Calibration(without_oversampling(total, self.grid), lines)
@@ -513,7 +514,7 @@ def not_finite(name: str, where: str) -> InputError:
 def without_oversampling(lines: Array, grid: Grid) -> Array:
     """Readouts on the k-space grid of the image's own field of view."""
     filled = np.zeros((*lines.shape[:-1], grid.columns), lines.dtype)
-    filled[..., grid.sample_indices] = lines
+    filled[..., as_run(grid.sample_indices)] = lines
     if grid.columns == grid.image_columns:
         return filled
     profiles = centred_fft(filled, [-1], inverse=True)

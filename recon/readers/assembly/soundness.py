@@ -23,6 +23,8 @@ def check_samples(name: str, values: Array, where: Callable[[tuple[int, ...]], s
     parts = parts.swapaxes(1, 2) if values.shape[-3] == 1 else parts
     if parts.flags.c_contiguous:
         parts = parts.reshape(*parts.shape[:2], 1, -1)
+    if _is_clearly_sound(parts):
+        return
     axes = (0, 2) if parts.shape[2] > 1 else (2, 3)
     with np.errstate(invalid="ignore"):
         sizes = np.maximum(parts.max(axis=axes), -parts.min(axis=axes))
@@ -41,3 +43,12 @@ def check_samples(name: str, values: Array, where: Callable[[tuple[int, ...]], s
         f"{name} has a sample of {largest:.2g} in {place}, far beyond any signal, so it is "
         "damaged. Copy or export it again."
     )
+
+
+def _is_clearly_sound(parts: Array) -> bool:
+    """From each coil's energy, which takes one quick pass and bounds its peak on both sides."""
+    with np.errstate(all="ignore"):
+        energies = np.sort(np.vecdot(parts, parts).sum(axis=(0, 2), dtype=float)).tolist()
+    largest, second = energies[-1], energies[max(len(energies) - 2, 0)]
+    least_peak_squared = second / parts[:, 0].size
+    return bool(largest < min(_LARGEST**2, _MOST_CONTRAST**2 * least_peak_squared) / 2)
