@@ -71,19 +71,6 @@ def read_ahead(items: Iterator[Item]) -> Iterator[Item]:
             yield item
 
 
-def one_ahead(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-    """Like `map`, but each result is made while the caller uses the one before."""
-    if thread_count() == 1 or len(items) < 2:
-        yield from map(function, items)
-        return
-    with one_blas_thread(), ThreadPoolExecutor(1) as pool:
-        pending = pool.submit(function, items[0])
-        for item in items[1:]:
-            result, pending = pending.result(), pool.submit(function, item)
-            yield result
-        yield pending.result()
-
-
 def one_blas_thread() -> AbstractContextManager[Any]:
     """BLAS threads inside ours would fight for the same cores, and between ours they spin."""
     if thread_count() == 1:

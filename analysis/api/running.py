@@ -8,6 +8,9 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ammust.lazy import xr
 from ammust.threads import spare_thread
 from analysis.api.auditing import Audit
 from analysis.api.images import ImageAudit
@@ -119,5 +122,7 @@ def _audit_to_save(
         earlier_results(
             folder, names.owned_by(names.stem_of(header.name), header.is_raw), overwrite
         )
-        meanwhile(partial(import_module, "matplotlib.figure"))
+        # Xarray imports more for its first array.
+        meanwhile(lambda: xr.DataArray(np.zeros(1)))
+        meanwhile(partial(import_module, "analysis.api.saving"))
         return planned.audit(bar, lambda run: meanwhile(lambda: run.noisy.strongest))

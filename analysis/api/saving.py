@@ -47,10 +47,11 @@ def write_audit(
     stem = _stem(results)
     if run.noisy.has_noise:
         # Matplotlib is not safe in several threads, so the first task draws every picture.
-        page, viewer, (maps, of_storing) = side_by_side(
+        page, viewer, (maps, of_storing), _ = side_by_side(
             lambda: _write_with_pictures(folder, results, summary, seeds),
             lambda: make_viewer(run.noisy, [each.voxel for each in seeds]),
             lambda: _write_numbers(folder, results, seed_tests),
+            lambda: _write_series(folder, results),
         )
         if results.target is not None:
             for number, seed in enumerate(seeds, 1):
@@ -95,12 +96,16 @@ def _write_with_pictures(
     return page | _write_task(folder, results)
 
 
+def _write_series(folder: Path, results: Results) -> None:
+    if isinstance(run := results.run, RawRun):
+        write_series(folder, _stem(results), run.propagated.reconstruction, run.series.blocks())
+
+
 def _write_source(folder: Path, results: Results, summary: dict[str, Any]) -> dict[str, Any]:
-    """The files that only this kind of input has. Returns its part of the report."""
+    """Returns the part of the report for this kind of input, and writes the pages on aliases."""
     run = results.run
     stem = _stem(results)
     if isinstance(run, RawRun):
-        write_series(folder, stem, run.propagated.reconstruction, run.series.blocks())
         return raw_section(run, summary)
     assert isinstance(run, ImageRun) and results.voxels is not None
     series = results.regional[0].series if results.regional else None

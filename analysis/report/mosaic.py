@@ -59,7 +59,7 @@ class Mosaic:
         down = math.ceil(len(panels) / across)
         width = _LEFT + across * (slot[0] + _GAP) - _GAP + _RIGHT
         height = _BOTTOM + down * (slot[1] + _TITLE)
-        pixels = np.full((height, width, 4), 255, np.uint8)
+        pixels = np.full((height, width, 3), 255, np.uint8)
         for at, panel in enumerate(panels):
             left = _LEFT + at % across * (slot[0] + _GAP)
             bottom = height - (at // across + 1) * (slot[1] + _TITLE)
@@ -98,7 +98,7 @@ class Mosaic:
         )
         colours = self._colours.to_rgba(np.ma.masked_invalid(panel.values), bytes=True)
         (left, bottom), (right, top) = origin, origin + size
-        pixels[bottom:top, left:right] = colours[y if self._upwards else y[::-1]][:, x]
+        pixels[bottom:top, left:right] = colours[y if self._upwards else y[::-1]][:, x, :3]
         first = np.array(panel.corner or (0, 0))[::-1]
 
         def point(row: float, column: float) -> Array:
@@ -128,10 +128,10 @@ class Mosaic:
     def _tick(self, pixels: Array, text: str, axis: int, origin: Array, at: int) -> None:
         left, bottom = origin
         if axis:
-            pixels[at, left - _TICK : left, :3] = 0
+            pixels[at, left - _TICK : left] = 0
             self._text(text, left - _TICK - 2 - 3.5 * len(text), at, size=7)
         else:
-            pixels[bottom - _TICK : bottom, at, :3] = 0
+            pixels[bottom - _TICK : bottom, at] = 0
             self._text(text, at, bottom - _TICK - 9, size=7)
 
     def _text(

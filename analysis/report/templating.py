@@ -3,6 +3,7 @@
 import base64
 import re
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 import jinja2
@@ -17,6 +18,12 @@ def render_template(name: str, values: Mapping[str, Any], package: str = "analys
 
     Any template can include "style.css", and "scripts/tables.js" to sort each `table.sortable`.
     """
+    return _environment(package).get_template(name).render(with_flags(values))
+
+
+@cache
+def _environment(package: str) -> jinja2.Environment:
+    """It keeps the templates that it has compiled."""
     loaders = [jinja2.PackageLoader(each, ".") for each in (package, "analysis.report")]
     environment = jinja2.Environment(
         loader=jinja2.ChoiceLoader(loaders),
@@ -26,7 +33,7 @@ def render_template(name: str, values: Mapping[str, Any], package: str = "analys
     )
     environment.filters.update(png_url=_png_url, flags=as_flags, prose=_prose, counted=counted)
     environment.filters["fine_percent"] = _fine_percent
-    return environment.get_template(name).render(with_flags(values))
+    return environment
 
 
 def _png_url(png: bytes) -> str:

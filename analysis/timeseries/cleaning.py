@@ -19,6 +19,8 @@ FILTERS = {"nilearn": (5, "odd"), "xcp-d": (2, "constant")}
 GAP_FILLS = {"spline": 3, "linear": 1}
 # Below this share of its size, what the filters leave of a time series is rounding.
 VANISHED = 1e-9
+# For many short time series, a product with the whole matrix is faster than the steps.
+_MOST_DENSE_FRAMES, _SERIES_PER_FRAME = 400, 3
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -219,5 +221,8 @@ class Cleaning:
 
 def apply_to_real(operator: Operator, time_series: Array) -> Array:
     """In double precision. Each is scaled first, so that no rounding passes between a pair."""
+    count, frames = time_series.shape
+    if frames <= _MOST_DENSE_FRAMES and count >= _SERIES_PER_FRAME * frames:
+        return time_series @ apply_in_pairs(operator, np.eye(frames))
     sizes = np.abs(time_series).max(axis=1, keepdims=True, initial=0).astype(float)
     return apply_in_pairs(operator, time_series / np.where(sizes > 0, sizes, 1)) * sizes

@@ -21,7 +21,7 @@ class Columns(TransposedSeries):
     def __init__(self, series: SpooledSeries, order: tuple[int, int, int]) -> None:
         self.order = order
         self.shape = tuple(series.space.shape[axis] for axis in order)
-        super().__init__(series.frames, [self.shape[1:]] * self.shape[0])
+        super().__init__(series.frames, [self.shape[1:]] * self.shape[0], series.stored_as)
         readout, slices, phase = (axis + 1 for axis in order)
         self.fill(
             series.blocks(_FRAMES_AT_A_TIME),

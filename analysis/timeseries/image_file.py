@@ -101,6 +101,15 @@ class ImageFile:
             f"The sidecar of {self.name} gives {field} as {str(value)[:40]!r}. Give a number."
         )
 
+    @property
+    def exact_type(self) -> np.dtype[Any]:
+        """The smallest that is sure to hold the values of `blocks`."""
+        stored: Any = self._image.dataobj
+        is_short = stored.dtype.kind in "iu" and stored.dtype.itemsize <= 2
+        if is_short and (stored.slope, stored.inter) == (1, 0):
+            return np.dtype(stored.dtype.newbyteorder("="))
+        return np.dtype(np.float32)
+
     def blocks(self) -> Iterator[Array]:
         """All frames in order, a few at a time, as real (time, k, j, i)."""
         stored: Any = self._image.dataobj

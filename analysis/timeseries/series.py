@@ -119,9 +119,17 @@ class SpooledSeries:
     """Frames kept in a temporary file, with their mean and the spread of their magnitude.
 
     `empty` frames are kept, and stay out of those figures. `energies` are sums of squares.
+    `stored_as` is a smaller type that holds all values exactly, if there is one.
     """
 
-    def __init__(self, space: Space, dtype: type = np.complex64, empty: Sequence[int] = ()) -> None:
+    def __init__(
+        self,
+        space: Space,
+        dtype: type = np.complex64,
+        empty: Sequence[int] = (),
+        stored_as: DTypeLike | None = None,
+    ) -> None:
+        self.stored_as = np.dtype(dtype if stored_as is None else stored_as)
         self.space, self.frames, self._dtype = space, 0, np.dtype(dtype)
         self._scratch, self.energies = Scratch(), list[float]()
         self.leave_out(empty)
@@ -135,7 +143,8 @@ class SpooledSeries:
 
     def append(self, block: Array) -> None:
         block = np.ascontiguousarray(block, self._dtype)
-        self._scratch.write(self.frames * block[0].nbytes, block)
+        stored = block.astype(self.stored_as, copy=False)
+        self._scratch.write(self.frames * stored[0].nbytes, stored)
         counts = ~np.isin(self.frames + np.arange(len(block)), self.empty)
         self.frames += len(block)
         self.energies += np.vecdot(*[block.reshape(len(block), -1)] * 2).real.tolist()
@@ -163,8 +172,9 @@ class SpooledSeries:
             yield self.read(start, min(step, self.frames - start))
 
     def read(self, start: int, count: int) -> Array:
-        at = start * self._dtype.itemsize * self.space.size
-        return self._scratch.read(at, (count, *self.space.shape), self._dtype)
+        at = start * self.stored_as.itemsize * self.space.size
+        stored = self._scratch.read(at, (count, *self.space.shape), self.stored_as)
+        return stored.astype(self._dtype, copy=False)
 
     @property
     def mean(self) -> Array:

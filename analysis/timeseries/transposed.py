@@ -4,18 +4,23 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ammust.arrays import Array
 from ammust.threads import read_ahead
 from analysis.timeseries.series import Scratch
 
-_BYTES = np.dtype(np.float32).itemsize
-
 
 class TransposedSeries:
-    """Groups of voxels, such as slices or columns. `shapes` has that of each group in one frame."""
+    """Groups of voxels, such as slices or columns. `shapes` has that of each group in one frame.
 
-    def __init__(self, frames: int, shapes: Sequence[tuple[int, ...]]) -> None:
+    `stored_as` must hold all values exactly. They are read back in single precision.
+    """
+
+    def __init__(
+        self, frames: int, shapes: Sequence[tuple[int, ...]], stored_as: DTypeLike = np.float32
+    ) -> None:
+        self._stored_as = np.dtype(stored_as)
         self.frames = frames
         self._shapes = shapes
         self._sizes = [math.prod(each) for each in shapes]
@@ -25,19 +30,24 @@ class TransposedSeries:
     def fill(self, blocks: Iterable[Array], split: Callable[[Array], Iterable[Array]]) -> None:
         """`split` gives each group's part of a block of frames, with time first."""
         done = 0
-        turned = (list(map(np.ascontiguousarray, split(block))) for block in blocks)
+        turned = (list(map(self._to_store, split(block))) for block in blocks)
         for parts in read_ahead(turned):
             for group, values in enumerate(parts):
                 self.write(group, values, done)
             done += len(parts[0]) if parts else 0
 
     def write(self, group: int, values: Array, start: int = 0) -> None:
-        self._scratch.write(self._place(group, start), np.ascontiguousarray(values, np.float32))
+        self._scratch.write(self._place(group, start), self._to_store(values))
+
+    def _to_store(self, values: Array) -> Array:
+        return np.ascontiguousarray(values, self._stored_as)
 
     def read(self, group: int, frames: int | None = None, start: int = 0) -> Array:
         """With time first; by default all frames."""
         shape = (frames or self.frames, *self._shapes[group])
-        return self._scratch.read(self._place(group, start), shape, np.float32)
+        stored = self._scratch.read(self._place(group, start), shape, self._stored_as)
+        return stored.astype(np.float32, copy=False)
 
     def _place(self, group: int, frame: int) -> int:
-        return _BYTES * (self._starts[group] * self.frames + frame * self._sizes[group])
+        before = self._starts[group] * self.frames + frame * self._sizes[group]
+        return self._stored_as.itemsize * before

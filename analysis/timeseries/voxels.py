@@ -29,7 +29,11 @@ def voxel_series(series: Series, voxels: Array) -> Iterator[tuple[slice, Array]]
         chosen = block.reshape(len(block), -1).take(voxels, axis=1)
         return [chosen[:, each] for each in groups]
 
-    transposed = TransposedSeries(series.frames, [voxels[each].shape for each in groups])
+    is_short = isinstance(series, SpooledSeries) and series.stored_as.kind in "iu"
+    shapes = [voxels[each].shape for each in groups]
+    transposed = TransposedSeries(
+        series.frames, shapes, series.stored_as if is_short else np.float32
+    )
     transposed.fill(magnitudes(series), split)
     for number, group in enumerate(groups):
         yield group, transposed.read(number).T

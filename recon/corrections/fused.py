@@ -14,7 +14,7 @@ from ammust import BandCombination, Composition, InverseFourier, Operator, ZeroF
 from ammust.arrays import Array
 from ammust.kernels import LANES, aligned_empty
 from ammust.operators.fourier import fourier_matrix
-from ammust.threads import one_ahead, parallel_map, thread_count
+from ammust.threads import one_blas_thread, parallel_map, read_ahead, thread_count
 from recon.corrections.fitted import FittedCorrections
 from recon.data.scan import Scan, not_finite
 from recon.kernels import pays
@@ -116,7 +116,8 @@ class FusedFrames:
                     raise not_finite(self.scan.name, f"frame {frame}")
             return Composition(self.later).apply(images) if self.later else images
 
-        return one_ahead(block, range(0, total, step))
+        with one_blas_thread():
+            yield from read_ahead(map(block, range(0, total, step)))
 
 
 def _is_mirrored(matrix: Array) -> bool:

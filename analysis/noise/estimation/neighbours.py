@@ -115,7 +115,8 @@ def _differences(values: Array, inside: Array, axis: int) -> tuple[Array, Array]
 
 def _lags(values: Array, inside: Array, bands: list[tuple[slice, float]], axis: int) -> _Lags:
     weights = thermal_share(values, inside) ** 2
-    values = unit_length(values) * weights[..., None]
+    values = unit_length(values)
+    values *= weights[..., None]
     sums, totals = np.zeros((2, _LAGS + 1)), np.zeros(_LAGS + 1)
     for lag in range(min(_LAGS + 1, weights.shape[axis])):
         later, earlier = _shifted(axis, lag, weights.shape[axis])
