@@ -196,8 +196,11 @@ def _products(one: _Projected, other: _Projected, along_x: Sequence[tuple[slice,
         for x, own in zip(held, spans, strict=True):
             theirs = slice(*other.starts[x : x + 2])
             if theirs.stop > theirs.start:
-                scaled = [other.values[theirs, at] * np.complex64(m[x, x]) for at, m in along_x]
-                products = _real(one.values[own]) @ _real(np.concatenate(scaled, 1)).T
+                scaled = np.empty_like(other.values[theirs])
+                for lines, matrix in along_x:
+                    factor = np.complex64(matrix[x, x])
+                    np.multiply(other.values[theirs, lines], factor, out=scaled[:, lines])
+                products = _real(one.values[own]) @ _real(scaled).T
                 result[np.ix_(one.owners[own], other.owners[theirs])] += products
         return result
     if one is other and one.values.size * len(one.patches) >= _COMPILED_PRODUCTS:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -115,14 +114,18 @@ def _audit_to_save(
 ) -> Audit:
     """A second core meanwhile loads and computes what the later stages will ask for."""
     with spare_thread() as meanwhile:
-        if settings.high_pass or settings.low_pass:
-            meanwhile(partial(import_module, "scipy.signal"))
         planned = plan_run(path, settings)
         header = planned.source.header
         earlier_results(
             folder, names.owned_by(names.stem_of(header.name), header.is_raw), overwrite
         )
-        # Xarray imports more for its first array.
-        meanwhile(lambda: xr.DataArray(np.zeros(1)))
-        meanwhile(partial(import_module, "analysis.api.saving"))
+        # Beside the many short steps of a NIfTI audit, imports would cost more than they save.
+        if header.is_raw:
+            meanwhile(_load_libraries)
         return planned.audit(bar, lambda run: meanwhile(lambda: run.noisy.strongest))
+
+
+def _load_libraries() -> None:
+    # Xarray imports more for its first array.
+    xr.DataArray(np.zeros(1))
+    import_module("analysis.api.saving")

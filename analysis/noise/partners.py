@@ -15,8 +15,10 @@ from ammust.statistics.pairs import Pairs
 from ammust.threads import parallel_map, thread_count
 from recon.kernels import pays
 
-# The most pairs of voxels whose covariance is held at a time, and twice that after smoothing.
+# The most pairs of voxels whose covariance is held at a time.
 _WORKING_PAIRS = 2_000_000
+# After smoothing, pieces overlap by the kernel's width, so they are this many times as large.
+_BLURRED_PIECES = 4
 _PIECES_PER_THREAD = 6
 # What the kernel saves on so many pairs, those of a reconstruction save on one coil voxel.
 _PAIRS_PER_COIL_VOXEL = 50
@@ -137,7 +139,8 @@ def _pieces(slices: Pairs, rows: Pairs, columns: int, is_blurred: bool) -> Itera
     """Whole rows are fastest. Slices that are blurred together share most of their work."""
     size = len(rows[0]) * columns
     at_a_time = len(slices[0]) if is_blurred else max(1, _WORKING_PAIRS // size)
-    count = math.ceil(min(at_a_time, len(slices[0])) * size / _WORKING_PAIRS / (1 + is_blurred))
+    room = _WORKING_PAIRS * (_BLURRED_PIECES if is_blurred else 1)
+    count = math.ceil(min(at_a_time, len(slices[0])) * size / room)
     for start in range(0, len(slices[0]), at_a_time):
         first, second = (each[start : start + at_a_time] for each in slices)
         for part in np.array_split(np.stack(rows), min(count, len(rows[0])), axis=1):

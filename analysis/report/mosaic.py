@@ -7,13 +7,16 @@ would take longer to draw than the rest of a small audit takes.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import IdentityTransform
 
 from ammust.arrays import Array
 from analysis.report.volumes import orientation
@@ -40,6 +43,17 @@ class Panel:
     corner: tuple[int, int] | None = None
 
 
+class _Pixels(AxesImage):
+    """RGBA bytes. Drawn at their own size, they skip a resampling that takes most of the time."""
+
+    def make_image(self, renderer: Any, magnification: float = 1.0, unsampled: bool = False) -> Any:
+        pixels, box = np.asarray(self.get_array()), self.get_window_extent(renderer)
+        own_size = 0, 0, pixels.shape[1], pixels.shape[0]
+        if unsampled or magnification != 1 or not np.allclose(box.extents, own_size, 0, 0.01):
+            return super().make_image(renderer, magnification, unsampled)
+        return pixels, 0, 0, IdentityTransform()
+
+
 class Mosaic:
     """Panels to scale, with anterior or superior at the top where that is known."""
 
@@ -59,7 +73,7 @@ class Mosaic:
         down = math.ceil(len(panels) / across)
         width = _LEFT + across * (slot[0] + _GAP) - _GAP + _RIGHT
         height = _BOTTOM + down * (slot[1] + _TITLE)
-        pixels = np.full((height, width, 3), 255, np.uint8)
+        pixels = np.full((height, width, 4), 255, np.uint8)
         for at, panel in enumerate(panels):
             left = _LEFT + at % across * (slot[0] + _GAP)
             bottom = height - (at // across + 1) * (slot[1] + _TITLE)
@@ -69,7 +83,10 @@ class Mosaic:
             )
         figure, axes = self._figure, self._axes
         figure.set_size_inches(width / DPI, height / DPI)
-        axes.imshow(pixels, origin="lower", extent=(0, width, 0, height), interpolation="none")
+        image = _Pixels(axes, origin="lower", extent=(0, width, 0, height), interpolation="none")
+        image.set_data(pixels)
+        axes.add_image(image)
+        axes.set_aspect("equal")
         axes.set(xlim=(0, width), ylim=(0, height))
         self._text("readout (voxel)", (_LEFT + width - _RIGHT) / 2, 14)
         self._text("phase encoding (voxel)", 14, (_BOTTOM + height - _TITLE) / 2, rotation=90)
@@ -98,7 +115,7 @@ class Mosaic:
         )
         colours = self._colours.to_rgba(np.ma.masked_invalid(panel.values), bytes=True)
         (left, bottom), (right, top) = origin, origin + size
-        pixels[bottom:top, left:right] = colours[y if self._upwards else y[::-1]][:, x, :3]
+        pixels[bottom:top, left:right] = colours[y if self._upwards else y[::-1]][:, x]
         first = np.array(panel.corner or (0, 0))[::-1]
 
         def point(row: float, column: float) -> Array:
@@ -128,10 +145,10 @@ class Mosaic:
     def _tick(self, pixels: Array, text: str, axis: int, origin: Array, at: int) -> None:
         left, bottom = origin
         if axis:
-            pixels[at, left - _TICK : left] = 0
+            pixels[at, left - _TICK : left, :3] = 0
             self._text(text, left - _TICK - 2 - 3.5 * len(text), at, size=7)
         else:
-            pixels[bottom - _TICK : bottom, at] = 0
+            pixels[bottom - _TICK : bottom, at, :3] = 0
             self._text(text, at, bottom - _TICK - 9, size=7)
 
     def _text(

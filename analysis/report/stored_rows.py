@@ -7,7 +7,8 @@ K Σ Kᵀ e, and from that the magnitudes' correlation. scripts/induced.js mirro
 
 from collections import defaultdict
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
+from itertools import chain
 from math import prod
 from typing import Any
 
@@ -17,6 +18,7 @@ from ammust import GaussianSmoothing, Space
 from ammust.arrays import Array, divide_or_zero, multiply_axis
 from ammust.statistics.magnitude import MagnitudeMoments
 from ammust.statistics.moments import Moments
+from ammust.threads import parallel_map
 from analysis.noise.estimated import EstimatedNoise, region
 from analysis.noise.noisy_series import NoisySeries
 from analysis.report.offsets import Offset, OffsetCorrelations
@@ -98,12 +100,13 @@ class StoredRows:
             if fits and strengths[offset] >= _WEAKEST and pairs < _MOST_PAIRS:
                 by_column[column].append(offset)
                 pairs += prod(side.stop - side.start for side in source.region(offset))
-        bands = [band for offsets in by_column.values() for band in _bands(source, offsets)]
+        bands = list(chain(*parallel_map(partial(_bands, source), list(by_column.values()))))
         for band in bands[1:]:
             strengths[band.offset] = float(np.abs(band.codes).max()) * _STEP
         characters = 0
-        for band in sorted(bands, key=lambda band: -strengths[band.offset]):
-            record = packed_codes(band.codes, _STEP)
+        bands.sort(key=lambda band: -strengths[band.offset])
+        records = parallel_map(lambda band: packed_codes(band.codes, _STEP), bands)
+        for band, record in zip(bands, records, strict=True):
             if (characters := characters + len(record["packed"])) > _MOST_CHARACTERS:
                 break
             del strengths[band.offset]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ammust.threads import parallel_map
 from analysis.noise.estimated import EstimatedNoise
 from analysis.noise.noisy_series import NoisySeries
 from analysis.report.packing import packed
@@ -47,10 +48,11 @@ def make_viewer(noisy: NoisySeries, seeds: list[tuple[int, int, int]]) -> Viewer
         return None
     positions = np.linspace(0, len(voxels), 2 * _CHECKED_VOXELS + 1)[1::2].astype(int)
     checked = [tuple(each) for each in voxels[np.unique(positions)].tolist()]
-    difference = max(
-        np.abs(rows.row(at) - noise.seed_correlations(at)["mag"].values)[rows.mask].max()
-        for at in checked
-    )
+
+    def difference_at(at: tuple[int, int, int]) -> float:
+        return np.abs(rows.row(at) - noise.seed_correlations(at)["mag"].values)[rows.mask].max()
+
+    difference = max(parallel_map(difference_at, checked))
     starts = [at for seed in seeds if rows.mask[at := seed[::-1]]]
     data = rows.for_page() | {
         "mask": packed(rows.mask, 1),

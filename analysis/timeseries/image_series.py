@@ -18,7 +18,9 @@ class ImageSeries(SpooledSeries):
     """`usable` voxels are finite in every frame. Other values are stored as zero."""
 
     def __init__(self, image: ImageFile, progress: Callable[[int], None] | None = None) -> None:
-        super().__init__(image.space, np.float32, stored_as=image.exact_type)
+        super().__init__(
+            image.space, np.float32, stored_as=image.exact_type, expected_frames=image.frames
+        )
         self.usable = np.ones(image.space.shape, bool)
         for block in read_ahead(map(self._made_finite, image.blocks())):
             self.append(block)

@@ -6,7 +6,8 @@ import numpy as np
 
 from ammust import Space
 from ammust.arrays import Array
-from analysis.timeseries.series import Scratch, Series, frames_per_block
+from analysis.timeseries.scratch import Scratch
+from analysis.timeseries.series import Series, frames_per_block
 
 
 class KeptVoxels:

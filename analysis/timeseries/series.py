@@ -1,27 +1,19 @@
 """A reconstructed series that need not fit in memory."""
 
-import os
-import tempfile
-import threading
-import weakref
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from itertools import islice
-from pathlib import Path
-from typing import IO, Protocol
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ammust import InputError, Space
+from ammust import Space
 from ammust.arrays import Array
+from analysis.timeseries.scratch import scratch_for
 
 FEWEST_FRAMES_TO_CORRELATE = 4
 _BLOCK_BYTES = 4_000_000
 _CACHED_VALUES = 65_000
-_MOST_BYTES_IN_MEMORY = 250_000_000
-_FOLDER_ON_DISK = "/var/tmp"
-_MOUNTS = Path("/proc/self/mounts")
 
 
 class Series(Protocol):
@@ -57,66 +49,8 @@ def frames_per_block(space: Space) -> int:
     return max(1, _BLOCK_BYTES // (8 * space.size))
 
 
-def _is_memory(folder: str) -> bool:
-    """Whether files there take up RAM, as those in /tmp do on many Linux systems."""
-    with suppress(OSError):
-        mounts = [line.split()[1:3] for line in _MOUNTS.read_text(errors="replace").splitlines()]
-        kinds = {Path(point.replace(r"\040", " ")): kind for point, kind in mounts}
-        path = Path(folder).resolve()
-        kind = next((kinds[each] for each in (path, *path.parents) if each in kinds), None)
-        return kind in ("tmpfs", "ramfs")
-    return False
-
-
-def _close(file: IO[bytes]) -> None:
-    # On a full disk, closing repeats the error that was already reported.
-    with suppress(OSError):
-        file.close()
-
-
-def spool_folder() -> str:
-    usual = tempfile.gettempdir()
-    usable = (each for each in (usual, _FOLDER_ON_DISK) if os.access(each, os.W_OK))
-    return next((each for each in usable if not _is_memory(each)), usual)
-
-
-class Scratch:
-    """A temporary file. It has no name, so not even a kill leaves it behind."""
-
-    def __init__(self) -> None:
-        self._folder = spool_folder()
-        self._room = _MOST_BYTES_IN_MEMORY if _is_memory(self._folder) else np.inf
-        self._file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
-        self._lock = threading.Lock()
-        weakref.finalize(self, _close, self._file)
-
-    def write(self, start: int, values: Array) -> None:
-        if start + values.nbytes > self._room:
-            raise InputError(
-                f"The series would fill the memory, because the temporary folder {self._folder} "
-                "is held there. Set TMPDIR to a folder on a disk."
-            )
-        try:
-            with self._lock:
-                self._file.seek(start)
-                self._file.write(values.data.cast("B"))
-                self._file.flush()
-        except OSError as error:
-            raise InputError(
-                f"The series does not fit in {self._folder}: {error.strerror}. "
-                "Set TMPDIR to a folder with more space."
-            ) from error
-
-    def read(self, start: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-        values = np.empty(shape, dtype)
-        with self._lock:
-            self._file.seek(start)
-            self._file.readinto(values.data.cast("B"))
-        return values
-
-
 class SpooledSeries:
-    """Frames kept in a temporary file, with their mean and the spread of their magnitude.
+    """Frames with their mean and the spread of their magnitude, in a file unless they are few.
 
     `empty` frames are kept, and stay out of those figures. `energies` are sums of squares.
     `stored_as` is a smaller type that holds all values exactly, if there is one.
@@ -128,10 +62,12 @@ class SpooledSeries:
         dtype: type = np.complex64,
         empty: Sequence[int] = (),
         stored_as: DTypeLike | None = None,
+        expected_frames: int | None = None,
     ) -> None:
         self.stored_as = np.dtype(dtype if stored_as is None else stored_as)
         self.space, self.frames, self._dtype = space, 0, np.dtype(dtype)
-        self._scratch, self.energies = Scratch(), list[float]()
+        size = expected_frames and expected_frames * space.size * self.stored_as.itemsize
+        self._scratch, self.energies = scratch_for(size), list[float]()
         self.leave_out(empty)
 
     def leave_out(self, empty: Sequence[int]) -> None:

@@ -17,7 +17,8 @@ from analysis.timeseries.chains import (
     on_one_frame,
     on_space,
 )
-from analysis.timeseries.series import Scratch, Series, frames_per_block
+from analysis.timeseries.scratch import Scratch
+from analysis.timeseries.series import Series, frames_per_block
 from analysis.timeseries.transposed import TransposedSeries
 from analysis.timeseries.voxels import magnitudes
 

@@ -1,4 +1,4 @@
-"""A series turned round in a temporary file: written frame by frame, and read group by group."""
+"""A series turned round: written frame by frame, and read group by group."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -8,7 +8,10 @@ from numpy.typing import DTypeLike
 
 from ammust.arrays import Array
 from ammust.threads import read_ahead
-from analysis.timeseries.series import Scratch
+from analysis.timeseries.scratch import scratch_for
+
+# Several of these may exist beside the series itself.
+_SHARE_OF_MEMORY = 0.25
 
 
 class TransposedSeries:
@@ -25,7 +28,8 @@ class TransposedSeries:
         self._shapes = shapes
         self._sizes = [math.prod(each) for each in shapes]
         self._starts = np.cumsum([0, *self._sizes]).tolist()
-        self._scratch = Scratch()
+        size = self._stored_as.itemsize * frames * self._starts[-1]
+        self._scratch = scratch_for(size, _SHARE_OF_MEMORY)
 
     def fill(self, blocks: Iterable[Array], split: Callable[[Array], Iterable[Array]]) -> None:
         """`split` gives each group's part of a block of frames, with time first."""

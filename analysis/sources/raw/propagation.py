@@ -48,7 +48,9 @@ class PropagatedRun:
         self.reconstruction, self.plan = reconstruction, plan
         self.scan, self.model = scan, model = reconstruction.scan, reconstruction.model
         written = reconstruction.written
-        self.series = SpooledSeries(written.image_space, empty=scan.references.empty_frames)
+        self.series = SpooledSeries(
+            written.image_space, empty=scan.references.empty_frames, expected_frames=scan.frames
+        )
         self.unsmoothed_mean = np.zeros(written.image_space.shape, complex)
         for unsmoothed, smoothed in reconstruction.blocks(progress):
             if reconstruction.smoother:
