@@ -49,7 +49,7 @@ def faults(value):
     taken = set(signature.parameters) - {"self"}
     found = [f"{name} is not described" for name in sorted(taken - described)]
     found += [f"{name} is no parameter" for name in sorted(described - taken)]
-    gives = not inspect.isclass(value) and signature.return_annotation is not None
+    gives = not inspect.isclass(value) and signature.return_annotation not in (None, "None")
     return found + ["no Returns"] * (gives and not (parts["Returns"] or parts["Yields"]))
 
 

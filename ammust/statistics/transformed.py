@@ -52,14 +52,14 @@ class Transformed(Staged):
 
     def entries(self, pairs: Sequence[Pairs]) -> list[Array]:
         axis = self.axis
-        is_fusable = isinstance(self.inner, Combined) and self._is_along_x_alone
-        if is_fusable and (found := self.inner.compiled_entries(pairs, self.step.stage.linear)):
+        fusable = self._fusable
+        if fusable and (found := fusable.compiled_entries(pairs, self.step.stage.linear)):
             return found
         first, second = self._needed(pairs[axis])
         if len(first) == 0:
             return [np.zeros(counts(pairs), complex) for _ in range(2 - self.is_circular)]
-        if is_fusable and self._pays_to_fuse(pairs, len(first)):
-            return self.inner.mixed_entries(pairs, self.step.stage.linear, self.taps)
+        if fusable and self._pays_to_fuse(pairs, len(first)):
+            return fusable.mixed_entries(pairs, self.step.stage.linear, self.taps)
         if not self._lines and axis and self._is_narrow(prod(counts(pairs)[axis + 1 :])):
             return self._by_sides(pairs, (first, second))
         others = without(range(len(pairs)), axis)
@@ -80,9 +80,11 @@ class Transformed(Staged):
         )
 
     @property
-    def _is_along_x_alone(self) -> bool:
+    def _fusable(self) -> Combined | None:
+        """The sum over the coils, if this is one complex matrix along x that follows it."""
         is_plain = not self._lines and self.step.stage.conjugate is None
-        return is_plain and self.axis == len(self.supports) - 1
+        is_along_x = is_plain and self.axis == len(self.supports) - 1
+        return self.inner if is_along_x and isinstance(self.inner, Combined) else None
 
     def _pays_to_fuse(self, pairs: Sequence[Pairs], needed: int) -> bool:
         """It does for a smoothing along x, where many pairs of rows and of columns correlate."""

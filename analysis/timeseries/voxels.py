@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ammust.arrays import Array
 from analysis.timeseries.series import Series, SpooledSeries
@@ -29,11 +30,11 @@ def voxel_series(series: Series, voxels: Array) -> Iterator[tuple[slice, Array]]
         chosen = block.reshape(len(block), -1).take(voxels, axis=1)
         return [chosen[:, each] for each in groups]
 
-    is_short = isinstance(series, SpooledSeries) and series.stored_as.kind in "iu"
+    stored_as: DTypeLike = np.float32
+    if isinstance(series, SpooledSeries) and series.stored_as.kind in "iu":
+        stored_as = series.stored_as
     shapes = [voxels[each].shape for each in groups]
-    transposed = TransposedSeries(
-        series.frames, shapes, series.stored_as if is_short else np.float32
-    )
+    transposed = TransposedSeries(series.frames, shapes, stored_as)
     transposed.fill(magnitudes(series), split)
     for number, group in enumerate(groups):
         yield group, transposed.read(number).T

@@ -3,6 +3,7 @@ import pytest
 from scipy import signal
 
 import ammust as am
+from ammust.operators.temporal.butterworth import impulse_response
 from tests.support import assert_close, random_complex, random_covariance
 
 RNG = np.random.default_rng(0)
@@ -78,3 +79,15 @@ def test_a_series_too_large_to_form_has_exact_variances():
 def test_impossible_filters_are_refused(arguments, message):
     with pytest.raises(am.InputError, match=message):
         am.BandPass(am.Space(time=30), *arguments)
+
+
+@pytest.mark.parametrize("order", [1, 2, 5, 8])
+@pytest.mark.parametrize(
+    ("lowest", "highest"), [(0.002, None), (None, 0.4), (None, 0.01), (0.001, 0.3), (0.1, 0.104)]
+)
+def test_the_response_is_that_of_scipys_butterworth_filter(order, lowest, highest):
+    edges = np.squeeze([each for each in (lowest, highest) if each])
+    kind = "band" if edges.ndim else "high" if lowest else "low"
+    sections = signal.butter(order, edges, kind, output="sos", fs=1)
+    expected = signal.sosfilt(sections, np.eye(1, 3000)[0])
+    assert_close(impulse_response(order, lowest, highest, 3000), expected, 1e-11)

@@ -8,6 +8,7 @@ from statsmodels.stats.multitest import fdrcorrection
 import analysis
 import recon
 from ammust.statistics import combined
+from ammust.structure import pairings
 from ammust.structure.patches import Patch
 from analysis.audits.leaked_signal import arrivals, responses
 from analysis.audits.significance import benjamini_hochberg
@@ -46,12 +47,16 @@ def regions_in(mask):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_covariance_and_leakage_of_all_pairs(tmp_path, case):
+def test_covariance_and_leakage_of_all_pairs(tmp_path, case, monkeypatch):
     run = audit_of(tmp_path, case)._results.voxels
     noise, weights = run.noisy.noise, regions_in(run.noisy.mask)
     patches = Patch.of_rows(weights, noise.shape)
     assert noise.moments._gram(patches) is not None
-    assert_close(noise.covariance(weights), NoiseModel.covariance(noise, weights), 1e-5)
+    expected = NoiseModel.covariance(noise, weights)
+    assert_close(plain := noise.covariance(weights), expected, 1e-5)
+    monkeypatch.setattr(pairings, "_COMPILED_PRODUCTS", 0)
+    assert_close(compiled := noise.covariance(weights), expected, 1e-5)
+    assert (compiled != plain).any() == (case != "plain")
     assert run.noisy.signal_path.responses[0].pairings(patches, patches) is not None
     changes = sparse.csr_array(weights[::-1][:30])
     one_by_one = responses(run.noisy, changes, lambda rows: rows @ weights.T)
@@ -67,8 +72,12 @@ def test_large_maps_in_single_precision_are_those_in_double(tmp_path, case, monk
     monkeypatch.setattr(combined, "_LARGE_WEIGHTS", 0)
     single = maps(audit_of(tmp_path, case))
     assert (single != double).any()
-    for one, other in zip(single, double, strict=True):
-        assert_close(one, other, 1e-5)
+    monkeypatch.setattr(combined, "_COMPILED_WEIGHTS", 0)
+    compiled = maps(audit_of(tmp_path, case))
+    assert (compiled != single).any()
+    for found in (single, compiled):
+        for one, other in zip(found, double, strict=True):
+            assert_close(one, other, 1e-5)
 
 
 def test_q_values_are_those_of_statsmodels():

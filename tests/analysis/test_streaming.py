@@ -8,7 +8,7 @@ import pytest
 import recon
 from ammust import InputError, Space
 from analysis.output.series_files import save_series
-from analysis.timeseries import series
+from analysis.timeseries import scratch
 from analysis.timeseries.reconstruction import Reconstruction
 from analysis.timeseries.series import SpooledSeries
 from analysis.timeseries.smoothing import Smoothing
@@ -37,10 +37,10 @@ def test_the_spool_avoids_a_temporary_folder_in_memory(tmp_path, monkeypatch):
         folder.mkdir()
     point = str(memory.resolve()).replace(" ", r"\040")
     (tmp_path / "mounts").write_text(f"/dev/vda / ext4 rw 0 0\ntmpfs {point} tmpfs rw 0 0\n")
-    monkeypatch.setattr(series, "_MOUNTS", tmp_path / "mounts")
-    monkeypatch.setattr(series, "_MOST_BYTES_IN_MEMORY", BLOCK.nbytes)
+    monkeypatch.setattr(scratch, "_MOUNTS", tmp_path / "mounts")
+    monkeypatch.setattr(scratch, "_MOST_BYTES_IN_MEMORY", BLOCK.nbytes)
     monkeypatch.setattr(tempfile, "tempdir", str(memory))
-    monkeypatch.setattr(series, "_FOLDER_ON_DISK", str(disk))
+    monkeypatch.setattr(scratch, "_FOLDER_ON_DISK", str(disk))
     on_disk = SpooledSeries(SPACE)
     disk.rmdir()
     in_memory = SpooledSeries(SPACE)

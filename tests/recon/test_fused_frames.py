@@ -2,15 +2,18 @@
 
 import subprocess
 import sys
+from itertools import product
 
 import numpy as np
 import pytest
 
 import recon
 from ammust import InputError
+from recon import kernels
 from recon.calibration.leading_vectors import eigensystem
+from recon.corrections import fused
 from recon.corrections.fused import FusedFrames
-from recon.readers.assembly import lines
+from recon.readers.assembly import lines, soundness
 from tests.support import assert_close, random_complex
 
 RUN = {"epi": True, "multiband": 2, "acceleration": 2, "slices": 4, "slice_thickness": 20.0}
@@ -28,16 +31,40 @@ def scan_of(folder, corrections=None, **changes):
         ({"partial_fourier": 0.75}, None, recon.Sense()),
         ({"ramp_sampling": False, "matrix": (31, 32)}, None, recon.Sense(tikhonov=0.01)),
         ({"matrix": (38, 32)}, recon.Corrections(virtual_coils=9), recon.Sense()),
+        ({"matrix": (32, 30), "caipi_shift": 0.2}, None, recon.Sense()),
         ({"shots": 2}, recon.Corrections(shot_gains=False), recon.Sense()),
         ({}, None, recon.SliceGrappa()),
     ],
 )
-def test_the_fused_frames_are_those_of_the_chain(tmp_path, changes, corrections, method):
+def test_the_fused_frames_are_those_of_the_chain(
+    tmp_path, changes, corrections, method, monkeypatch
+):
     scan = scan_of(tmp_path, corrections, **changes)
     model = method.fit(scan)
     assert FusedFrames.of(scan, model.linearise(scan.patterns[0]))
     plain = np.concatenate([model.apply(*each) for each in scan.blocks()])
     assert_close(model.reconstruct(scan).values, plain, 1e-5)
+    monkeypatch.setattr(kernels, "SMALLEST_JOB", 0)
+    monkeypatch.delattr(fused, "_plain")
+    assert_close(model.reconstruct(scan).values, plain, 1e-5)
+
+
+def test_the_quick_check_of_samples_passes_only_what_the_full_one_does(monkeypatch):
+    def verdict(values):
+        try:
+            soundness.check_samples("run", values, str)
+        except InputError as error:
+            return str(error)
+
+    rng, cases = np.random.default_rng(0), []
+    for coils, level, peak in product([1, 2, 5], [1e-30, 1, 1e14], [1, 1e4, 2e5, 1e7, np.nan]):
+        values = (level * random_complex(rng, 2, coils, 6, 16)).astype(np.complex64)
+        values[1, 0, 2, 3] = 3 * level * peak
+        cases += [values, values.swapaxes(1, 2).copy().swapaxes(1, 2)]
+    quick = list(map(verdict, cases))
+    monkeypatch.setattr(soundness, "_is_clearly_sound", lambda parts: False)
+    assert quick == list(map(verdict, cases))
+    assert 10 < quick.count(None) < len(cases) - 10
 
 
 def test_long_lines_are_read_as_short_ones_and_their_damage_is_found(tmp_path, monkeypatch):

@@ -31,7 +31,6 @@ CASES = {
     "sense": (recon.Sense(), REGULAR, None),
     "sense by columns": (recon.Sense(tikhonov=0.01), RANDOM, None),
     "grappa": (recon.Grappa(), REGULAR, None),
-    "espirit": (recon.Sense(), REGULAR, "power_iteration.iterate"),
     "ml-sense": (recon.MlSense(map_noise=0.1), REGULAR, "uniform_sets.solve"),
     "total least squares": (
         recon.MlSense(map_noise=0.05, objective="paper"),
@@ -70,6 +69,17 @@ def test_kernels_agree_with_the_plain_path(case, compiled, monkeypatch):
     compiled()
     assert_close(series(case), plain, 2e-5)
     assert calls
+
+
+@pytest.mark.parametrize("coils", [8, 13, 32, 44])
+def test_the_compiled_power_iteration_is_the_plain_one(coils):
+    rng = np.random.default_rng(coils)
+    factors = single(rng, 20, coils, 3) * np.float32([1, 0.5, 0.3]) / coils**0.5
+    operators, start = factors @ factors.conj().mT, single(rng, 20, coils)
+    start[3] = 0
+    plain = espirit._iterated(operators, start.copy())
+    for found, expected in zip(espirit._compiled(operators, start), plain, strict=True):
+        assert_close(found, expected, 2e-5)
 
 
 @pytest.mark.parametrize("slices", ["plain", "slices"])

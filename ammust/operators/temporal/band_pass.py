@@ -6,7 +6,9 @@ from scipy import linalg, sparse
 from ammust.arrays import Array, multiply_axis
 from ammust.errors import InputError
 from ammust.isomorphism import Sparse
+from ammust.lazy import fft
 from ammust.operators.separable import Separable
+from ammust.operators.temporal.butterworth import impulse_response
 from ammust.space import Space
 
 
@@ -39,17 +41,12 @@ class BandPass(Separable):
         order: int = 5,
         padding: str = "odd",
     ) -> None:
-        # Imported here because it takes most of a second.
-        from scipy import signal
-
         super().__init__(space, space)
         self.repetition_time, self.high_pass, self.low_pass = repetition_time, high_pass, low_pass
         self._axis, frames = space.axis("time"), space["time"]
         edges = _checked_edges(repetition_time, high_pass, low_pass)
-        kind = "band" if len(edges) == 2 else "high" if low_pass is None else "low"
-        self._sections = signal.butter(
-            order, np.squeeze(edges), kind, output="sos", fs=1 / repetition_time
-        )
+        if order < 0 or order % 1:
+            raise InputError(f"The order of a filter is a whole number, such as 5, not {order}.")
         if padding not in ("odd", "constant"):
             raise InputError(f"The filter's padding is odd or constant, not {padding!r}.")
         self.order, self.padding = order, padding
@@ -60,16 +57,17 @@ class BandPass(Separable):
                 "Leave it out, or use a longer run."
             )
         self._padding = _continued(frames, self._margin, padding)
+        lowest, highest = (each and each * repetition_time for each in (high_pass, low_pass))
+        self._response = impulse_response(order, lowest, highest, frames + 2 * self._margin)
         # The filter starts as if its first value had always been there. This is that past's echo.
-        silence = np.zeros(frames + 2 * self._margin)
-        self._echo = signal.sosfilt(self._sections, silence, zi=signal.sosfilt_zi(self._sections))[
-            0
-        ]
+        of_constant = float(high_pass is None or not order)
+        self._echo = of_constant - np.cumsum(self._response)
+        self._spectrum = fft.fft(self._response, fft.next_fast_len(2 * len(self._response) - 1))
 
     def _from_rest(self, series: Array) -> Array:
-        from scipy import signal
-
-        return signal.sosfilt(self._sections, series)
+        spectra = fft.fft(series.astype(complex, copy=False), len(self._spectrum))
+        spectra *= self._spectrum
+        return fft.ifft(spectra, overwrite_x=True)[..., : series.shape[-1]]
 
     def _apply(self, data: Array) -> Array:
         series = multiply_axis(self._padding, np.moveaxis(data, self._axis + 1, -1), -1)
@@ -87,8 +85,7 @@ class BandPass(Separable):
         return np.moveaxis(multiply_axis(self._padding.T, series, -1), -1, self._axis + 1)
 
     def _axis_matrices(self) -> dict[int, Sparse]:
-        impulse = np.eye(1, len(self._echo))[0]
-        one_way = linalg.toeplitz(self._from_rest(impulse), np.zeros(len(impulse)))
+        one_way = linalg.toeplitz(self._response, np.zeros(len(self._response)))
         one_way[:, 0] += self._echo
         whole = one_way[::-1] @ (one_way[::-1] @ self._padding)
         return {self._axis: sparse.csr_array(whole[self._margin : -self._margin])}
