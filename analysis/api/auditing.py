@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from ammust import InputError, LinearisedMagnitude, Operator, PerFrame
 from ammust.lazy import xr
+from ammust.threads import spare_thread
 from analysis.api.activation import Activation
 from analysis.api.seeds import SeedMaps, SeedTests, seed_voxel
 from analysis.audits.seed_maps import Voxel
@@ -229,8 +230,11 @@ class Audit:
         Path
             The report.
         """
-        # Imported here so that an audit in memory does not wait for Matplotlib.
-        from analysis.api.saving import write_audit
+        with spare_thread() as meanwhile:
+            if tests := self._seed_tests:
+                meanwhile(lambda: tests.statistics)
+            # Imported here so that an audit in memory does not wait for Matplotlib.
+            from analysis.api.saving import write_audit
 
         header = self._results.plan.header
         stem = names.stem_of(header.name)
