@@ -19,7 +19,7 @@ from ammust.threads import parallel_map
 _NEGLIGIBLE = 1e-9
 # Whitening brings out a covariance's weakest directions, so a root keeps all that are not this.
 _ROUNDING = 1e-13
-_WORKING_VALUES, _CACHED_VALUES = 4_000_000, 50_000
+_WORKING_VALUES, _CACHED_VALUES = 4_000_000, 120_000
 # From this many multiplications for a group of slices on, the compiled loop repays loading Numba.
 _COMPILED_PRODUCTS = 200_000_000
 

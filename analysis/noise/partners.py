@@ -18,7 +18,7 @@ from recon.kernels import pays
 # The most pairs of voxels whose covariance is held at a time.
 _WORKING_PAIRS = 2_000_000
 # After smoothing, pieces overlap by the kernel's width, so they are this many times as large.
-_BLURRED_PIECES = 4
+_BLURRED_PIECES = 3
 _PIECES_PER_THREAD = 6
 # What the kernel saves on so many pairs, those of a reconstruction save on one coil voxel.
 _PAIRS_PER_COIL_VOXEL = 50

@@ -12,7 +12,7 @@ from ammust.statistics.pairs import Pairs
 
 Offset = tuple[int, int, int]
 Box = tuple[slice, ...]
-_WORKING_PAIRS = 1_000_000
+_WORKING_PAIRS = 500_000
 _SURVEYED_LINES = 5
 # So few offsets are cheaper to compute than to survey.
 _FEW_OFFSETS = 32
@@ -107,28 +107,21 @@ class OffsetCorrelations:
 
     def _pieces(self, pairs: Sequence[Pairs]) -> Iterator[tuple[int, list[Array]]]:
         count = max(1, _WORKING_PAIRS // (len(pairs[1][0]) * len(pairs[2][0])))
-        sides = [self._scale.take(columns, axis=2) for columns in pairs[2]]
         for start in range(0, len(pairs[0][0]), count):
             first, second = (side[start : start + count] for side in pairs[0])
             piece = [(first, second), *pairs[1:]]
             plain, pseudo = self.moments.entries(
                 dict(zip(self.moments.space.dims, piece, strict=True))
             )
-            one, other = (
-                in_precision_of(plain, scale[slices]).take(rows, axis=1)
-                for scale, slices, rows in zip(sides, *piece[:2], strict=True)
-            )
-            parts = [plain, pseudo] if self._has_pseudo(pseudo) else [plain]
+            one, other = (self._scales(plain, *side) for side in zip(*piece, strict=True))
+            parts = [plain, pseudo] if _has_any(pseudo) else [plain]
             yield start, [each * (one * other) for each in parts]
 
-    @cached_property
-    def _scale(self) -> Array:
-        return divide_or_zero(1.0, self.std)
-
-    @staticmethod
-    def _has_pseudo(values: Array) -> bool:
-        """Circular noise gives one zero, repeated."""
-        return bool(values.any() if any(values.strides) else values.flat[0])
+    def _scales(self, like: Array, slices: Array, rows: Array, columns: Array) -> Array:
+        scales = in_precision_of(like, divide_or_zero(1.0, self.std[slices]))
+        if len(rows) < len(columns):
+            return scales.take(rows, axis=1).take(columns, axis=2)
+        return scales.take(columns, axis=2).take(rows, axis=1)
 
     def _survey(
         self, pairs: Sequence[Pairs], axes: tuple[int, int]
@@ -163,3 +156,8 @@ class OffsetCorrelations:
 
 def _where(pairs: Pairs, chosen: Array) -> Pairs:
     return pairs[0][chosen], pairs[1][chosen]
+
+
+def _has_any(values: Array) -> bool:
+    """Quick for the pseudo-covariance of circular noise, which is one zero, repeated."""
+    return bool(values.any() if any(values.strides) else values.flat[0])
