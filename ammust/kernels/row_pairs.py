@@ -71,6 +71,7 @@ def add_row_pairs(
     first_shift: int,
     along_x: Array,
     mixing: Array,
+    used_taps: Array,
 ) -> None:
     """For each of `pairs` (place in `result`, row y, row y′), add for x from `first_column` on
 
@@ -79,7 +80,8 @@ def add_row_pairs(
                       · Σ_coil left[y, coil, x] right[y′, coil, x + shift].
 
     Shifts count up from `first_shift`. `spans` (side, row, 2) are the start and the stop of each
-    row's non-zero weights. `mixing` is real, with each value in both parts of a complex number.
+    row's non-zero weights, and `used_taps` (shift, 2) those of the non-zero `mixing`. That is
+    real, with each value in both parts of a complex number.
     """
     coils, width = left.shape[1:]
     shifts, terms, taps = len(along_x), along_x.shape[1], mixing.shape[1]
@@ -113,7 +115,7 @@ def add_row_pairs(
             mixed = zero
             for at in range(shifts):
                 part = zero
-                for tap in range(taps):
+                for tap in range(used_taps[at, 0], used_taps[at, 1]):
                     weights = load(mixing, (at * taps + tap) * width + x)
                     part = part + by_parts(weights, load(lines, at * width + x + tap - radius))
                 mixed = mixed + part

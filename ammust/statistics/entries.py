@@ -56,6 +56,12 @@ class Entries(ABC):
         return None
 
 
+def with_pseudo(parts: Sequence[Array]) -> tuple[Array, Array]:
+    """A circular term leaves out its pseudo-covariance, which is zero."""
+    covariance, *pseudo = parts
+    return covariance, pseudo[0] if pseudo else np.broadcast_to(0j, covariance.shape)
+
+
 class Structured(Entries):
     """A structured term. Exact, and fast at any size."""
 
@@ -63,8 +69,7 @@ class Structured(Entries):
         self.space, self.term = space, term
 
     def get(self, pairs: Sequence[Pairs]) -> tuple[Array, Array]:
-        covariance, *pseudo = self.term.entries(pairs)
-        return covariance, pseudo[0] if pseudo else np.broadcast_to(0j, covariance.shape)
+        return with_pseudo(self.term.entries(pairs))
 
     def support(self, axis: int) -> Array:
         return self.term.supports[axis]

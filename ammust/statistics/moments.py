@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from ammust.errors import InputError
 from ammust.lazy import xr
 from ammust.space import Space
 from ammust.statistics.magnitude import linear_covariance
-from ammust.statistics.pairs import Pairs, diagonal_pairs
+from ammust.statistics.pairs import Pairs, diagonal_pairs, one_by_one
 from ammust.structure.patches import Patch
 
 # The quantity taken of the seed, and the one taken of every voxel.
@@ -183,6 +183,18 @@ class Moments(ABC):
             E[y_j conj(y_k)] and E[y_j y_k] about the mean. Each has one axis per dimension, over
             its pairs.
         """
+
+    def _entries_in_turn(self, pairs: Mapping[str, Pairs]) -> Iterator[Sequence[Array]]:
+        """`entries` for one pair along the first dimension after another."""
+
+        def compute(chosen: Sequence[Pairs]) -> tuple[Array, Array]:
+            return self.entries(dict(zip(self.space.dims, chosen, strict=True)))
+
+        return one_by_one(compute, self._all_pairs(pairs))
+
+    def _held_in_turn(self, first: Pairs) -> int:
+        """How many answers of `_entries_in_turn` it takes the memory of."""
+        return 1
 
     def variance(self, part: str = "complex") -> xr.DataArray:
         """The variance of each voxel.
@@ -393,6 +405,13 @@ class Mixture(Moments):
     def entries(self, pairs: Mapping[str, Pairs]) -> tuple[Array, Array]:
         covariances, pseudos = zip(*(part.entries(pairs) for part in self.parts), strict=True)
         return self._average(covariances), self._average(pseudos)
+
+    def _entries_in_turn(self, pairs: Mapping[str, Pairs]) -> Iterator[Sequence[Array]]:
+        for found in zip(*(part._entries_in_turn(pairs) for part in self.parts), strict=True):
+            yield [self._average(each) for each in zip(*found, strict=True)]
+
+    def _held_in_turn(self, first: Pairs) -> int:
+        return sum(part._held_in_turn(first) for part in self.parts)
 
 
 def _checked(kinds: Sequence[str]) -> Sequence[str]:

@@ -4,7 +4,7 @@ A request has one list of index pairs per axis. Its answer is an array over all 
 those pairs.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from math import prod
 from typing import TypeVar
 
@@ -76,3 +76,14 @@ def in_pieces(
     fill(first)
     parallel_map(fill, others)
     return results
+
+
+def one_by_one(
+    compute: Callable[[Sequence[Pairs]], Sequence[Array]], pairs: Sequence[Pairs]
+) -> Iterator[Sequence[Array]]:
+    """The answer for each pair of the first axis, computed a few at a time."""
+    first, second = pairs[0]
+    step = fitting(prod(counts(pairs)[1:]))
+    for start in range(0, len(first), step):
+        some = first[start : start + step], second[start : start + step]
+        yield from zip(*compute(replaced(pairs, 0, some)), strict=True)

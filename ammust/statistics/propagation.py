@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, reduce
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from ammust.errors import InputError
 from ammust.isomorphism import MAX_MATRIX_BYTES, Sparse, check_bytes, sparse_sum
 from ammust.lazy import xr
 from ammust.operator import Composition, Operator
-from ammust.statistics.entries import FromDense
+from ammust.statistics.entries import FromDense, Structured, with_pseudo
 from ammust.statistics.magnitude import (
     LEAST_PHASE_SNR,
     MagnitudeMoments,
@@ -25,6 +25,7 @@ from ammust.statistics.magnitude import (
 )
 from ammust.statistics.moments import ALL_KINDS, Moments, SeedRows
 from ammust.statistics.pairs import Pairs
+from ammust.statistics.sliding import SlidingWindow
 from ammust.statistics.sources import PropagatedCovariance, independent_sources
 from ammust.statistics.sources import from_domain_of as from_domain_of
 from ammust.statistics.terms import Term
@@ -141,6 +142,21 @@ class Propagation(Moments, Noise):
             return reduce(np.add, covariances), reduce(np.add, pseudos)
         variance, pseudo, _ = self.variances
         return variance + 0j, np.broadcast_to(0j, variance.shape) if pseudo is None else pseudo
+
+    def _entries_in_turn(self, pairs: Mapping[str, Pairs]) -> Iterator[Sequence[Array]]:
+        first, *others = self._all_pairs(pairs)
+        if window := self._window(first):
+            return map(with_pseudo, window.entries(others))
+        return super()._entries_in_turn(pairs)
+
+    def _held_in_turn(self, first: Pairs) -> int:
+        return window.size if (window := self._window(first)) else 1
+
+    def _window(self, first: Pairs) -> SlidingWindow | None:
+        entries = self._sources[0].entries
+        if len(self._sources) > 1 or not isinstance(entries, Structured):
+            return None
+        return SlidingWindow.of(entries.term, first)
 
     @cached_property
     def variances(self) -> Variances:

@@ -79,7 +79,10 @@ def _at(matrices: Array, rows: Array, columns: Array) -> Array:
 
 def spans_of(weights: Array) -> Array:
     """Where the non-zero values of (coil, y, x) start and stop in each row, as (y, 2)."""
-    seen = (weights != 0).any(axis=0)
+    return _spans((weights != 0).any(axis=0))
+
+
+def _spans(seen: Array) -> Array:
     spans = np.stack([seen.argmax(axis=1), seen.shape[1] - seen[:, ::-1].argmax(axis=1)], axis=1)
     return spans * seen.any(axis=1, keepdims=True)
 
@@ -127,6 +130,7 @@ def add_entries(
         shifts[0],
         np.ascontiguousarray(along_x, np.complex64),
         columns.mixing[kept],
+        _spans(np.asarray(columns.mixing[kept].any(axis=2))),
     )
 
 

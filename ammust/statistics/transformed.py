@@ -20,6 +20,7 @@ _DENSE_ADVANTAGE = 15
 # Dense products first rearrange the entries. Sparse ones beat that if the matrix is this many times
 # as wide as its band, and each of its entries serves this many values.
 _NARROW, _SHORTEST_ROW = 6, 4
+_KEPT_REQUESTS = 4
 
 
 class Transformed(Staged):
@@ -30,6 +31,7 @@ class Transformed(Staged):
         self.axis, self._lines, self._reach = step.stage.axis, len(step.lines), step.reach
         reach = self._reach.astype(np.float32)
         support = reach @ inner.supports[self.axis] @ reach.T > 0
+        self._known_sides: dict[bytes, list[tuple[Sparse, Sparse]]] = {}
         self.supports = replaced(inner.supports, self.axis, support)
 
     @cached_property
@@ -38,7 +40,7 @@ class Transformed(Staged):
         width = max(1, self._reach.sum(axis=1).max())
         return np.argsort(~self._reach, axis=1, kind="stable")[:, :width]
 
-    def _needed(self, wanted: Pairs) -> Pairs:
+    def needed(self, wanted: Pairs) -> Pairs:
         """The pairs along the axis that enter the wanted ones."""
         reach = self._reach.astype(np.float32)
         table = np.zeros(self.supports[self.axis].shape, np.float32)
@@ -47,7 +49,7 @@ class Transformed(Staged):
         return first, second
 
     def work(self, pairs: Sequence[Pairs]) -> float:
-        needed = replaced(pairs, self.axis, self._needed(pairs[self.axis]))
+        needed = replaced(pairs, self.axis, self.needed(pairs[self.axis]))
         return super().work(pairs) + self.inner.work(needed)
 
     def entries(self, pairs: Sequence[Pairs]) -> list[Array]:
@@ -55,7 +57,7 @@ class Transformed(Staged):
         fusable = self._fusable
         if fusable and (found := fusable.compiled_entries(pairs, self.step.stage.linear)):
             return found
-        first, second = self._needed(pairs[axis])
+        first, second = self.needed(pairs[axis])
         if len(first) == 0:
             return [np.zeros(counts(pairs), complex) for _ in range(2 - self.is_circular)]
         if fusable and self._pays_to_fuse(pairs, len(first)):
@@ -172,13 +174,19 @@ class Transformed(Staged):
         ]
 
     def _by_sides(self, pairs: Sequence[Pairs], needed: Pairs) -> list[Array]:
-        axis, sides = self.axis, self._sides(pairs[self.axis], needed)
+        axis, key = self.axis, np.array(pairs[self.axis], int).tobytes()
+        if (sides := self._known_sides.get(key)) is None:
+            sides = self._sides(pairs[axis], needed)
+            # Slice after slice, a few threads each repeat their request.
+            latest = list(self._known_sides.items())[-_KEPT_REQUESTS:]
+            self._known_sides = dict([*latest, (key, sides)])
 
         def sandwich(values: Array, left: Sparse, right: Sparse) -> Array:
             left, right = in_precision_of(values, left), in_precision_of(values, right)
             blocks = values.reshape(-1, left.shape[1], prod(values.shape[axis + 1 :]))
             products = [matrix_product(right, matrix_product(left, each)) for each in blocks]
-            return np.reshape(products, replaced(values.shape, axis, right.shape[0]))
+            joined = np.stack(products) if len(products) > 1 else products[0]
+            return joined.reshape(replaced(values.shape, axis, right.shape[0]))
 
         def of_piece(part: Sequence[Pairs]) -> list[Array]:
             inner = self.inner.entries(replaced(part, axis, needed))

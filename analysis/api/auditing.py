@@ -236,9 +236,9 @@ class Audit:
             # Imported here so that an audit in memory does not wait for Matplotlib.
             from analysis.api.saving import write_audit
 
+            summary = dict(self.summary)
         header = self._results.plan.header
         stem = names.stem_of(header.name)
-        summary = dict(self.summary)
         seeds = list(self._seeds.values())
         if self.has_noise and not seeds:
             seeds = [self.seed()]

@@ -106,7 +106,8 @@ def audit_into(
     """Audit and save each echo. Yields its summary and its report."""
     for echo in [settings] if is_image(path) else each_echo(path, settings):
         audit = _audit_to_save(path, folder, echo, overwrite, bar)
-        yield audit.summary, audit.save(folder, overwrite=overwrite)
+        report = audit.save(folder, overwrite=overwrite)
+        yield audit.summary, report
 
 
 def _audit_to_save(

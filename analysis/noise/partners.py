@@ -15,10 +15,9 @@ from ammust.statistics.pairs import Pairs
 from ammust.threads import parallel_map, thread_count
 from recon.kernels import pays
 
-# The most pairs of voxels whose covariance is held at a time.
-_WORKING_PAIRS = 2_000_000
-# After smoothing, pieces overlap by the kernel's width, so they are this many times as large.
-_BLURRED_PIECES = 3
+# The most pairs of voxels whose covariance is asked for at a time, and how many such requests a
+# smoothing across slices may hold.
+_WORKING_PAIRS, _HELD_PIECES = 1_000_000, 12
 _PIECES_PER_THREAD = 6
 # What the kernel saves on so many pairs, those of a reconstruction save on one coil voxel.
 _PAIRS_PER_COIL_VOXEL = 50
@@ -107,25 +106,23 @@ def strongest_partners(moments: Moments, mean: Array, mask: Array, distant: Dist
 
     def search(piece: _Piece) -> list[_Found]:
         slices, rows = piece
-        c, p = moments.entries({"slice": slices, "y": rows, "x": (held, held)})
+        entries = moments._entries_in_turn({"slice": slices, "y": rows, "x": (held, held)})
         found = []
-        for at, pair in enumerate(zip(*slices, strict=True)):
+        for pair, (c, p) in zip(zip(*slices, strict=True), entries, strict=True):
             scales = in_precision_of(c, scale[list(pair)].take(held, 2))
             readouts = in_precision_of(c, readout[list(pair)].take(held, 2))
             if is_compiled:
-                found.append(_compiled(c[at], rows, scales, readouts))
+                found.append(_compiled(c, rows, scales, readouts))
             else:
-                pseudo = None if is_circular else p[at]
-                found.append(_strongest(c[at], pseudo, rows, scales, readouts))
+                found.append(_strongest(c, None if is_circular else p, rows, scales, readouts))
         return found
 
     has_noise = np.asarray(scale.any(axis=(0, 2)))
-    is_blurred = bool(np.diag(moments.coupled_indices("slice"), 1).any())
     pieces = [
         piece
         for slices, (first, second) in searches
         if (used := has_noise[first] & has_noise[second]).any()
-        for piece in _pieces(slices, (first[used], second[used]), len(held), is_blurred)
+        for piece in _pieces(moments, slices, (first[used], second[used]), len(held))
     ]
     step = _PIECES_PER_THREAD * thread_count()
     for some in (pieces[start : start + step] for start in range(0, len(pieces), step)):
@@ -135,12 +132,13 @@ def strongest_partners(moments: Moments, mean: Array, mask: Array, distant: Dist
     return result
 
 
-def _pieces(slices: Pairs, rows: Pairs, columns: int, is_blurred: bool) -> Iterator[_Piece]:
+def _pieces(moments: Moments, slices: Pairs, rows: Pairs, columns: int) -> Iterator[_Piece]:
     """Whole rows are fastest. Slices that are blurred together share most of their work."""
     size = len(rows[0]) * columns
+    is_blurred = np.diag(moments.coupled_indices("slice"), 1).any()
     at_a_time = len(slices[0]) if is_blurred else max(1, _WORKING_PAIRS // size)
-    room = _WORKING_PAIRS * (_BLURRED_PIECES if is_blurred else 1)
-    count = math.ceil(min(at_a_time, len(slices[0])) * size / room)
+    held = max(1, moments._held_in_turn(slices) / _HELD_PIECES)
+    count = math.ceil(size * held / _WORKING_PAIRS)
     for start in range(0, len(slices[0]), at_a_time):
         first, second = (each[start : start + at_a_time] for each in slices)
         for part in np.array_split(np.stack(rows), min(count, len(rows[0])), axis=1):

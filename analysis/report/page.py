@@ -6,6 +6,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 
+from ammust.threads import side_by_side
 from analysis.audits.effect_size import NEGLIGIBLE
 from analysis.audits.headline import TRUST_OPENING, region_sentences
 from analysis.report import connections, volumes
@@ -39,8 +40,12 @@ def run_report(
     """`parts` are the source's own values, those of the seeds and the task, and the viewer."""
     values: dict[str, Any] = summary | parts | {"files": files}
     if results.run.noisy.has_noise:
-        values |= _of_noise(results.run, parts["viewer"], parts)
-        values["atlas_sections"], values["data"]["pairs"] = _of_regions(results, summary)
+        of_noise, of_regions = side_by_side(
+            lambda: _of_noise(results.run, parts["viewer"], parts),
+            lambda: _of_regions(results, summary),
+        )
+        values |= of_noise
+        values["atlas_sections"], values["data"]["pairs"] = of_regions
         values["methods"] = f"{parts['methods']} {analysis_methods(results, summary)}".strip()
     return render_report(values)
 
