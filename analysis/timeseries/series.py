@@ -13,7 +13,7 @@ from analysis.timeseries.scratch import scratch_for
 
 FEWEST_FRAMES_TO_CORRELATE = 4
 _BLOCK_BYTES = 4_000_000
-_CACHED_VALUES = 65_000
+_CACHED_VALUES = 200_000
 
 
 class Series(Protocol):
