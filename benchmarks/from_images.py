@@ -22,6 +22,7 @@ from benchmarks.scale import PROGRAM, measure
 from recon.data.geometry import Geometry
 
 CLEANING = ("--detrend", "--high-pass", 0.01, "--tr", 2)
+ROUNDS = 11
 NILEARN = """
 import sys
 from nilearn.maskers import NiftiLabelsMasker
@@ -54,7 +55,8 @@ def beside_nilearn(series: Path, folder: Path) -> None:
         atlas,
         *CLEANING,
     )
-    rounds = [(timed(*ours), timed(sys.executable, "-c", NILEARN, series, atlas)) for _ in range(3)]
+    peer = sys.executable, "-c", NILEARN, series, atlas
+    rounds = [(timed(*ours), timed(*peer)) for _ in range(ROUNDS)]
     own, theirs = map(statistics.median, zip(*rounds, strict=True))
     print(f"{series.name}: {own:.1f} s, nilearn {theirs:.1f} s: {own / theirs:.2f} × the time")
 

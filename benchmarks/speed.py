@@ -37,7 +37,7 @@ ROWS = {
     "sense": Row("method_rows.sense", "SENSE, 490 frames", "SciPy's FFT", at_most=1.3),
     "sense-ducc": Row("method_rows.sense_beside_ducc", "The same", "ducc0's FFT", at_most=1.3),
     "command": Row(
-        "recon_row.whole_command", "`ammust recon`, 3,000 frames", "bare script", at_most=2
+        "recon_row.whole_command", "`ammust recon`, 3,000 frames", "bare script", at_most=1.2
     ),
     "maps": Row("audit_rows.exact_maps", "Exact smoothed maps", "replicas to 1%", faster=100),
     "seed": Row("audit_rows.further_seed", "A further seed map", "10 frames", at_most=1),

@@ -80,13 +80,12 @@ def add_coil_images(chain: ChainBuilder, scan: Scan, rows: int, places: Array) -
 def combination_weights(maps: Array, noise: CoilCovariance) -> Array:
     """SᴴΨ⁻¹ / SᴴΨ⁻¹S at each voxel of one slice's maps."""
     whitener, _ = noise.circular().whitener()
+    # Its scale cancels. Without that, the products stay within the range of single precision.
+    whitener = whitener / np.abs(whitener).max()
     white = mix_along(maps, 0, whitener, None)
-    # At unit scale, squares stay within the range of single precision.
-    peak = float(np.abs(white.view(white.real.dtype)).max()) or 1
-    white *= 1 / peak
-    power = np.square(np.abs(white)).sum(axis=0)
+    power = np.square(np.abs(white), dtype=float).sum(axis=0)
     white *= divide_or_zero(1.0, power)
-    weights = mix_along(white, 0, hermitian(whitener) / peak, None)
+    weights = mix_along(white, 0, hermitian(whitener), None)
     return np.conjugate(weights, out=weights)
 
 

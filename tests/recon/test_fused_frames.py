@@ -8,13 +8,14 @@ import numpy as np
 import pytest
 
 import recon
-from ammust import InputError
+from ammust import CoilCovariance, InputError
 from recon import kernels
 from recon.calibration.leading_vectors import eigensystem
+from recon.chains import combination_weights
 from recon.corrections import fused
 from recon.corrections.fused import FusedFrames
 from recon.readers.assembly import lines, soundness
-from tests.support import assert_close, random_complex
+from tests.support import assert_close, random_complex, random_covariance
 
 RUN = {"epi": True, "multiband": 2, "acceleration": 2, "slices": 4, "slice_thickness": 20.0}
 RUN |= {"coils": 12, "frames": 5, "matrix": (32, 32), "calibration_lines": 20, "ghost_drift": 0.3}
@@ -103,3 +104,14 @@ numpy.save(sys.argv[1], [abs(audit.mean.values), audit.gfactor.values])
     for case in ("with", "without"):
         subprocess.run([sys.executable, "-c", program, case], cwd=tmp_path, check=True)
     assert_close(np.load(tmp_path / "without.npy"), np.load(tmp_path / "with.npy"), 1e-4)
+
+
+@pytest.mark.parametrize("variance", [1e-60, 1, 1e60])
+def test_the_weights_of_the_coil_combination_in_single_precision(variance):
+    rng = np.random.default_rng(0)
+    noise = variance * random_covariance(rng, 6)
+    maps = random_complex(rng, 6, 4, 5) * np.array([0, 1e-22, 1, 1e22])[:, None]
+    found = combination_weights(maps.astype(np.complex64), CoilCovariance(noise))
+    matched = np.tensordot(np.linalg.inv(noise), maps[:, 1:], 1).conj()
+    assert not found[:, 0].any()
+    np.testing.assert_allclose(found[:, 1:], matched / (matched * maps[:, 1:]).sum(0), 1e-4)
