@@ -316,7 +316,9 @@ class Moments(ABC):
     def _all_pairs(self, pairs: Mapping[str, Pairs]) -> list[Pairs]:
         chosen = diagonal_pairs(self.space)
         for dim, (first, second) in pairs.items():
-            chosen[self.space.axis(dim)] = np.asarray(first), np.asarray(second)
+            # The compiled loops neither count from the end nor check an index.
+            axis, indices = self.space.axis(dim), np.arange(self.space[dim])
+            chosen[axis] = indices[np.asarray(first, int)], indices[np.asarray(second, int)]
         return chosen
 
     def _obtained(self, error: Array | None, approximate: bool) -> str:

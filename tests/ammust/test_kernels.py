@@ -67,6 +67,18 @@ def test_entries_between_rows(columns, run, apart, fwhm, is_circular, is_interpr
     assert_entries_are_dense(chain, noise, pairs, 1e-5)
 
 
+def test_indices_reach_the_compiled_loop_only_inside_the_image(monkeypatch):
+    monkeypatch.setattr(combined, "_LARGE_WEIGHTS", 0)
+    monkeypatch.setattr(combined, "_COMPILED_WEIGHTS", 0)
+    moments = am.propagate(*chain_and_noise(np.random.default_rng(0), 16, 0, True))
+    run, rows = np.arange(6, 16), np.array([2, 3])
+    expected = moments.entries({"y": (rows, rows), "x": (run, run)})[0]
+    from_the_end = moments.entries({"y": (rows - 4, rows), "x": (run - 16, run - 16)})[0]
+    assert_close(from_the_end, expected)
+    with pytest.raises(IndexError):
+        moments.entries({"x": (run, run + 1)})
+
+
 @pytest.mark.parametrize("is_circular", [True, False])
 def test_a_narrow_smoothing_of_rows_by_sparse_products(is_circular, monkeypatch):
     monkeypatch.delattr(transformed.Transformed, "_by_lines")
