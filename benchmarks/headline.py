@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 from benchmarks.scale import make_atlas, measure
@@ -20,7 +21,8 @@ PROTOCOL = (
     "--epi --multiband 4 --accelerate 2 --partial-fourier 0.75 --slices 48 --slice-thickness 2.5 "
     "--coils 32 --tr 0.8"
 )
-FRAMES, SCAN_SECONDS, ROUNDS = 60, 48, 4
+FRAMES, SCAN_SECONDS, ROUNDS = 60, 48, 6
+Work = Callable[[str], dict[str, float]]
 IN_PYTHON = """
 import sys, time, recon, scipy.fft
 scan = recon.read(sys.argv[1])
@@ -49,41 +51,59 @@ def timed(*command: object) -> float:
     return time.perf_counter() - start
 
 
-def one_round(python: str, run: Path, atlas: Path) -> dict[str, float]:
-    with run.open("rb") as file:  # Into the page cache.
-        while file.read(2**24):
-            pass
+def in_python(python: str, run: Path) -> dict[str, float]:
     inside = subprocess.check_output([python, "-c", IN_PYTHON, run], cwd="/").split()
-    times = dict(zip(("Fit", "Frames", "FFT"), map(float, inside), strict=True))
-    program, output = Path(python).with_name("ammust"), ("-o", run.parent / "out", "--overwrite")
-    return times | {
-        "recon": timed(program, "recon", run, *output),
-        "audit": timed(program, "audit", run, *output, "--atlas", atlas),
-        "audit --fwhm 5": timed(program, "audit", run, *output, "--atlas", atlas, "--fwhm", 5),
-        "import recon": timed(python, "-c", "import recon"),
-        "recon.read and recon.Sense": timed(python, "-c", "from recon import read, Sense"),
-        "import numpy, xarray, h5py": timed(python, "-c", "import numpy, xarray, h5py"),
-    }
+    return dict(zip(("Fit", "Frames", "FFT"), map(float, inside), strict=True))
+
+
+def command(name: str, run: Path, *options: object) -> Work:
+    def work(python: str) -> dict[str, float]:
+        output = "-o", run.parent / "out", "--overwrite"
+        program, (subcommand, *flags) = Path(python).with_name("ammust"), name.split()
+        return {name: timed(program, subcommand, run, *output, *flags, *options)}
+
+    return work
+
+
+def imports(python: str) -> dict[str, float]:
+    lines = "from recon import read, Sense", "import numpy, xarray, h5py"
+    return {line: timed(python, "-c", line) for line in lines}
+
+
+def in_turns(work: Work, pythons: list[str], run: Path, rounds: int) -> None:
+    """A shared machine's speed drifts within minutes, so each ratio is of adjacent runs."""
+    found: dict[str, list[dict[str, float]]] = {each: [] for each in pythons}
+    for number in range(rounds):
+        # Whichever runs first pays more for fresh memory, so they take turns.
+        for each in pythons[:: (-1) ** number]:
+            with run.open("rb") as file:  # Into the page cache.
+                while file.read(2**24):
+                    pass
+            found[each].append(work(each))
+    ours, *others = found.values()
+    for name in ours[0]:
+        seconds = statistics.median(each[name] for each in ours)
+        cells = [name, f"{seconds:.2f} s", f"{seconds / SCAN_SECONDS:.2f} × the scan"]
+        for theirs in others:
+            ratios = [other[name] / own[name] for own, other in zip(ours, theirs, strict=True)]
+            cells.append(f"{statistics.median(each[name] for each in theirs):.2f} s")
+            cells.append(
+                f"{statistics.median(ratios):.2f} × ours ({min(ratios):.2f} to {max(ratios):.2f})"
+            )
+        print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def speed(folder: Path, other: str | None, rounds: int) -> None:
     run = simulated(folder, FRAMES)
     atlas, pythons = make_atlas(run, 400), [sys.executable, *filter(None, [other])]
-    found = []
-    for number in range(rounds):
-        # Whichever runs first pays more for fresh memory, so they take turns.
-        times = {each: one_round(each, run, atlas) for each in pythons[:: (-1) ** number]}
-        found.append([times[each] for each in pythons])
-    ours, *others = (
-        {name: statistics.median(each[name] for each in own) for name in own[0]}
-        for own in zip(*found, strict=True)
-    )
-    for name, seconds in ours.items():
-        beside = [f"{each[name]:.2f} s, {each[name] / seconds:.2f} × ours" for each in others]
-        cells = [name, f"{seconds:.2f} s", f"{seconds / SCAN_SECONDS:.2f} × the scan", *beside]
-        print(f"| {' | '.join(cells)} |")
-    print(f"Frames: {ours['Frames'] / ours['FFT']:.2f} × the FFT")
-    print(f"Import: {ours['import recon'] / ours['import numpy, xarray, h5py']:.2f} × the three")
+    for work in (
+        lambda python: in_python(python, run),
+        command("recon", run),
+        command("audit", run, "--atlas", atlas),
+        command("audit --fwhm 5", run, "--atlas", atlas),
+        imports,
+    ):
+        in_turns(work, pythons, run, rounds)
 
 
 def growth(folder: Path) -> None:
