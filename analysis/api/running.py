@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from analysis.api.images import ImageAudit
 from analysis.audits.seed_maps import seeds_of
 from analysis.output import names
 from analysis.output.staging import earlier_results
+from analysis.report.viewer import prepare_viewer
 from analysis.settings.audit import Settings
 from analysis.sources.applicable import check_suited, kind_of
 from analysis.sources.images.source import ImageSource
@@ -123,7 +125,14 @@ def _audit_to_save(
         # Beside the many short steps of a NIfTI audit, imports would cost more than they save.
         if header.is_raw:
             meanwhile(_load_libraries)
-        return planned.audit(bar, lambda run: meanwhile(lambda: run.noisy.strongest))
+
+        def on_noise(run: Run) -> None:
+            meanwhile(lambda: run.noisy.strongest)
+            # Other viewers are quick, or would run a nonlinear method beside the audit's own use.
+            if header.is_raw and run.noisy.noise.obtained == "exact":
+                meanwhile(partial(prepare_viewer, run.noisy))
+
+        return planned.audit(bar, on_noise)
 
 
 def _load_libraries() -> None:

@@ -11,8 +11,9 @@ from matplotlib.colors import Normalize
 from matplotlib.image import AxesImage, imread
 
 import ammust as am
+import analysis
 import recon
-from analysis.report import mosaic
+from analysis.report import mosaic, viewer
 from analysis.report.plots import Picture
 from analysis.timeseries import cleaning, scratch
 from analysis.timeseries.columns import Columns
@@ -81,3 +82,14 @@ main()
 """
     command = [sys.executable, "-c", program, "recon", "run.h5", "-o", "out"]
     assert "Imported: []" in subprocess.check_output(command, cwd=tmp_path, text=True)
+
+
+def test_a_viewer_that_was_prepared_ahead_is_the_same(tmp_path, monkeypatch):
+    recon.simulate(tmp_path / "run.h5", recon.Simulation(matrix=(24, 24), frames=6, acceleration=2))
+    noisy = analysis.audit_run(tmp_path / "run.h5")._results.run.noisy
+    seeds = [(0, 0, 0), (11, 13, 0)]
+    expected = viewer.make_viewer(noisy, seeds)
+    viewer.prepare_viewer(noisy)
+    monkeypatch.delattr(viewer, "_viewer_and_mask")
+    assert viewer.make_viewer(noisy, seeds) == expected
+    assert expected.data["start"] == (0, 13, 11)
