@@ -14,8 +14,14 @@ from ammust.arrays import Array
 LANES = 8
 
 
+def aligned(values: Array) -> Array:
+    """All but `LANES` of some flat complex64 values, from the start of a cache line on.
+
+    Vectors that straddle two lines load at half the speed.
+    """
+    skipped = -np.intp(values.ctypes.data // values.itemsize) % LANES
+    return values[skipped : skipped + len(values) - LANES]
+
+
 def aligned_empty(shape: tuple[int, ...]) -> Array:
-    """Single-precision complex. Vectors that straddle two cache lines load at half the speed."""
-    values = np.empty(prod(shape) + LANES, np.complex64)
-    skipped = -(values.ctypes.data // values.itemsize) % LANES
-    return values[skipped : skipped + prod(shape)].reshape(shape)
+    return aligned(np.empty(prod(shape) + LANES, np.complex64)).reshape(shape)

@@ -14,7 +14,7 @@ from numba import extending, types
 from numba.extending import models, overload, register_jitable, register_model
 
 from ammust.arrays import Array
-from ammust.kernels import LANES
+from ammust.kernels import LANES, aligned
 
 _FLOATS = 2 * LANES
 _VECTOR = ir.VectorType(ir.FloatType(), _FLOATS)
@@ -31,12 +31,13 @@ _lanes = Lanes("lanes")
 register_model(Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
+register_jitable(aligned)
+
+
 @register_jitable  # type: ignore[untyped-decorator]
 def aligned_zeros(count: int) -> Array:
-    """Like `aligned_empty`, for use inside kernels too."""
-    values = np.zeros(count + LANES, np.complex64)
-    skipped = -np.intp(values.ctypes.data // 8) % LANES
-    return values[skipped : skipped + count]
+    """For use inside kernels too."""
+    return aligned(np.zeros(count + LANES, np.complex64))
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

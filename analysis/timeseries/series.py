@@ -90,12 +90,11 @@ class SpooledSeries:
     def _count(self, block: Array) -> None:
         if not self._counted:
             self._first = np.abs(block[0]) if np.iscomplexobj(block) else block[0].copy()
-        flat = block.reshape(len(block), -1)
+        flat, first = block.reshape(len(block), -1), self._first.ravel()
         for part in cached_parts(flat):
             values = flat[:, part]
-            change = (np.abs(values) if np.iscomplexobj(block) else values) - self._first.ravel()[
-                part
-            ]
+            magnitudes = np.abs(values) if np.iscomplexobj(block) else values
+            change = magnitudes - first[part]
             self._total.ravel()[part] += values.sum(axis=0, dtype=self._total.dtype)
             self._change.ravel()[part] += change.sum(axis=0)
             wide = change.astype(float)
